@@ -1,0 +1,25 @@
+import { createRequire } from 'node:module';
+
+/** The functions of `native-helpers` that any layer may need. Each C file has its own typed view beside this one. */
+export interface NativeHelper {
+  /** The buffer's address modulo 4096. */
+  pageOffset(buffer: Buffer): number;
+}
+
+const ADDON = '../../native-helpers/build/pnfs-helper.node';
+
+let loaded: { helper: NativeHelper | undefined } | undefined;
+
+/** The compiled helper, or undefined on a host where it is missing or cannot be loaded. */
+export function nativeHelper<View extends object = object>(): (NativeHelper & View) | undefined {
+  loaded ??= { helper: load() };
+  return loaded.helper as (NativeHelper & View) | undefined;
+}
+
+function load(): NativeHelper | undefined {
+  try {
+    return createRequire(import.meta.url)(ADDON) as NativeHelper;
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,35 @@
+import type { constants } from 'node:os';
+
+export type Errno = keyof typeof constants.errno;
+
+/** A failure that an application meets as an errno. */
+export class ErrnoError extends Error {
+  constructor(
+    readonly errno: Errno,
+    message: string = errno,
+    options?: ErrorOptions,
+  ) {
+    super(message, options);
+  }
+}
+
+/** The exit codes of mount(8). */
+export const ExitCode = { usage: 1, system: 2, internal: 4, mountFailed: 32 } as const;
+
+/** A failure that a person meets: printed as its cause and its remedy, with no stack trace. */
+export class UserError extends Error {
+  constructor(
+    cause: string,
+    readonly remedy: string,
+    readonly exitCode: number = ExitCode.mountFailed,
+  ) {
+    super(cause);
+  }
+}
+
+export const messageOf = (error: unknown): string => (error instanceof Error ? error.message : String(error));
+
+/** The `code` of a system call's error, such as `ENOENT`. */
+export function systemCodeOf(error: unknown): string | undefined {
+  return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
+}

@@ -1,0 +1,127 @@
+import { ErrnoError } from '../support/errors.js';
+
+/** Bytes that do not decode, or a value that does not fit its wire type. */
+export class XdrError extends ErrnoError {
+  readonly code = 'XDR';
+
+  constructor(message: string) {
+    super('EIO', message);
+  }
+}
+
+/** Every item takes a multiple of four bytes (RFC 4506, section 3). */
+export const padded = (length: number): number => length + (-length & 3);
+
+export class Reader {
+  position = 0;
+
+  constructor(readonly buffer: Buffer) {}
+
+  get remaining(): number {
+    return this.buffer.length - this.position;
+  }
+
+  uint32(): number {
+    return this.buffer.readUInt32BE(this.advance(4));
+  }
+
+  /** A count of what follows, refused before anything is allocated for it. */
+  length(max: number): number {
+    const length = this.uint32();
+    if (length > max) throw new XdrError(`a length of ${length} is over the limit of ${max}`);
+    return length;
+  }
+
+  /** A view of the next bytes, not a copy. */
+  bytes(length: number): Buffer {
+    const start = this.advance(padded(length));
+    return this.buffer.subarray(start, start + length);
+  }
+
+  /** File data. The RPC layer overrides this to receive it in place. */
+  payload(max: number): Buffer {
+    return this.bytes(this.length(max));
+  }
+
+  /** Claims `length` bytes and gives their position. */
+  advance(length: number): number {
+    if (length > this.remaining) throw new XdrError(`truncated: ${length} bytes wanted, ${this.remaining} left`);
+    this.position += length;
+    return this.position - length;
+  }
+}
+
+const FIRST_CHUNK = 512;
+
+/** Below this size, copying a payload costs less than one more entry in a writev. */
+const COPY_BELOW = 2048;
+
+export class Writer {
+  #buffer = Buffer.allocUnsafe(FIRST_CHUNK);
+  #start = 0;
+  #position = 0;
+  readonly #chunks: Buffer[] = [];
+  #chunkedLength = 0;
+
+  get length(): number {
+    return this.#chunkedLength + this.#position - this.#start;
+  }
+
+  uint32(value: number): void {
+    if (value >>> 0 !== value) throw new XdrError(`${value} is not an unsigned 32-bit number`);
+    const position = this.#reserve(4);
+    this.#buffer.writeUInt32BE(value, position);
+  }
+
+  bytes(bytes: Buffer): void {
+    const position = this.#reserve(bytes.length);
+    this.#buffer.set(bytes, position);
+    this.#pad(bytes.length);
+  }
+
+  /** File data, which is referred to and not copied: it must not change until it has been sent. */
+  payload(bytes: Buffer): void {
+    this.uint32(bytes.length);
+    if (bytes.length < COPY_BELOW) {
+      this.bytes(bytes);
+      return;
+    }
+    this.#endChunk();
+    this.#push(bytes);
+    this.#pad(bytes.length);
+  }
+
+  chunks(): Buffer[] {
+    this.#endChunk();
+    return this.#chunks;
+  }
+
+  toBuffer(): Buffer {
+    return Buffer.concat(this.chunks());
+  }
+
+  #pad(length: number): void {
+    const position = this.#reserve(-length & 3);
+    for (let at = position; at < this.#position; at++) this.#buffer[at] = 0;
+  }
+
+  #reserve(length: number): number {
+    if (this.#position + length > this.#buffer.length) {
+      this.#endChunk();
+      this.#buffer = Buffer.allocUnsafe(Math.max(length, 2 * this.#buffer.length));
+      this.#start = this.#position = 0;
+    }
+    this.#position += length;
+    return this.#position - length;
+  }
+
+  #endChunk(): void {
+    if (this.#position > this.#start) this.#push(this.#buffer.subarray(this.#start, this.#position));
+    this.#start = this.#position;
+  }
+
+  #push(chunk: Buffer): void {
+    this.#chunks.push(chunk);
+    this.#chunkedLength += chunk.length;
+  }
+}
