@@ -1,0 +1,172 @@
+import { setMaxListeners } from 'node:events';
+import { type Endpoint, formatEndpoint } from '../rpc/address.js';
+import { type CallHandler, Connection } from '../rpc/connection.js';
+import type { DialOptions } from '../rpc/dial.js';
+import { RpcError } from '../rpc/errors.js';
+import type { Credential } from '../rpc/message.js';
+import { backoffMs, ignore, sleep, within } from '../support/async.js';
+import { now } from '../support/clock.js';
+import type { Logger } from '../support/log.js';
+import { decodeReply, encodeCompound, type Reply } from './wire/compound.js';
+import type { Request } from './wire/operation.js';
+import { COMPOUND } from './wire/types.js';
+
+export interface LinkOptions {
+  /** Addresses of one server. When one fails, the next is tried. */
+  readonly endpoints: readonly Endpoint[];
+  readonly dial: DialOptions;
+  /** How many connections carry file data (`nconnect`). */
+  readonly connections: number;
+  /** A call unanswered for this long is sent again on a new connection (`timeo`). */
+  readonly timeoutMs: number;
+  readonly log: Logger;
+}
+
+export interface Transmission {
+  readonly minorVersion: number;
+  readonly credential: Credential;
+  /** On the clock of `now`. */
+  readonly deadline: number;
+  /** Called before each try, so it can stop one by throwing. */
+  requests(): readonly Request[];
+  readonly into?: Buffer;
+  readonly isBulk?: boolean;
+}
+
+export interface LinkEvents {
+  readonly onCall: CallHandler;
+  /** The connection that carried the back channel has gone. */
+  onPrimaryLost(): void;
+}
+
+const FIRST_PAUSE_MS = 50;
+const LONGEST_PAUSE_MS = 2000;
+
+/** A server that keeps answering with nonsense will not do better for being asked for ever. */
+const MAX_MALFORMED = 3;
+
+/** The connections to one server. A compound is sent again, on a new connection, until it is answered or its time is up. */
+export class Link {
+  /** The first is the primary: it carries the back channel and everything but file data. */
+  readonly #connections: (Promise<Connection> | undefined)[] = [];
+  readonly #closing = new AbortController();
+  #endpointIndex = 0;
+  #bulkTurn = 0;
+  #isResponding = true;
+  #hasAnswered = false;
+
+  constructor(
+    private readonly options: LinkOptions,
+    private readonly events: LinkEvents,
+  ) {
+    setMaxListeners(0, this.#closing.signal);
+  }
+
+  get name(): string {
+    return formatEndpoint(this.#endpoint);
+  }
+
+  get isResponding(): boolean {
+    return this.#isResponding;
+  }
+
+  get isClosed(): boolean {
+    return this.#closing.signal.aborted;
+  }
+
+  async localPort(): Promise<number | undefined> {
+    return (await this.#connections[0]?.catch(ignore))?.localPort;
+  }
+
+  async transmit(transmission: Transmission): Promise<Reply> {
+    const { deadline, isBulk } = transmission;
+    const index = isBulk ? this.#bulkTurn++ % this.options.connections : 0;
+    for (let attempt = 0, malformed = 0; ; attempt++) {
+      try {
+        const reply = await this.#transmitOnce(index, transmission);
+        this.#noteAnswer();
+        return reply;
+      } catch (error) {
+        if (!(error instanceof RpcError) || !isWorthRetrying(error) || this.isClosed) throw error;
+        if (error.code === 'malformed' && ++malformed >= MAX_MALFORMED) throw error;
+        if (attempt > 0 || error.code === 'timeout') this.#noteSilence(error);
+        // Before its first answer, a server that fails on each of its addresses is taken to be down, not restarting.
+        const isHopeless = !this.#hasAnswered && attempt + 1 >= this.options.endpoints.length;
+        const pauseMs = attempt === 0 ? 0 : backoffMs(attempt - 1, FIRST_PAUSE_MS, LONGEST_PAUSE_MS);
+        if (isHopeless || now() + pauseMs >= deadline) throw error;
+        await this.pause(pauseMs);
+      }
+    }
+  }
+
+  /** A pause that `close` cuts short, by failing it. */
+  async pause(ms: number): Promise<void> {
+    await sleep(ms, undefined, { signal: this.#closing.signal }).catch(ignore);
+    this.#closing.signal.throwIfAborted();
+  }
+
+  /** Fails every call, now and later. */
+  close(): void {
+    const reason = new RpcError('aborted', `the session with ${this.name} has been closed`);
+    this.#closing.abort(reason);
+    for (const pending of this.#connections) pending?.then((connection) => connection.close(reason), ignore);
+  }
+
+  get #endpoint(): Endpoint {
+    const { endpoints } = this.options;
+    return endpoints[this.#endpointIndex % endpoints.length] as Endpoint;
+  }
+
+  async #transmitOnce(index: number, transmission: Transmission): Promise<Reply> {
+    const { minorVersion, credential, deadline, into } = transmission;
+    this.#closing.signal.throwIfAborted();
+    this.#connections[index] ??= this.#connect(index);
+    const connection = await within(deadline - now(), this.#connections[index], () => timedOut(this.name));
+    this.#closing.signal.throwIfAborted();
+    const requests = transmission.requests();
+    return connection.call({
+      procedure: COMPOUND,
+      credential,
+      into,
+      timeoutMs: Math.max(1, Math.min(this.options.timeoutMs, deadline - now())),
+      encode: (writer) => encodeCompound(writer, minorVersion, requests),
+      decode: (reader) => decodeReply(reader, requests),
+    });
+  }
+
+  async #connect(index: number): Promise<Connection> {
+    const endpointIndex = this.#endpointIndex;
+    const giveUp = (reason: unknown): void => {
+      this.#connections[index] = undefined;
+      if (reason instanceof RpcError && reason.code !== 'aborted') this.#endpointIndex = endpointIndex + 1;
+    };
+    try {
+      const connection = await Connection.open(this.#endpoint, this.options.dial);
+      connection.onCall = this.events.onCall;
+      connection.onClose = (reason) => {
+        giveUp(reason);
+        if (index === 0 && !this.isClosed) this.events.onPrimaryLost();
+      };
+      return connection;
+    } catch (error) {
+      giveUp(error);
+      throw error;
+    }
+  }
+
+  #noteAnswer(): void {
+    if (!this.#isResponding) this.options.log.warn({ server: this.name }, 'the server answers again');
+    this.#isResponding = this.#hasAnswered = true;
+  }
+
+  #noteSilence(error: RpcError): void {
+    if (!this.#isResponding || !this.#hasAnswered) return;
+    this.#isResponding = false;
+    this.options.log.warn({ server: this.name, reason: error.message }, 'the server is not responding');
+  }
+}
+
+export const timedOut = (server: string): RpcError => new RpcError('timeout', `${server} did not answer in time`);
+
+const isWorthRetrying = ({ code }: RpcError): boolean =>
+  code === 'unreachable' || code === 'disconnected' || code === 'timeout' || code === 'malformed';

@@ -1,0 +1,181 @@
+import { randomBytes, randomUUID } from 'node:crypto';
+import { hostname } from 'node:os';
+import { RpcError } from '../rpc/errors.js';
+import type { Credential } from '../rpc/message.js';
+import { backoffMs } from '../support/async.js';
+import { now } from '../support/clock.js';
+import { KiB, MiB } from '../support/range.js';
+import { BACK_CHANNEL_LIMITS } from './back-channel.js';
+import { hasStatus, Nfs4Error } from './errors.js';
+import type { Link } from './link.js';
+import { CALLBACK_COMPOUND } from './wire/callback-operations.js';
+import { op } from './wire/compound.js';
+import type { Request } from './wire/operation.js';
+import { Channel, type ChannelLimits, ExchangeFlag, SessionFlag } from './wire/session-operations.js';
+
+export interface ClientIdentity {
+  readonly owner: Buffer;
+  readonly verifier: Buffer;
+  /** The principal that owns the client id, and sends whatever no user asked for. */
+  readonly credential: Credential;
+}
+
+/** Unique to one mount: two mounts that shared an identity would cancel each other's state (RFC 5661, section 2.4). */
+export function newIdentity(): ClientIdentity {
+  return {
+    owner: Buffer.from(`pnfs-mount ${hostname()} ${randomUUID()}`),
+    verifier: randomBytes(8),
+    credential: { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0, groups: process.getgroups?.() ?? [] },
+  };
+}
+
+export interface RegistrationOptions {
+  readonly identity: ClientIdentity;
+  readonly role: 'mds' | 'dataServer';
+  /** Tried in this order. */
+  readonly minorVersions: readonly number[];
+}
+
+export interface SessionGrant {
+  readonly sessionId: Buffer;
+  readonly limits: ChannelLimits;
+  readonly hasBackChannel: boolean;
+  /** The server knew nothing of us: whatever state we held there is gone. */
+  readonly isNewClient: boolean;
+}
+
+/** Room for the RPC header and the operations around a READ or WRITE. */
+export const COMPOUND_OVERHEAD = 2 * KiB;
+
+const WANTED: ChannelLimits = {
+  headerPadding: 0,
+  maxRequest: MiB + 2 * COMPOUND_OVERHEAD,
+  maxResponse: MiB + 2 * COMPOUND_OVERHEAD,
+  maxCachedResponse: 8 * KiB,
+  maxOperations: 64,
+  slots: 64,
+  rdmaReads: undefined,
+};
+
+/** Less than this is no use: an OPEN takes six operations, and a page must fit in a request. */
+const LEAST = { operations: 8, message: 4 * KiB + COMPOUND_OVERHEAD };
+
+/** The client id, and the operations that go outside any session (RFC 5661, sections 18.34 to 18.37 and 18.50). */
+export class Registration {
+  minorVersion: number;
+  clientId = 0n;
+  /** EXCHANGE_ID's flags: the roles that the server plays for us. */
+  roles = 0;
+  serverOwner: Buffer = Buffer.alloc(0);
+  #nextSequenceId: number | undefined;
+  #hasHadSession = false;
+  #isNewClient = true;
+
+  constructor(
+    private readonly link: Link,
+    private readonly options: RegistrationOptions,
+  ) {
+    this.minorVersion = options.minorVersions[0] ?? 1;
+  }
+
+  async createSession(deadline: number): Promise<SessionGrant> {
+    for (let attempt = 0; ; attempt++) {
+      const sequenceId = this.#nextSequenceId ?? (await this.#exchangeId(deadline));
+      try {
+        return await this.#requestSession(sequenceId, deadline);
+      } catch (error) {
+        this.#nextSequenceId = undefined;
+        if (attempt >= 3 || !hasStatus(error, 'STALE_CLIENTID', 'SEQ_MISORDERED', 'EXPIRED')) throw error;
+      }
+    }
+  }
+
+  /** Gives whether the server will now call back on the primary connection. */
+  async bindBackChannel(sessionId: Buffer, deadline: number): Promise<boolean> {
+    const bound = await this.#alone(
+      op.bindConnection({ sessionId, channel: Channel.backOrBoth, useRdma: false }),
+      deadline,
+    );
+    return (bound.channel & Channel.back) !== 0;
+  }
+
+  destroySession(sessionId: Buffer, deadline: number): Promise<void> {
+    return this.#alone(op.destroySession(sessionId), deadline);
+  }
+
+  destroyClientId(deadline: number): Promise<void> {
+    return this.#alone(op.destroyClientId(this.clientId), deadline);
+  }
+
+  async #exchangeId(deadline: number): Promise<number> {
+    const { identity, role, minorVersions } = this.options;
+    const flags = role === 'mds' ? ExchangeFlag.mds : ExchangeFlag.dataServer;
+    const request = op.exchangeId({ ...identity, flags, protection: 'none', implementation: undefined });
+    try {
+      const granted = await this.#alone(request, deadline);
+      this.#isNewClient ||= granted.clientId !== this.clientId || (granted.flags & ExchangeFlag.confirmed) === 0;
+      this.clientId = granted.clientId;
+      this.roles = granted.flags;
+      this.serverOwner = granted.serverOwner.major;
+      return granted.sequenceId;
+    } catch (error) {
+      const next = minorVersions[minorVersions.indexOf(this.minorVersion) + 1];
+      if (this.#hasHadSession || next === undefined || !hasStatus(error, 'MINOR_VERS_MISMATCH')) throw error;
+      this.minorVersion = next;
+      return this.#exchangeId(deadline);
+    }
+  }
+
+  async #requestSession(sequenceId: number, deadline: number): Promise<SessionGrant> {
+    const { sessionId, fore, flags } = await this.#alone(
+      op.createSession({
+        clientId: this.clientId,
+        sequenceId,
+        flags: SessionFlag.backChannel,
+        fore: WANTED,
+        back: BACK_CHANNEL_LIMITS,
+        callbackProgram: CALLBACK_COMPOUND.program,
+        callbackSecurity: [
+          { kind: 'sys', credential: { stamp: 0, machine: 'pnfs-mount', uid: 0, gid: 0, groups: [] } },
+        ],
+      }),
+      deadline,
+    );
+    this.#nextSequenceId = (sequenceId + 1) >>> 0;
+    const limits = this.#usable(fore);
+    const isNewClient = this.#isNewClient;
+    this.#isNewClient = false;
+    this.#hasHadSession = true;
+    return { sessionId, limits, isNewClient, hasBackChannel: (flags & SessionFlag.backChannel) !== 0 };
+  }
+
+  #usable(granted: ChannelLimits): ChannelLimits {
+    const { slots, maxOperations, maxRequest, maxResponse } = granted;
+    if (slots < 1 || maxOperations < LEAST.operations || Math.min(maxRequest, maxResponse) < LEAST.message) {
+      const offer = `${slots} slots, ${maxOperations} operations and ${Math.min(maxRequest, maxResponse)} bytes`;
+      throw new RpcError('malformed', `${this.link.name} offers a session too small to use: ${offer}`);
+    }
+    return {
+      ...granted,
+      slots: Math.min(slots, WANTED.slots),
+      maxOperations: Math.min(maxOperations, WANTED.maxOperations),
+      maxRequest: Math.min(maxRequest, WANTED.maxRequest),
+      maxResponse: Math.min(maxResponse, WANTED.maxResponse),
+    };
+  }
+
+  async #alone<Result>(request: Request<Result>, deadline: number): Promise<Result> {
+    const { credential } = this.options.identity;
+    for (let attempt = 0; ; attempt++) {
+      const reply = await this.link.transmit({
+        minorVersion: this.minorVersion,
+        credential,
+        deadline,
+        requests: () => [request],
+      });
+      if (reply.status === 'OK') return reply.results[0] as Result;
+      if (reply.status !== 'DELAY' || now() >= deadline) throw new Nfs4Error(reply.status, request.name, reply);
+      await this.link.pause(backoffMs(attempt, 50, 2000));
+    }
+  }
+}

@@ -1,0 +1,125 @@
+/** File attributes (RFC 5661, section 5). */
+import * as xdr from '../../xdr/index.js';
+import * as wire from './types.js';
+
+const timeToSet = xdr.convert(
+  xdr.optional(wire.time),
+  (time): wire.Time | 'now' => time ?? 'now',
+  (value) => (value === 'now' ? undefined : value),
+);
+
+/** The sizes that follow are those of the bits in `hints`, in order (RFC 5661, section 3.3.23). */
+const threshold = xdr.struct({ layoutType: xdr.uint32, hints: wire.bitmap, sizes: xdr.bytes(256) });
+
+const ATTRIBUTES = {
+  supported: [0, wire.bitmap],
+  type: [1, wire.fileType],
+  handleExpiry: [2, xdr.uint32],
+  change: [3, xdr.uint64],
+  size: [4, xdr.size64],
+  hasLinks: [5, xdr.bool],
+  hasSymlinks: [6, xdr.bool],
+  hasNamedAttributes: [7, xdr.bool],
+  fsid: [8, wire.fsid],
+  hasUniqueHandles: [9, xdr.bool],
+  leaseSeconds: [10, xdr.uint32],
+  readError: [11, xdr.uint32],
+  acl: [12, xdr.array(wire.ace, 2048)],
+  aclSupport: [13, xdr.uint32],
+  isCaseInsensitive: [16, xdr.bool],
+  isCasePreserving: [17, xdr.bool],
+  fileHandle: [19, wire.fileHandle],
+  fileId: [20, xdr.uint64],
+  filesAvailable: [21, xdr.uint64],
+  filesFree: [22, xdr.uint64],
+  filesTotal: [23, xdr.uint64],
+  maxFileSize: [27, xdr.size64],
+  maxLinks: [28, xdr.uint32],
+  maxName: [29, xdr.uint32],
+  maxRead: [30, xdr.size64],
+  maxWrite: [31, xdr.size64],
+  mode: [33, xdr.uint32],
+  links: [35, xdr.uint32],
+  owner: [36, xdr.text(wire.MAX_OPAQUE)],
+  group: [37, xdr.text(wire.MAX_OPAQUE)],
+  device: [41, wire.deviceNumber],
+  spaceAvailable: [42, xdr.uint64],
+  spaceFree: [43, xdr.uint64],
+  spaceTotal: [44, xdr.uint64],
+  spaceUsed: [45, xdr.size64],
+  accessTime: [47, wire.time],
+  setAccessTime: [48, timeToSet],
+  timeDelta: [51, wire.time],
+  changeTime: [52, wire.time],
+  modifyTime: [53, wire.time],
+  setModifyTime: [54, timeToSet],
+  mountedOnFileId: [55, xdr.uint64],
+  layoutTypes: [62, xdr.array(xdr.uint32, 16)],
+  layoutHint: [63, wire.typedBody],
+  layoutBlockSize: [65, xdr.uint32],
+  layoutAlignment: [66, xdr.uint32],
+  mdsThreshold: [68, xdr.array(threshold, 16)],
+  exclusiveCreateAttributes: [75, wire.bitmap],
+  changeType: [79, xdr.uint32],
+  hasXattrs: [82, xdr.bool],
+} as const satisfies Record<string, readonly [number, xdr.Codec<unknown>]>;
+
+export type AttributeName = keyof typeof ATTRIBUTES;
+
+/** A server may leave out any attribute, even one that it must support. */
+export type Attributes = { [Name in AttributeName]?: xdr.Infer<(typeof ATTRIBUTES)[Name][1]> };
+
+export const ATTRIBUTE_NAMES = Object.keys(ATTRIBUTES) as readonly AttributeName[];
+
+const attributeByBit = new Map<number, { name: AttributeName; codec: xdr.Codec<unknown> }>(
+  ATTRIBUTE_NAMES.map((name) => [ATTRIBUTES[name][0], { name, codec: ATTRIBUTES[name][1] }]),
+);
+
+export const bitOf = (name: AttributeName): number => ATTRIBUTES[name][0];
+
+/** The bitmap that asks for these attributes. */
+export const maskOf = (...names: AttributeName[]): readonly number[] => names.map(bitOf).sort((a, b) => a - b);
+
+/** Those of the attributes in a bitmap that have a name here. */
+export const namesOf = (mask: readonly number[]): AttributeName[] =>
+  mask.flatMap((bit) => attributeByBit.get(bit)?.name ?? []);
+
+/** What stat(2) needs, and what tells whether a cache is still right. */
+export const STAT_MASK = maskOf(
+  'type',
+  'change',
+  'size',
+  'fsid',
+  'fileId',
+  'mode',
+  'links',
+  'owner',
+  'group',
+  'device',
+  'spaceUsed',
+  'accessTime',
+  'changeTime',
+  'modifyTime',
+);
+
+export const attributes: xdr.Codec<Attributes> = {
+  encode(writer, values) {
+    const present = ATTRIBUTE_NAMES.filter((name) => values[name] !== undefined);
+    const list = new xdr.Writer();
+    for (const name of present) (ATTRIBUTES[name][1] as xdr.Codec<unknown>).encode(list, values[name]);
+    wire.bitmap.encode(writer, present.map(bitOf));
+    writer.payload(list.toBuffer());
+  },
+  decode(reader) {
+    const mask = wire.bitmap.decode(reader);
+    const list = new xdr.Reader(reader.bytes(reader.length(wire.MAX_BODY)));
+    const values: Record<string, unknown> = {};
+    for (const bit of mask) {
+      // Values carry no lengths, so one that is not understood hides all that follow.
+      const attribute = attributeByBit.get(bit);
+      if (attribute === undefined) throw new xdr.XdrError(`attribute ${bit} is not known`);
+      values[attribute.name] = attribute.codec.decode(list);
+    }
+    return values;
+  },
+};

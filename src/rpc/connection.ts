@@ -1,0 +1,267 @@
+import { randomInt } from 'node:crypto';
+import type { Socket } from 'node:net';
+import { messageOf } from '../support/errors.js';
+import { KiB, MiB } from '../support/range.js';
+import * as xdr from '../xdr/index.js';
+import { type Endpoint, formatEndpoint } from './address.js';
+import { type DialOptions, dial } from './dial.js';
+import { RpcError } from './errors.js';
+import {
+  AcceptStatus,
+  type CallHeader,
+  type Credential,
+  MessageType,
+  type Procedure,
+  readCallHeader,
+  readReplyHeader,
+  writeCallHeader,
+  writeReplyHeader,
+} from './message.js';
+import { type Diversion, LAST_FRAGMENT, RecordReader } from './record-reader.js';
+
+/** The largest record in either direction: 1 MiB of data and its headers. */
+export const MAX_RECORD = MiB + 64 * KiB;
+
+/** A peer with more calls than this unanswered, or more replies than this unread, is cut off. */
+const MAX_INCOMING_CALLS = 1024;
+const MAX_UNSENT_BYTES = 256 * MiB;
+
+export interface Call<Result> {
+  readonly procedure: Procedure;
+  /** AUTH_NONE if left out. */
+  readonly credential?: Credential;
+  encode(writer: xdr.Writer): void;
+  /** May run twice for one reply. It must throw nothing but XdrError: return failures as values. */
+  decode(reader: xdr.Reader): Result;
+  /** Receives the reply's `xdr.payload`, which must be its last item. */
+  readonly into?: Buffer;
+  /**
+   * No answer in this time ends the connection, and every call on it. Nothing less would do: the socket may still
+   * refer to the call's buffers (and RFC 5661, section 2.9.2, allows a retry only on a new connection).
+   */
+  readonly timeoutMs?: number;
+}
+
+/** Writes the results of a call into `results`, and gives an AcceptStatus, or undefined to send no reply. */
+export type CallHandler = (
+  call: CallHeader,
+  args: xdr.Reader,
+  results: xdr.Writer,
+  connection: Connection,
+) => Promise<number | undefined>;
+
+interface Pending {
+  readonly call: Call<unknown>;
+  readonly timer: NodeJS.Timeout | undefined;
+  resolve(result: unknown): void;
+  reject(error: unknown): void;
+}
+
+/** Puts the payload in the caller's buffer. With only the head of a record, it notes where the payload will be. */
+class PlacingReader extends xdr.Reader {
+  placed: { start: number; target: Buffer } | undefined;
+
+  constructor(
+    bytes: Buffer,
+    private readonly into: Buffer,
+    private readonly recordLength: number,
+  ) {
+    super(bytes);
+  }
+
+  override payload(max: number): Buffer {
+    const target = this.into.subarray(0, this.length(Math.min(max, this.into.length)));
+    if (this.position + target.length > this.recordLength)
+      throw new xdr.XdrError('the data is shorter than its length');
+    this.placed = { start: this.position, target };
+    if (this.buffer.length === this.recordLength) this.buffer.copy(target, 0, this.position);
+    this.position = this.buffer.length;
+    return target;
+  }
+}
+
+/** One TCP connection, with calls in both directions. It is never reopened: its owner makes another. */
+export class Connection {
+  /** Answers calls from the peer. Without one, they are refused. */
+  onCall: CallHandler | undefined;
+  /** Told of the end at once, before any call fails. */
+  onClose: ((reason: RpcError) => void) | undefined;
+  readonly #pendingByXid = new Map<number, Pending>();
+  readonly #records = new RecordReader(
+    { divert: (head, length) => this.#divert(head, length), record: (record) => this.#onRecord(record) },
+    MAX_RECORD,
+  );
+  #socket!: Socket;
+  #failure: RpcError | undefined;
+  #nextXid = randomInt(2 ** 32);
+  #incomingCalls = 0;
+
+  private constructor(readonly peer: string) {}
+
+  static async open(endpoint: Endpoint, options: DialOptions): Promise<Connection> {
+    const connection = new Connection(formatEndpoint(endpoint));
+    const records = connection.#records;
+    const socket = await dial(endpoint, options, {
+      buffer: () => records.nextBuffer(),
+      callback(length) {
+        connection.#guarded(() => records.received(length));
+        return true;
+      },
+    });
+    return connection.#attach(socket);
+  }
+
+  /** The server's end of a connection. */
+  static accept(socket: Socket, onCall: CallHandler): Connection {
+    const connection = new Connection(
+      formatEndpoint({ host: socket.remoteAddress ?? '', port: socket.remotePort ?? 0 }),
+    );
+    connection.onCall = onCall;
+    socket.setNoDelay().on('data', (chunk) => connection.#guarded(() => connection.#records.feed(chunk)));
+    return connection.#attach(socket);
+  }
+
+  get isOpen(): boolean {
+    return this.#failure === undefined;
+  }
+
+  get localPort(): number | undefined {
+    return this.#socket.localPort;
+  }
+
+  call<Result>(call: Call<Result>): Promise<Result> {
+    return new Promise((resolve, reject) => {
+      if (this.#failure !== undefined) throw this.#failure;
+      const xid = this.#nextXid;
+      this.#nextXid = (xid + 1) >>> 0;
+      const writer = newRecord();
+      writeCallHeader(writer, xid, call.procedure, call.credential);
+      call.encode(writer);
+      const { timeoutMs = Infinity } = call;
+      const timer = timeoutMs === Infinity ? undefined : setTimeout(() => this.#timeOut(xid, timeoutMs), timeoutMs);
+      this.#pendingByXid.set(xid, { call, timer, resolve, reject });
+      this.#send(writer.chunks(), writer.length);
+    });
+  }
+
+  /** Fails every call. A reset, not a FIN: what the kernel still holds of a WRITE must not arrive later. */
+  close(reason: RpcError = new RpcError('aborted', `the connection to ${this.peer} was closed`)): void {
+    if (this.#failure !== undefined) return;
+    this.#failure = reason;
+    if (this.#pendingByXid.size > 0 && !this.#socket.destroyed && !this.#socket.writableEnded)
+      this.#socket.resetAndDestroy();
+    else this.#socket.destroy();
+    this.onClose?.(reason);
+    for (const xid of [...this.#pendingByXid.keys()]) this.#take(xid)?.reject(reason);
+  }
+
+  #attach(socket: Socket): this {
+    this.#socket = socket;
+    const lost = (why: string): void =>
+      this.close(new RpcError('disconnected', `lost the connection to ${this.peer}: ${why}`));
+    socket.on('error', (error) => lost(error.message));
+    socket.on('end', () => lost('closed by the peer'));
+    socket.on('close', () => lost('closed'));
+    return this;
+  }
+
+  #timeOut(xid: number, timeoutMs: number): void {
+    // Timers run before sockets are read. If it was this process that stalled, the reply may be waiting.
+    setImmediate(() => {
+      if (!this.#pendingByXid.has(xid)) return;
+      this.close(new RpcError('timeout', `${this.peer} did not answer in ${Math.round(timeoutMs / 100) / 10} s`));
+    });
+  }
+
+  #guarded(receive: () => void): void {
+    try {
+      if (this.isOpen) receive();
+    } catch (error) {
+      this.close(this.#malformed(error));
+    }
+  }
+
+  #malformed(error: unknown): RpcError {
+    return new RpcError('malformed', `${this.peer} sent a malformed message: ${messageOf(error)}`, { cause: error });
+  }
+
+  #send(chunks: readonly Buffer[], length: number): void {
+    const socket = this.#socket;
+    chunks[0]?.writeUInt32BE(LAST_FRAGMENT + length - 4);
+    socket.cork();
+    for (const chunk of chunks) socket.write(chunk);
+    socket.uncork();
+  }
+
+  #take(xid: number): Pending | undefined {
+    const pending = this.#pendingByXid.get(xid);
+    this.#pendingByXid.delete(xid);
+    clearTimeout(pending?.timer);
+    return pending;
+  }
+
+  #divert(head: Buffer, recordLength: number): Diversion | undefined {
+    const xid = head.readUInt32BE(0);
+    const call = this.#pendingByXid.get(xid)?.call;
+    if (call?.into === undefined || head.readUInt32BE(4) !== MessageType.reply) return undefined;
+    const reader = new PlacingReader(head, call.into, recordLength);
+    try {
+      const result = decodeReply(reader, call);
+      return reader.placed && { ...reader.placed, finish: () => this.#take(xid)?.resolve(result) };
+    } catch {
+      // The whole record will tell what is wrong, if anything is.
+      return undefined;
+    }
+  }
+
+  #onRecord(record: Buffer): void {
+    const reader = new xdr.Reader(record);
+    const xid = reader.uint32();
+    const type = reader.uint32();
+    if (type === MessageType.call) {
+      this.#answer(xid, readCallHeader(reader), reader).catch((error) => this.close(this.#malformed(error)));
+      return;
+    }
+    if (type !== MessageType.reply) throw new xdr.XdrError('neither a call nor a reply');
+    const pending = this.#take(xid);
+    if (pending === undefined) return;
+    const { call } = pending;
+    try {
+      pending.resolve(decodeReply(call.into ? new PlacingReader(record, call.into, record.length) : reader, call));
+    } catch (error) {
+      pending.reject(error instanceof RpcError ? error : this.#malformed(error));
+    }
+  }
+
+  async #answer(xid: number, call: CallHeader, args: xdr.Reader): Promise<void> {
+    if (++this.#incomingCalls > MAX_INCOMING_CALLS || this.#socket.writableLength > MAX_UNSENT_BYTES) {
+      throw new Error('it sends calls faster than it takes their replies');
+    }
+    const results = new xdr.Writer();
+    let status: number | undefined = AcceptStatus.noProgram;
+    try {
+      if (this.onCall !== undefined) status = await this.onCall(call, args, results, this);
+    } catch (error) {
+      status = error instanceof xdr.XdrError ? AcceptStatus.garbage : AcceptStatus.failure;
+    }
+    this.#incomingCalls--;
+    if (status === undefined || !this.isOpen) return;
+    const header = newRecord();
+    writeReplyHeader(header, xid, status);
+    const body = status === AcceptStatus.success || status === AcceptStatus.wrongVersion ? results : new xdr.Writer();
+    this.#send([...header.chunks(), ...body.chunks()], header.length + body.length);
+  }
+}
+
+/** A writer with room for the record mark. */
+function newRecord(): xdr.Writer {
+  const writer = new xdr.Writer();
+  writer.uint32(0);
+  return writer;
+}
+
+function decodeReply<Result>(reader: xdr.Reader, call: Call<Result>): Result {
+  reader.position = 8;
+  readReplyHeader(reader, call.procedure);
+  return call.decode(reader);
+}
