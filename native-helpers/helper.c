@@ -1,0 +1,131 @@
+/* The conveniences that helper.h declares. */
+#include "helper.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* From libuv, which Node exports. Its header is not among those of Node-API. */
+char *uv_err_name_r(int error, char *name, size_t capacity);
+
+static bool expect(napi_env env, bool holds, const char *message) {
+  if (!holds) napi_throw_type_error(env, NULL, message);
+  return holds;
+}
+
+bool get_bytes(napi_env env, napi_value value, struct bytes *bytes) {
+  napi_status status = napi_get_buffer_info(env, value, (void **)&bytes->data, &bytes->length);
+  return expect(env, status == napi_ok, "expected a buffer");
+}
+
+bool get_int32(napi_env env, napi_value value, int32_t *number) {
+  return expect(env, napi_get_value_int32(env, value, number) == napi_ok, "expected a number");
+}
+
+bool get_int64(napi_env env, napi_value value, int64_t *number) {
+  return expect(env, napi_get_value_int64(env, value, number) == napi_ok, "expected a number");
+}
+
+bool get_bigint(napi_env env, napi_value value, uint64_t *number) {
+  bool lossless = false;
+  napi_get_value_bigint_uint64(env, value, number, &lossless);
+  return expect(env, lossless, "expected an unsigned 64-bit bigint");
+}
+
+bool get_bool(napi_env env, napi_value value, bool *flag) {
+  return expect(env, napi_get_value_bool(env, value, flag) == napi_ok, "expected a boolean");
+}
+
+bool get_string(napi_env env, napi_value value, char *text, size_t capacity) {
+  size_t length;
+  return expect(env, napi_get_value_string_utf8(env, value, NULL, 0, &length) == napi_ok, "expected a string") &&
+         expect(env, length < capacity, "the string is too long") &&
+         napi_get_value_string_utf8(env, value, text, capacity, NULL) == napi_ok &&
+         expect(env, strlen(text) == length, "the string holds a NUL");
+}
+
+bool get_bytes_array(napi_env env, napi_value value, struct bytes *list, uint32_t capacity, uint32_t *count) {
+  if (!expect(env, napi_get_array_length(env, value, count) == napi_ok, "expected an array")) return false;
+  if (!expect(env, *count <= capacity, "too many buffers")) return false;
+  for (uint32_t index = 0; index < *count; index++) {
+    napi_value element;
+    if (napi_get_element(env, value, index, &element) != napi_ok) return false;
+    if (!get_bytes(env, element, &list[index])) return false;
+  }
+  return true;
+}
+
+napi_value make_number(napi_env env, double number) {
+  napi_value value = NULL;
+  napi_create_double(env, number, &value);
+  return value;
+}
+
+napi_value make_bool(napi_env env, bool flag) {
+  napi_value value = NULL;
+  napi_get_boolean(env, flag, &value);
+  return value;
+}
+
+napi_value make_system_error(napi_env env, const char *call, int error_number) {
+  char name[64], text[256];
+  napi_value code, message, error = NULL;
+  uv_err_name_r(-error_number, name, sizeof name);
+  snprintf(text, sizeof text, "%s: %s", call, strerror(error_number));
+  REQUIRE(napi_create_string_utf8(env, name, NAPI_AUTO_LENGTH, &code) == napi_ok);
+  REQUIRE(napi_create_string_utf8(env, text, NAPI_AUTO_LENGTH, &message) == napi_ok);
+  REQUIRE(napi_create_error(env, code, message, &error) == napi_ok);
+  napi_set_named_property(env, error, "errno", make_number(env, -error_number));
+  return error;
+}
+
+napi_value throw_system_error(napi_env env, const char *call, int error_number) {
+  napi_throw(env, make_system_error(env, call, error_number));
+  return NULL;
+}
+
+struct pool_task {
+  const char *call;
+  int64_t (*work)(void *job);
+  void *job;
+  int64_t result;
+  napi_ref kept;
+  napi_deferred deferred;
+  napi_async_work handle;
+};
+
+static void execute_task(napi_env env, void *data) {
+  struct pool_task *task = data;
+  task->result = task->work(task->job);
+}
+
+static void complete_task(napi_env env, napi_status status, void *data) {
+  struct pool_task *task = data;
+  if (task->result < 0) napi_reject_deferred(env, task->deferred, make_system_error(env, task->call, -task->result));
+  else napi_resolve_deferred(env, task->deferred, make_number(env, task->result));
+  if (task->kept != NULL) napi_delete_reference(env, task->kept);
+  if (task->handle != NULL) napi_delete_async_work(env, task->handle);
+  free(task->job);
+  free(task);
+}
+
+napi_value run_in_pool(napi_env env, const char *call, int64_t (*work)(void *job), void *job, napi_value keep) {
+  napi_value promise, name;
+  struct pool_task *task = job == NULL ? NULL : calloc(1, sizeof *task);
+  if (task == NULL || napi_create_promise(env, &task->deferred, &promise) != napi_ok) {
+    free(job);
+    free(task);
+    return throw_system_error(env, call, ENOMEM);
+  }
+  task->call = call;
+  task->work = work;
+  task->job = job;
+  task->result = -ECANCELED;
+  bool queued = (keep == NULL || napi_create_reference(env, keep, 1, &task->kept) == napi_ok) &&
+                napi_create_string_utf8(env, call, NAPI_AUTO_LENGTH, &name) == napi_ok &&
+                napi_create_async_work(env, NULL, name, execute_task, complete_task, task, &task->handle) == napi_ok &&
+                napi_queue_async_work(env, task->handle) == napi_ok;
+  if (!queued) complete_task(env, napi_cancelled, task);
+  return promise;
+}

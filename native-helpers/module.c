@@ -1,0 +1,32 @@
+/* The module itself: exports every HELPER_FUNCTION of the C files beside this one. */
+#include "helper.h"
+
+static struct helper_function *functions;
+
+void register_function(struct helper_function *function) {
+  function->next = functions;
+  functions = function;
+}
+
+static napi_value call_function(napi_env env, napi_callback_info info) {
+  napi_value args[MAX_ARGUMENTS];
+  size_t count = MAX_ARGUMENTS;
+  void *function;
+  REQUIRE(napi_get_cb_info(env, info, &count, args, NULL, &function) == napi_ok);
+  return ((struct helper_function *)function)->body(env, args);
+}
+
+NAPI_MODULE_INIT() {
+  for (struct helper_function *function = functions; function != NULL; function = function->next) {
+    napi_value value;
+    REQUIRE(napi_create_function(env, function->name, NAPI_AUTO_LENGTH, call_function, function, &value) == napi_ok);
+    REQUIRE(napi_set_named_property(env, exports, function->name, value) == napi_ok);
+  }
+  return exports;
+}
+
+HELPER_FUNCTION(pageOffset) {
+  struct bytes buffer;
+  REQUIRE(get_bytes(env, args[0], &buffer));
+  return make_number(env, (uintptr_t)buffer.data % 4096);
+}
