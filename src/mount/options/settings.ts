@@ -1,0 +1,102 @@
+import { LAYOUT_NAMES, type LayoutName } from '../../pnfs/driver.js';
+import { KiB, MiB } from '../../support/range.js';
+
+export const FRONT_ENDS = ['dev-fuse', 'fuse-native'] as const;
+export const LOG_LEVELS = ['error', 'warn', 'info', 'debug'] as const;
+export type LogLevel = (typeof LOG_LEVELS)[number];
+
+/** The flags of mount(2) that the kernel acts on by itself. */
+export type KernelFlag =
+  'ro' | 'nosuid' | 'nodev' | 'noexec' | 'noatime' | 'nodiratime' | 'strictatime' | 'sync' | 'dirsync' | 'nosymfollow';
+
+/** Everything that options can say about a mount. Plain data, so that it can be handed to another process. */
+export interface MountOptions {
+  readonly flags: readonly KernelFlag[];
+  readonly allowOther: boolean;
+  readonly frontEnd: (typeof FRONT_ENDS)[number];
+
+  /** Used instead of the source's host. */
+  readonly address?: string;
+  readonly port?: number;
+  readonly family?: 4 | 6;
+  readonly reservedPort: boolean;
+  readonly connections: number;
+  /** Tried in this order. */
+  readonly minorVersions: readonly number[];
+
+  readonly soft: boolean;
+  readonly timeoutMs: number;
+  readonly retransmissions: number;
+  /** `bg`. */
+  readonly retryInBackground: boolean;
+  /** How long to keep trying a server that is down. Left out, it depends on `bg`. */
+  readonly retryMs?: number;
+  readonly stopTimeoutMs: number;
+
+  readonly readSize: number;
+  readonly writeSize: number;
+  /** False for `noac`. */
+  readonly cacheAttributes: boolean;
+  readonly fileCacheMinMs: number;
+  readonly fileCacheMaxMs: number;
+  readonly directoryCacheMinMs: number;
+  readonly directoryCacheMaxMs: number;
+  readonly closeToOpen: boolean;
+  readonly lookupCache: 'all' | 'positive' | 'none';
+  readonly localLocks: 'none' | 'flock' | 'posix' | 'all';
+  readonly domain?: string;
+
+  /** In order of preference. */
+  readonly layouts: readonly LayoutName[];
+  readonly smallFileBytes: number;
+  readonly ioTimeoutMs: number;
+  readonly mirrors?: number;
+  readonly flexFilesDialect: 'rfc8435' | 'draft02';
+  readonly metastripe: boolean;
+  readonly allowNosec: boolean;
+
+  /** Absolute paths or globs. */
+  readonly devices: readonly string[];
+  /** iSCSI URLs. */
+  readonly luns: readonly string[];
+  readonly initiator?: string;
+  readonly chapUser?: string;
+  readonly chapFile?: string;
+
+  readonly logFile?: string;
+  readonly logLevel: LogLevel;
+}
+
+/** Those of nfs(5), where it has one. */
+export const DEFAULT_MOUNT_OPTIONS: MountOptions = {
+  flags: ['nosuid', 'nodev'],
+  allowOther: false,
+  frontEnd: 'dev-fuse',
+  reservedPort: true,
+  connections: 1,
+  minorVersions: [2, 1],
+  soft: false,
+  timeoutMs: 60_000,
+  retransmissions: 2,
+  retryInBackground: false,
+  stopTimeoutMs: 20_000,
+  readSize: MiB,
+  writeSize: MiB,
+  cacheAttributes: true,
+  fileCacheMinMs: 3000,
+  fileCacheMaxMs: 60_000,
+  directoryCacheMinMs: 30_000,
+  directoryCacheMaxMs: 60_000,
+  closeToOpen: true,
+  lookupCache: 'all',
+  localLocks: 'none',
+  layouts: LAYOUT_NAMES,
+  smallFileBytes: 32 * KiB,
+  ioTimeoutMs: 30_000,
+  flexFilesDialect: 'rfc8435',
+  metastripe: false,
+  allowNosec: false,
+  devices: [],
+  luns: [],
+  logLevel: 'info',
+};

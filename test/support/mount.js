@@ -1,0 +1,110 @@
+import { mkdirSync, mkdtempSync, readFileSync, realpathSync, rmdirSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { mountAt } from '../../dist/mount/mount-table.js';
+import { attempt, eventually, run } from './process.js';
+
+export const BIN = fileURLToPath(new URL('../../bin/pnfs-mount.js', import.meta.url));
+
+/** Disk scans look under this root, which does not exist, so that no test sees this machine's disks. */
+export const NO_DISKS = { PNFS_MOUNT_SYSROOT: fileURLToPath(new URL('no-disks', import.meta.url)) };
+
+/** Runs the command to its end. Gives `{ code, stdout, stderr }`. */
+export const pnfsMount = (args, options = {}) =>
+  attempt(process.execPath, [BIN, ...args], { timeout: 60_000, ...options, env: { ...NO_DISKS, ...options.env } });
+
+export const isMounted = (dir) => mountAt(dir) !== undefined;
+
+/** A daemon has no parent, and where PID 1 reaps nothing it stays a zombie. */
+export function isRunning(pid) {
+  try {
+    return !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'utf8'));
+  } catch {
+    return false;
+  }
+}
+
+/** Unmounts as root or as an ordinary user. A lazy one never waits. */
+export const unmountDir = (dir, { lazy = false } = {}) =>
+  process.geteuid() === 0
+    ? run('umount', [...(lazy ? ['--lazy'] : []), '--no-canonicalize', dir], { timeout: 30_000 })
+    : run('fusermount3', [lazy ? '-uz' : '-u', dir], { timeout: 30_000 });
+
+/** An empty directory to mount on, in a scratch directory `home`. `remove` never deletes through a mount. */
+export function makeMountPoint(name = 'mnt') {
+  const home = realpathSync(mkdtempSync(join(tmpdir(), 'pnfs-mount-test-')));
+  const dir = join(home, name);
+  mkdirSync(dir);
+  const remove = async () => {
+    while (isMounted(dir)) await unmountDir(dir, { lazy: true });
+    try {
+      rmdirSync(dir);
+    } catch (error) {
+      if (error.code === 'EBUSY') throw error;
+    }
+    rmSync(home, { recursive: true, force: true });
+  };
+  return { home, dir, logFile: join(home, 'log'), remove };
+}
+
+/**
+ * Mounts in the background. `options` is what goes after -o: a string, or a list of them.
+ * `env` reaches the daemon, and `name` is that of the mount point.
+ */
+export async function startMount(source, options = [], { env, name } = {}) {
+  const { dir, logFile, remove } = makeMountPoint(name);
+  const command = async (...args) => {
+    const { code, stdout, stderr } = await pnfsMount(args, { env });
+    if (code !== 0) throw new Error(`pnfs-mount ${args.join(' ')} ended with ${code}:\n${stderr}`);
+    return stdout;
+  };
+  const log = () => readFileSync(logFile, 'utf8');
+  let pid;
+  const hasEnded = () => eventually('the daemon to end', () => !isRunning(pid));
+  const unmount = () => unmountDir(dir).then(hasEnded);
+  const stop = async () => {
+    try {
+      if (isMounted(dir)) await unmountDir(dir, { lazy: true });
+      await eventually('the daemon to end', () => !isRunning(pid), 5000);
+    } catch {
+      if (isRunning(pid)) process.kill(pid, 'SIGKILL');
+    }
+    await remove();
+  };
+  try {
+    const lists = [`logfile=${logFile}`, 'retry=0', options].flat().flatMap((list) => ['-o', list]);
+    pid = Number(/process (\d+)/.exec(await command(source, dir, '--verbose', ...lists))[1]);
+  } catch (error) {
+    await stop();
+    throw error;
+  }
+  return {
+    dir,
+    pid,
+    path: (...names) => join(dir, ...names),
+    /** What `pnfs-mount status --json` prints. */
+    status: async () => JSON.parse(await command('status', dir, '--json')),
+    /** What `pnfs-mount layout --json` prints for a file of the mount. */
+    layout: async (file) => JSON.parse(await command('layout', join(dir, file), '--json')),
+    /** The daemon's log so far, as text. */
+    log,
+    /** The same, as one object a line. */
+    logLines: () => (log().match(/^\{.*/gm) ?? []).map((line) => JSON.parse(line)),
+    /** An ordinary unmount, which fails if the mount is busy. Resolves once the daemon has ended. */
+    unmount,
+    hasEnded,
+    /** Removes the mount, the daemon and the directory, whatever state they are in. */
+    stop,
+  };
+}
+
+/** A mount for the length of a test. If the test fails, the daemon's log is shown. */
+export async function useMount(t, source, options, settings) {
+  const mount = await startMount(source, options, settings);
+  t.teardown(() => {
+    if (!t.passing()) t.comment(`the log of ${source}:\n${mount.log().slice(-8000)}`);
+    return mount.stop();
+  });
+  return mount;
+}
