@@ -1,0 +1,102 @@
+/* What Node cannot do with a descriptor: wait on the event loop until it is readable, and receive one over a socket. */
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <unistd.h>
+#include <uv.h>
+
+#include "helper.h"
+
+struct watch {
+  uv_poll_t poll;
+  napi_env env;
+  napi_ref callback;
+  napi_async_context context;
+};
+
+/* An error on the descriptor also calls back, for the last time: the next read tells which. */
+static void on_readable(uv_poll_t *poll, int status, int events) {
+  struct watch *watch = poll->data;
+  napi_env env = watch->env;
+  napi_handle_scope scope;
+  napi_value callback, error;
+  if (napi_open_handle_scope(env, &scope) != napi_ok) return;
+  napi_get_reference_value(env, watch->callback, &callback);
+  if (napi_make_callback(env, watch->context, callback, callback, 0, NULL, NULL) == napi_pending_exception) {
+    napi_get_and_clear_last_exception(env, &error);
+    napi_fatal_exception(env, error);
+  }
+  napi_close_handle_scope(env, scope);
+}
+
+HELPER_FUNCTION(watchReadable) {
+  int32_t fd;
+  uv_loop_t *loop;
+  napi_value name, handle;
+  REQUIRE(get_int32(env, args[0], &fd));
+  REQUIRE(napi_get_uv_event_loop(env, &loop) == napi_ok);
+  REQUIRE(napi_create_string_utf8(env, "watchReadable", NAPI_AUTO_LENGTH, &name) == napi_ok);
+  struct watch *watch = calloc(1, sizeof *watch);
+  int failure = watch == NULL ? UV_ENOMEM : uv_poll_init(loop, &watch->poll, fd);
+  if (failure != 0) {
+    free(watch);
+    return throw_system_error(env, "poll", -failure);
+  }
+  watch->poll.data = watch;
+  watch->env = env;
+  REQUIRE(napi_create_reference(env, args[1], 1, &watch->callback) == napi_ok);
+  REQUIRE(napi_async_init(env, args[1], name, &watch->context) == napi_ok);
+  REQUIRE(napi_create_external(env, watch, NULL, NULL, &handle) == napi_ok);
+  uv_poll_start(&watch->poll, UV_READABLE, on_readable);
+  return handle;
+}
+
+/* Not before the handle has closed, because the callback itself may be what stops the watch. */
+static void free_watch(uv_handle_t *poll) {
+  struct watch *watch = poll->data;
+  napi_async_destroy(watch->env, watch->context);
+  napi_delete_reference(watch->env, watch->callback);
+  free(watch);
+}
+
+HELPER_FUNCTION(stopWatching) {
+  struct watch *watch;
+  REQUIRE(napi_get_value_external(env, args[0], (void **)&watch) == napi_ok);
+  uv_close((uv_handle_t *)&watch->poll, free_watch);
+  return NULL;
+}
+
+HELPER_FUNCTION(readNow) {
+  int32_t fd;
+  struct bytes buffer;
+  REQUIRE(get_int32(env, args[0], &fd) && get_bytes(env, args[1], &buffer));
+  ssize_t length = read(fd, buffer.data, buffer.length);
+  return make_number(env, length < 0 ? -errno : length);
+}
+
+HELPER_FUNCTION(socketPair) {
+  int ends[2];
+  napi_value pair;
+  REQUIRE(napi_create_array(env, &pair) == napi_ok);
+  if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) < 0) return throw_system_error(env, "socketpair", errno);
+  for (uint32_t index = 0; index < 2; index++) napi_set_element(env, pair, index, make_number(env, ends[index]));
+  return pair;
+}
+
+HELPER_FUNCTION(receiveDescriptor) {
+  int32_t from, received;
+  REQUIRE(get_int32(env, args[0], &from));
+  char byte;
+  union {
+    struct cmsghdr aligned;
+    char bytes[CMSG_SPACE(sizeof received)];
+  } control;
+  struct iovec data = {&byte, 1};
+  struct msghdr message = {.msg_iov = &data, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
+  if (recvmsg(from, &message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC) < 0) return throw_system_error(env, "recvmsg", errno);
+  struct cmsghdr *header = CMSG_FIRSTHDR(&message);
+  if (header == NULL || header->cmsg_type != SCM_RIGHTS) return throw_system_error(env, "recvmsg", EBADMSG);
+  memcpy(&received, CMSG_DATA(header), sizeof received);
+  return make_number(env, received);
+}

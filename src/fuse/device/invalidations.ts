@@ -1,0 +1,82 @@
+import { write, writeSync } from 'node:fs';
+import { Mutex } from '../../support/async.js';
+import type { KernelCaches, NodeId } from '../../vfs/file-system.js';
+import { FieldWriter } from './fields.js';
+import { Notification, OUT_HEADER_SIZE } from './protocol.js';
+
+/** As the first page to drop: none of them. */
+const NO_PAGES = -1n;
+
+function notification(code: number, bodySize: number): FieldWriter {
+  const size = OUT_HEADER_SIZE + bodySize;
+  return new FieldWriter(size).u32(size).u32(code).skip(8);
+}
+
+const inodeNotification = (node: NodeId, fromOffset: bigint): Buffer =>
+  notification(Notification.invalidateInode, 24).u64(node).bigU64(fromOffset).message;
+
+/**
+ * Notifications that may wait in the kernel for a request that this process has yet to answer. They are written from
+ * the thread pool, one at a time so that they cannot fill it. Equal ones that are waiting go as one, which bounds the
+ * queue by what the kernel has cached.
+ */
+class Lane {
+  readonly #turn = new Mutex();
+  readonly #waitingByKey = new Map<string, Promise<void>>();
+  #closed = false;
+
+  constructor(private readonly fd: number) {}
+
+  send(message: Buffer): Promise<void> {
+    const key = message.toString('latin1');
+    const sent = this.#waitingByKey.get(key) ?? this.#turn.run(() => this.#write(key, message));
+    this.#waitingByKey.set(key, sent);
+    return sent;
+  }
+
+  close(): Promise<void> {
+    this.#closed = true;
+    return this.#turn.run(async () => {});
+  }
+
+  /** It fails only when the kernel has nothing to drop. */
+  async #write(key: string, message: Buffer): Promise<void> {
+    this.#waitingByKey.delete(key);
+    if (!this.#closed) await new Promise((done) => write(this.fd, message, done));
+  }
+}
+
+export class Invalidations implements KernelCaches {
+  /** Apart, because a request that holds a directory's lock may be waiting for pages to be dropped. */
+  readonly #pages: Lane;
+  readonly #names: Lane;
+  #closed = false;
+
+  constructor(private readonly fd: number) {
+    this.#pages = new Lane(fd);
+    this.#names = new Lane(fd);
+  }
+
+  async invalidateStat(node: NodeId): Promise<void> {
+    try {
+      if (!this.#closed) writeSync(this.fd, inodeNotification(node, NO_PAGES));
+    } catch {
+      // The kernel has already forgotten the node.
+    }
+  }
+
+  invalidateData(node: NodeId): Promise<void> {
+    return this.#pages.send(inodeNotification(node, 0n));
+  }
+
+  invalidateName(parent: NodeId, name: Buffer): Promise<void> {
+    const out = notification(Notification.invalidateEntry, 16 + name.length + 1);
+    return this.#names.send(out.u64(parent).u32(name.length).skip(4).bytes(name).message);
+  }
+
+  /** Resolves once no thread uses the descriptor. Until then, requests must still be answered. */
+  async close(): Promise<void> {
+    this.#closed = true;
+    await Promise.all([this.#pages.close(), this.#names.close()]);
+  }
+}

@@ -1,0 +1,62 @@
+/** The default front end: the kernel's protocol on /dev/fuse. */
+import type { DescriptorHelper } from '../../native/descriptors.js';
+import { nativeHelper } from '../../native/helper.js';
+import type { MountHelper } from '../../native/mount.js';
+import { UserError } from '../../support/errors.js';
+import type { FrontEnd } from '../front-end.js';
+import { attach, OwnMount } from '../mounting.js';
+import { Channel } from './channel.js';
+import { Dispatcher } from './dispatcher.js';
+import { answerInit } from './handshake.js';
+import { Invalidations } from './invalidations.js';
+import { Opcode } from './protocol.js';
+
+function requireHelper(): MountHelper & DescriptorHelper {
+  const helper = nativeHelper<MountHelper & DescriptorHelper>();
+  if (helper !== undefined) return helper;
+  throw new UserError(
+    'the native helper is missing, or was built for another system.',
+    'Run "node native-helpers/build.js" in the package, which needs a C compiler, or mount with -o frontend=fuse-native.',
+  );
+}
+
+/** The kernel queues INIT as it mounts, so there is nothing to wait for. */
+function shakeHands(channel: Channel, mountPoint: string): void {
+  const first = channel.receive();
+  if (first?.opcode !== Opcode.INIT) {
+    throw new UserError(
+      `${mountPoint} is not a fresh FUSE mount: it is not mounted, or another process has already served it.`,
+      'Mount a new descriptor of /dev/fuse for each start.',
+    );
+  }
+  answerInit(first);
+}
+
+export const mountFuse: FrontEnd = async (fileSystem, options) => {
+  const helper = requireHelper();
+  const channel = new Channel(helper, await attach(helper, options), options.log);
+  const mount = new OwnMount(options);
+  const dispatcher = new Dispatcher(fileSystem, options.log);
+  const invalidations = new Invalidations(channel.fd);
+
+  async function stop(): Promise<void> {
+    if (channel.listening) await mount.detach();
+    dispatcher.refuseAll();
+    await invalidations.close();
+    channel.close();
+  }
+  let stopped: Promise<void> | undefined;
+  const unmount = (): Promise<void> => (stopped ??= stop());
+
+  try {
+    fileSystem.attachKernel(invalidations);
+    channel.listen((request) => dispatcher.dispatch(request));
+    shakeHands(channel, options.mountPoint);
+  } catch (error) {
+    await unmount();
+    throw error;
+  }
+  void channel.ended.then(unmount);
+  await mount.raiseReadAhead();
+  return { ended: channel.ended, unmount };
+};

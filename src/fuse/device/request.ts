@@ -1,0 +1,60 @@
+import type { Slab } from '../../support/slab.js';
+import type { FileSystem, NodeId } from '../../vfs/file-system.js';
+import { FieldReader } from './fields.js';
+import { CallingThread } from './processes.js';
+import type { Opcode } from './protocol.js';
+
+/** Writes one reply, and tells whether the kernel took it. */
+export type Send = (unique: number, errno: number, body: readonly Buffer[]) => boolean;
+
+/** The data of a WRITE, which starts on a page. */
+export interface Payload {
+  readonly slab: Slab;
+  readonly data: Buffer;
+}
+
+/** Serves one opcode. One that ends without having replied has succeeded, with nothing to say. */
+export type Operation = (request: Request, fileSystem: FileSystem) => Promise<void>;
+
+export type Operations = Readonly<Partial<Record<Opcode, Operation>>>;
+
+/** One request of the kernel. It is answered once: later answers are dropped. */
+export class Request {
+  readonly opcode: Opcode;
+  readonly unique: number;
+  readonly node: NodeId;
+  readonly caller: CallingThread;
+  /** What follows the header. */
+  readonly args: FieldReader;
+  /** Set by an operation that any signal may end. */
+  onInterrupt: (() => void) | undefined;
+  #answered = false;
+
+  constructor(
+    message: Buffer,
+    readonly payload: Payload | undefined,
+    private readonly send: Send,
+  ) {
+    const fields = new FieldReader(message).skip(4);
+    this.opcode = fields.u32();
+    this.unique = fields.u64();
+    this.node = fields.u64();
+    this.caller = new CallingThread(fields.u32(), fields.u32(), fields.u32());
+    this.args = fields.skip(4);
+  }
+
+  /** False if the kernel never got it, so that what it grants (a reference, a handle, a lock) must be given back. */
+  reply(body: readonly Buffer[] = []): boolean {
+    return this.#answer(0, body);
+  }
+
+  fail(errno: number): void {
+    this.#answer(errno, []);
+  }
+
+  #answer(errno: number, body: readonly Buffer[]): boolean {
+    if (this.#answered) return false;
+    this.#answered = true;
+    return this.send(this.unique, errno, body);
+  }
+}

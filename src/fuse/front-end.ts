@@ -1,0 +1,65 @@
+/** What the two front ends have in common. */
+import { constants } from 'node:os';
+import { ErrnoError } from '../support/errors.js';
+import type { Logger } from '../support/log.js';
+import type { DeviceNumber, FileSystem } from '../vfs/file-system.js';
+
+export const SUBTYPE = 'pnfs-mount';
+
+/** The generic options of mount(8), with their bits in mount(2). */
+export const MOUNT_FLAGS = {
+  ro: 1,
+  nosuid: 2,
+  nodev: 4,
+  noexec: 8,
+  sync: 16,
+  dirsync: 128,
+  nosymfollow: 256,
+  noatime: 1024,
+  nodiratime: 2048,
+  relatime: 1 << 21,
+  strictatime: 1 << 24,
+  lazytime: 1 << 25,
+} as const;
+
+export type MountFlag = keyof typeof MOUNT_FLAGS;
+
+export interface FuseOptions {
+  /** An absolute path with no symbolic link in it, or /dev/fd/N for a FUSE descriptor that someone else has mounted. */
+  readonly mountPoint: string;
+  /** Shown by findmnt. */
+  readonly source: string;
+  readonly flags: readonly MountFlag[];
+  readonly allowOther: boolean;
+  /** The kernel's own read-ahead. Only root can raise it above 128 KiB. */
+  readonly readAheadBytes?: number;
+  readonly log: Logger;
+}
+
+export interface FuseMount {
+  /** Resolves once the kernel sends no more requests: after umount, umount -f, an abort or `unmount`. */
+  readonly ended: Promise<void>;
+  /** Detaches the mount even if it is busy, and fails the calls that are still waiting. Never rejects. */
+  unmount(): Promise<void>;
+}
+
+/** Resolves once the kernel's INIT has been answered. Fails with a UserError, and then leaves nothing mounted. */
+export type FrontEnd = (fileSystem: FileSystem, options: FuseOptions) => Promise<FuseMount>;
+
+export const isDescriptorPath = (mountPoint: string): boolean => /^\/dev\/fd\/\d{1,9}$/.test(mountPoint);
+
+/** The errno that an application gets for a failure. Anything but an ErrnoError is a bug, and is logged. */
+export function errnoOf(error: unknown, operation: string, log: Logger): number {
+  if (error instanceof ErrnoError) return constants.errno[error.errno];
+  log.error({ err: error, operation }, 'a request failed unexpectedly');
+  return constants.errno.EIO;
+}
+
+/** The kernel's 32-bit form of a device number: the minor's low byte, 12 bits of major, the rest of the minor. */
+export const packDevice = ({ major, minor }: DeviceNumber): number =>
+  ((minor & 0xff) | ((major & 0xfff) << 8) | ((minor & ~0xff) << 12)) >>> 0;
+
+export const unpackDevice = (packed: number): DeviceNumber => ({
+  major: (packed >>> 8) & 0xfff,
+  minor: (packed & 0xff) | ((packed >>> 12) & 0xfff00),
+});

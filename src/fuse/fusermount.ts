@@ -1,0 +1,75 @@
+/** The setuid program through which an ordinary user mounts and unmounts. */
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { closeSync } from 'node:fs';
+import type { DescriptorHelper } from '../native/descriptors.js';
+import { systemCodeOf, UserError } from '../support/errors.js';
+import { type FuseOptions, SUBTYPE } from './front-end.js';
+
+const PROGRAMS = ['fusermount3', 'fusermount'];
+
+/** mount(8) gives its helpers no PATH. */
+const SYSTEM_PATH = '/usr/local/bin:/usr/bin:/bin';
+
+/** Only the latest fusermount knows these, and they change nothing: the server alone keeps access times. */
+const HARMLESS_FLAGS = new Set(['nodiratime', 'relatime', 'strictatime', 'lazytime']);
+
+/** Options as fusermount and libfuse parse them. Escaping keeps the source from being read as more options. */
+export function optionString({ source, flags, allowOther }: FuseOptions): string {
+  return [
+    `fsname=${source.replace(/[\\,]/g, '\\$&')}`,
+    `subtype=${SUBTYPE}`,
+    ...flags.filter((flag) => !HARMLESS_FLAGS.has(flag)),
+    ...(allowOther ? ['allow_other'] : []),
+  ].join(',');
+}
+
+function refusal(complaint: string): UserError {
+  return complaint.includes('user_allow_other')
+    ? new UserError(
+        'only root may mount with allow_other on this host.',
+        'Add the line "user_allow_other" to /etc/fuse.conf, or leave the option out.',
+      )
+    : new UserError(complaint, 'Run as root, or use a mount point that you own and can write to.');
+}
+
+async function runProgram(program: string, args: readonly string[], socket?: number): Promise<void> {
+  const child = spawn(program, args, {
+    stdio: ['ignore', 'ignore', 'pipe', socket ?? 'ignore'],
+    env: { PATH: process.env.PATH ?? SYSTEM_PATH, _FUSE_COMMFD: '3' },
+  });
+  let complaint = '';
+  child.stderr?.setEncoding('utf8').on('data', (text: string) => {
+    complaint += text;
+  });
+  const [code] = await once(child, 'close');
+  if (code !== 0) throw refusal(complaint.trim() || `${program} failed.`);
+}
+
+async function fusermount(args: readonly string[], socket?: number): Promise<void> {
+  for (const program of PROGRAMS) {
+    try {
+      return await runProgram(program, args, socket);
+    } catch (error) {
+      if (systemCodeOf(error) !== 'ENOENT') throw error;
+    }
+  }
+  throw new UserError(
+    'this process may not mount or unmount by itself, and fusermount3 is not installed.',
+    'Install the fuse3 package, or run as root (in a container, with CAP_SYS_ADMIN).',
+  );
+}
+
+/** Gives the mounted descriptor of /dev/fuse, which fusermount sends back over a socket. */
+export async function mountAsUser(helper: DescriptorHelper, options: FuseOptions): Promise<number> {
+  const [ours, theirs] = helper.socketPair();
+  try {
+    await fusermount(['-o', optionString(options), '--', options.mountPoint], theirs);
+    return helper.receiveDescriptor(ours);
+  } finally {
+    closeSync(ours);
+    closeSync(theirs);
+  }
+}
+
+export const detachAsUser = (mountPoint: string): Promise<void> => fusermount(['-u', '-z', '--', mountPoint]);
