@@ -1,0 +1,198 @@
+import type { Credential } from '../../rpc/message.js';
+import { type Deferred, deferred, ignore } from '../../support/async.js';
+import type { Logger } from '../../support/log.js';
+import type { CallOptions, Nfs4Client } from '../client.js';
+import { RecallableKind } from '../wire/callback-operations.js';
+import { op } from '../wire/compound.js';
+import type { Request, Results } from '../wire/operation.js';
+import { Share } from '../wire/state-operations.js';
+import type { FileHandle, Stateid } from '../wire/types.js';
+import { grantOf, handleKey, isSameState, type StateContext } from './context.js';
+import { FileState } from './file-state.js';
+import { Hold } from './hold.js';
+import { newOpenOwner, type OpenArgs, type OpenResult, OpenState, openArgs } from './open-state.js';
+import { audit, reclaim } from './recovery.js';
+import { ReturnQueue } from './return-queue.js';
+
+/** Each one costs the server memory, and whoever next writes the file a recall. */
+const MAX_DELEGATIONS = 4096;
+
+export interface StateCounts {
+  readonly opens: number;
+  readonly locks: number;
+  readonly delegations: number;
+}
+
+/** An OPEN by name, for whoever knows where to send it. */
+export interface NamedOpen {
+  readonly request: Request<OpenResult>;
+  readonly options: CallOptions;
+  adopt(fileHandle: FileHandle, result: OpenResult): Hold;
+}
+
+/** All the opens, locks and delegations that a client holds on its server. */
+export class ClientState implements StateContext {
+  readonly returns: ReturnQueue;
+  readonly #filesByKey = new Map<string, FileState>();
+  /** Least recently opened first. */
+  readonly #delegated = new Set<FileState>();
+  #reclaim: Deferred<void> | undefined;
+  #isAuditing = false;
+
+  constructor(
+    readonly client: Nfs4Client,
+    readonly log: Logger,
+    readonly exposed: StateContext['exposed'],
+  ) {
+    this.returns = new ReturnQueue(client);
+    client.setReclaimer(() => this.#reclaimAll());
+    client.on('stateLost', () => {
+      this.#reclaim ??= deferred();
+      for (const file of this.#files()) file.forgetDelegation();
+    });
+    client.on('stateRevoked', () => this.#auditAll());
+    client.on('doubt', () => this.#keepDelegations(0));
+    client.onCallback('recallDelegation', ({ fileHandle, stateid }) => this.#onRecall(fileHandle, stateid));
+    client.onCallback('recallAny', ({ keep, kinds }) => {
+      if (kinds.includes(RecallableKind.readDelegation)) this.#keepDelegations(keep);
+    });
+    client.onCallback('notifyLock', ({ fileHandle }) => this.#filesByKey.get(handleKey(fileHandle))?.locks.wake());
+  }
+
+  get isReclaiming(): boolean {
+    return this.#reclaim !== undefined;
+  }
+
+  async reclaimed(): Promise<void> {
+    while (this.#reclaim !== undefined) await this.#reclaim.promise;
+  }
+
+  changed(file: FileState): void {
+    if (file.opens.size > 0 || file.hasDelegation) this.#filesByKey.set(file.key, file);
+    else if (this.#filesByKey.get(file.key) === file) this.#filesByKey.delete(file.key);
+    this.#delegated.delete(file);
+    if (file.isDelegated) this.#delegated.add(file);
+    if (this.#delegated.size > MAX_DELEGATIONS) this.#keepDelegations(MAX_DELEGATIONS);
+  }
+
+  counts(): StateCounts {
+    const counts = { opens: this.returns.count('open'), locks: 0, delegations: 0 };
+    for (const file of this.#filesByKey.values()) {
+      counts.opens += file.opens.size;
+      counts.delegations += Number(file.hasDelegation);
+      for (const owner of file.locks.owners) counts.locks += owner.ranges.locks.length;
+    }
+    return counts;
+  }
+
+  /** `key` is the file's `handleKey`. */
+  isDelegated(key: string): boolean {
+    return this.#filesByKey.get(key)?.isDelegated === true;
+  }
+
+  /** Opens for reading without a word to the server, if a delegation allows. The caller checks the permission. */
+  openLocally(fileHandle: FileHandle, credential: Credential): Hold | undefined {
+    const file = this.#filesByKey.get(handleKey(fileHandle));
+    if (!file?.isDelegated) return undefined;
+    const hold = new Hold(file.openOf(credential), Share.read);
+    hold.isGranted = true;
+    return hold;
+  }
+
+  /** `after` follows the OPEN in its compound. Each of them must be optional, and harmless to repeat. */
+  async open<const After extends readonly Request[]>(
+    fileHandle: FileHandle,
+    credential: Credential,
+    access: number,
+    after: After,
+  ): Promise<[Hold, Results<After>]> {
+    const hold = new Hold(this.#fileOf(fileHandle).openOf(credential), access);
+    try {
+      if (hold.canWrite) await hold.open.file.returnDelegation();
+      const results = await hold.open.send(access, { kind: 'handle' }, after);
+      hold.isGranted = true;
+      return [hold, results];
+    } catch (error) {
+      hold.release();
+      throw error;
+    }
+  }
+
+  openByName(name: Buffer, credential: Credential, access: number, create: OpenArgs['create']): NamedOpen {
+    const { client } = this;
+    const owner = newOpenOwner();
+    let { epoch } = client;
+    const gate = (): void => {
+      epoch = client.epoch;
+    };
+    const adopt = (fileHandle: FileHandle, result: OpenResult): Hold => {
+      const file = this.#fileOf(fileHandle);
+      const hold = new Hold(file.add(new OpenState(file, credential, owner)), access);
+      hold.open.adopt(result, access, epoch);
+      hold.isGranted = true;
+      if (hold.canWrite) void file.returnDelegation();
+      file.offerDelegation(result.delegation, credential, undefined);
+      return hold;
+    };
+    const args = openArgs(client, owner, access | Share.wantNoDelegation, { kind: 'name', name });
+    return { request: op.open({ ...args, create }), options: { credential, gate }, adopt };
+  }
+
+  /** Before we change the file ourselves, so that the server need not recall it. Never rejects. */
+  async returnDelegation(key: string, when: 'now' | 'soon' = 'now'): Promise<void> {
+    await this.#filesByKey.get(key)?.returnDelegation(when);
+  }
+
+  /** Gives back every delegation, and sends the CLOSEs that are queued. Never rejects. */
+  async returnAll(): Promise<void> {
+    await Promise.all(this.#files().map((file) => file.returnDelegation()));
+    await this.returns.hurry();
+  }
+
+  #files(): FileState[] {
+    return [...this.#filesByKey.values()];
+  }
+
+  #fileOf(fileHandle: FileHandle): FileState {
+    const key = handleKey(fileHandle);
+    return this.#filesByKey.get(key) ?? new FileState(this, key, fileHandle);
+  }
+
+  #keepDelegations(count: number): void {
+    for (const oldest of this.#delegated) {
+      if (this.#delegated.size <= count) return;
+      this.#delegated.delete(oldest);
+      void oldest.returnDelegation('soon');
+    }
+  }
+
+  #onRecall(fileHandle: FileHandle, stateid: Stateid): void {
+    const file = this.#filesByKey.get(handleKey(fileHandle));
+    const isKnown = isSameState(file?.delegationStateid, stateid);
+    void file?.returnDelegation();
+    if (isKnown) return;
+    // The reply that granted it was lost, or is still on its way.
+    const { credential } = this.client.options.identity;
+    void this.returns.add({ kind: 'delegation', fileHandle, credential, grant: grantOf(stateid, this.client.epoch) });
+    void this.returns.hurry(fileHandle);
+  }
+
+  async #reclaimAll(): Promise<void> {
+    const { epoch } = this.client;
+    await reclaim(this, this.#files());
+    if (epoch !== this.client.epoch) return;
+    this.#reclaim?.resolve();
+    this.#reclaim = undefined;
+    for (const file of this.#files()) file.locks.dropUnreclaimed();
+  }
+
+  #auditAll(): void {
+    if (this.#isAuditing) return;
+    this.#isAuditing = true;
+    void audit(this, this.#files())
+      .catch(ignore)
+      .then(() => {
+        this.#isAuditing = false;
+      });
+  }
+}

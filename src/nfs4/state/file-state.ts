@@ -1,0 +1,132 @@
+import type { Credential } from '../../rpc/message.js';
+import { ignore } from '../../support/async.js';
+import { Share } from '../wire/state-operations.js';
+import type { FileHandle, Stateid } from '../wire/types.js';
+import { type Grant, grantOf, isSameState, principalKey, type StateContext } from './context.js';
+import { FileLocks } from './file-locks.js';
+import { type OpenResult, OpenState } from './open-state.js';
+
+/** What was true when an OPEN was sent. If any of it has moved since, a recall may have passed the grant by. */
+export interface Moment {
+  readonly epoch: number;
+  readonly doubts: number;
+  readonly recalls: number;
+}
+
+interface Delegation extends Grant {
+  readonly credential: Credential;
+  readonly doubts: number;
+}
+
+/** The opens, the locks and the read delegation (RFC 5661, section 10.4) of one file. */
+export class FileState {
+  readonly opens = new Set<OpenState>();
+  readonly locks = new FileLocks(this);
+  #delegation: Delegation | undefined;
+  #returning: Promise<void> | undefined;
+  #recalls = 0;
+
+  constructor(
+    readonly context: StateContext,
+    readonly key: string,
+    readonly fileHandle: FileHandle,
+  ) {}
+
+  get hasDelegation(): boolean {
+    return this.#delegation !== undefined;
+  }
+
+  /** Nobody else can have changed the file since the delegation was granted. */
+  get isDelegated(): boolean {
+    const { client } = this.context;
+    return this.#delegation?.doubts === client.doubts && this.#returning === undefined && client.isInGoodStanding;
+  }
+
+  get delegationStateid(): Stateid | undefined {
+    return this.#delegation?.epoch === this.context.client.epoch ? this.#delegation.stateid : undefined;
+  }
+
+  openOf(credential: Credential): OpenState {
+    const principal = principalKey(credential);
+    for (const open of this.opens) if (open.principal === principal && open.loss === undefined) return open;
+    return this.add(new OpenState(this, credential));
+  }
+
+  add(open: OpenState): OpenState {
+    this.opens.add(open);
+    this.context.changed(this);
+    return open;
+  }
+
+  remove(open: OpenState): void {
+    this.opens.delete(open);
+    this.context.changed(this);
+  }
+
+  moment(): Moment {
+    const { epoch, doubts } = this.context.client;
+    return { epoch, doubts, recalls: this.#recalls };
+  }
+
+  /** A delegation of a file that we write would only be recalled by our own writes. */
+  delegationWish(): number {
+    const isWritten = [...this.opens].some(({ holds }) => [...holds].some((hold) => hold.canWrite));
+    const isWanted = !isWritten && this.#delegation === undefined && this.context.client.isInGoodStanding;
+    return isWanted ? Share.wantReadDelegation : Share.wantNoDelegation;
+  }
+
+  /** `wantedAt` is undefined if the OPEN asked for none. */
+  offerDelegation(offer: OpenResult['delegation'], credential: Credential, wantedAt: Moment | undefined): void {
+    if (offer.kind === 'none' || offer.kind === 'refused' || isSameState(this.#delegation?.stateid, offer.stateid))
+      return;
+    const { epoch, doubts, recalls } = this.moment();
+    const grant = grantOf(offer.stateid, epoch);
+    const isUntouched = wantedAt?.epoch === epoch && wantedAt.doubts === doubts && wantedAt.recalls === recalls;
+    if (offer.kind === 'read' && !offer.isRecalled && isUntouched && this.#delegation === undefined) {
+      this.#delegation = { ...grant, credential, doubts };
+      this.context.changed(this);
+    } else {
+      void this.#giveBack(grant, credential, 'now');
+    }
+  }
+
+  /** Never rejects. */
+  returnDelegation(when: 'now' | 'soon' = 'now'): Promise<void> {
+    this.#recalls++;
+    if (this.#delegation === undefined) return Promise.resolve();
+    if (this.#returning === undefined) {
+      this.#returning = this.#return(this.#delegation, when);
+      this.context.exposed(this, 'attributes');
+      this.context.changed(this);
+    } else if (when === 'now') {
+      void this.context.returns.hurry(this.fileHandle);
+    }
+    return this.#returning;
+  }
+
+  /** The server no longer has it. Opens that leant on it are made on the server at their next use. */
+  forgetDelegation(): void {
+    if (this.#delegation === undefined) return;
+    this.#delegation = undefined;
+    this.context.exposed(this, 'attributes');
+    this.context.changed(this);
+  }
+
+  async #return(delegation: Delegation, when: 'now' | 'soon'): Promise<void> {
+    // The server must learn of the opens that only we know of while it still has to honour them (section 10.4.4).
+    const claim = { kind: 'delegatedHandle', stateid: delegation.stateid } as const;
+    const local = [...this.opens].filter((open) => open.stateid === undefined && open.neededAccess === Share.read);
+    const options = { lane: 'urgent', sameEpoch: true, noDelay: true } as const;
+    await Promise.all(local.map((open) => open.send(Share.read, claim, [], options).catch(ignore)));
+    await this.#giveBack(delegation, delegation.credential, when);
+    this.#returning = undefined;
+    if (this.#delegation === delegation) this.forgetDelegation();
+  }
+
+  #giveBack(grant: Grant, credential: Credential, when: 'now' | 'soon'): Promise<void> {
+    const { returns } = this.context;
+    const returned = returns.add({ kind: 'delegation', fileHandle: this.fileHandle, credential, grant });
+    if (when === 'now') void returns.hurry(this.fileHandle);
+    return returned;
+  }
+}

@@ -1,0 +1,92 @@
+import type { Credential } from '../../rpc/message.js';
+import { backoffMs, sleep } from '../../support/async.js';
+import { ErrnoError } from '../../support/errors.js';
+import { hasStatus, isStateLost } from '../errors.js';
+import type { IoRight } from '../io-right.js';
+import { Share } from '../wire/state-operations.js';
+import { ANONYMOUS_STATEID, type Stateid } from '../wire/types.js';
+import { isSameState } from './context.js';
+import type { LockOwner } from './lock-owner.js';
+import type { OpenState } from './open-state.js';
+import { audit } from './recovery.js';
+
+const MAX_RECOVERIES = 8;
+
+/** One descriptor's share in an open. */
+export class Hold implements IoRight {
+  /** Those who have taken locks through this descriptor. */
+  readonly lockOwners = new Set<LockOwner>();
+  /** False until the server, or a delegation, has allowed this access. */
+  isGranted = false;
+
+  constructor(
+    readonly open: OpenState,
+    readonly access: number,
+  ) {
+    open.holds.add(this);
+  }
+
+  get credential(): Credential {
+    return this.open.credential;
+  }
+
+  get canWrite(): boolean {
+    return (this.access & Share.write) !== 0;
+  }
+
+  get isValid(): boolean {
+    return this.isGranted && this.loss === undefined && this.#current() !== undefined;
+  }
+
+  get stateid(): Stateid {
+    return this.#current() ?? ANONYMOUS_STATEID;
+  }
+
+  /** Why no I/O can be done through this descriptor, if none can. */
+  get loss(): ErrnoError | undefined {
+    for (const owner of this.lockOwners) if (owner.isLost) return new ErrnoError('EIO', 'the server has lost the lock');
+    return this.open.loss;
+  }
+
+  withStateid<T>(use: (stateid: Stateid) => Promise<T>): Promise<T> {
+    return this.recovering(async () => {
+      while (!this.isValid) {
+        if (this.loss !== undefined) throw this.loss;
+        if (!this.isGranted) throw new ErrnoError('EBADF', 'the file has been closed');
+        await this.open.establish();
+        this.open.file.locks.dropUnreclaimed();
+      }
+      return this.stateid;
+    }, use);
+  }
+
+  /** Runs `use` with what `choose` gives, and again after finding out what the server has lost. */
+  async recovering<T>(choose: () => Promise<Stateid>, use: (stateid: Stateid) => Promise<T>): Promise<T> {
+    const { file } = this.open;
+    for (let attempt = 0; ; attempt++) {
+      const stateid = await choose();
+      try {
+        return await use(stateid);
+      } catch (error) {
+        const isMendable = isStateLost(error) || hasStatus(error, 'OLD_STATEID', 'STALE_CLIENTID');
+        if (!isMendable || attempt === MAX_RECOVERIES) throw error;
+        await file.context.reclaimed();
+        if (attempt > 0) await sleep(backoffMs(attempt, 5, 500));
+        if (attempt > 0 || isSameState(this.#current(), stateid)) await audit(file.context, [file]);
+      }
+    }
+  }
+
+  release(): void {
+    this.isGranted = false;
+    if (this.open.holds.delete(this)) this.open.trim();
+  }
+
+  /** The lock's stateid if there is one, so that the server refuses I/O under a lock that it has revoked. */
+  #current(): Stateid | undefined {
+    const { open } = this;
+    for (const owner of this.lockOwners) if (owner.isOnServer) return owner.stateid;
+    if ((this.access & ~open.access) === 0) return open.stateid;
+    return this.canWrite ? undefined : open.file.delegationStateid;
+  }
+}

@@ -1,0 +1,193 @@
+import { ignore } from '../../support/async.js';
+import { ErrnoError } from '../../support/errors.js';
+import { contains, type Range, WHOLE_FILE } from '../../support/range.js';
+import type * as xdr from '../../xdr/index.js';
+import type { CallOptions, Nfs4Client } from '../client.js';
+import { hasStatus } from '../errors.js';
+import { op } from '../wire/compound.js';
+import { optional } from '../wire/operation.js';
+import { type lockConflict, Share } from '../wire/state-operations.js';
+import type { Stateid } from '../wire/types.js';
+import { type Grant, grantOf } from './context.js';
+import { Hold } from './hold.js';
+import { LockRanges, type RangeLock } from './lock-ranges.js';
+
+/** Locks conflict only within one scope. The server sees no difference between flock(2) and fcntl(2). */
+export type LockScope = 'server' | 'localFlock' | 'localPosix';
+
+const extentOf = ({ start, end }: Range): { offset: number; length: number } => ({
+  offset: start,
+  length: end - start,
+});
+
+/** The lock that a DENIED names. Any other error is thrown again. */
+function conflictIn(error: unknown): RangeLock {
+  if (!hasStatus(error, 'DENIED')) throw error;
+  const {
+    offset = 0,
+    length = Infinity,
+    type = 'write',
+  } = (error.detail ?? {}) as Partial<xdr.Infer<typeof lockConflict>>;
+  return { type: type.startsWith('read') ? 'read' : 'write', start: offset, end: offset + length, pid: 0 };
+}
+
+/** The locks of one process or open file description on one file, and their stateid (RFC 5661, section 9.1). */
+export class LockOwner {
+  readonly ranges = new LockRanges();
+  /** The descriptors through which it has locked. */
+  readonly users = new Set<Hold>();
+  /** The server dropped the locks while the owner believed in them. They are never taken again behind its back. */
+  isLost = false;
+  #grant: Grant | undefined;
+  readonly #upgrades: Hold[] = [];
+
+  constructor(
+    readonly name: string,
+    readonly scope: LockScope,
+    private readonly hold: Hold,
+  ) {}
+
+  get isOnServer(): boolean {
+    return this.#grant !== undefined;
+  }
+
+  /** Undefined too while the locks wait to be reclaimed. */
+  get stateid(): Stateid | undefined {
+    return this.#grant?.epoch === this.#client.epoch ? this.#grant.stateid : undefined;
+  }
+
+  get #client(): Nfs4Client {
+    return this.hold.open.file.context.client;
+  }
+
+  isCoveredBy(range: Range): boolean {
+    return this.ranges.locks.every((lock) => contains(range, lock));
+  }
+
+  /** Asks the server what stands in the way of `wanted`. */
+  async test(wanted: RangeLock): Promise<RangeLock | undefined> {
+    const { credential, file } = this.hold.open;
+    const request = op.testLock({ type: wanted.type, ...extentOf(wanted), owner: this.#wireOwner() });
+    return this.#client.call([op.putFh(file.fileHandle), request], { credential }).then(() => undefined, conflictIn);
+  }
+
+  /** Gives whether the lock was granted. A caller who `willWait` is refused during the server's grace period too. */
+  async lock(wanted: RangeLock, willWait: boolean): Promise<boolean> {
+    if (this.isLost && this.isCoveredBy(wanted)) await this.unlock(wanted);
+    try {
+      if (this.scope === 'server') {
+        await this.#openFor(wanted.type);
+        const send = (open: Stateid): Promise<void> => this.#send(wanted, open, willWait, { noDelay: willWait });
+        await this.hold.recovering(() => this.#establish(), send);
+      }
+    } catch (error) {
+      if (hasStatus(error, 'DENIED', 'DELAY', 'GRACE')) return false;
+      throw error;
+    }
+    this.ranges.add(wanted);
+    return true;
+  }
+
+  async unlock(range: Range): Promise<void> {
+    if (this.ranges.within(range).length === 0) return;
+    const isLast = this.isCoveredBy(range);
+    if (this.isOnServer) {
+      const settled = async (): Promise<Stateid> => {
+        await this.hold.open.file.context.reclaimed();
+        return this.stateid ?? this.hold.stateid;
+      };
+      await this.hold.recovering(settled, () => this.#sendUnlock(range, isLast));
+    }
+    this.ranges.remove(range);
+    if (!isLast) return;
+    this.#grant = undefined;
+    this.isLost = false;
+  }
+
+  /** In the grace period of a server that has restarted, once the open has been reclaimed. */
+  async reclaim(): Promise<void> {
+    const open = this.hold.open.stateid;
+    if (!this.isOnServer || open === undefined) return;
+    const { epoch } = this.#client;
+    try {
+      for (const lock of [...this.ranges.locks]) await this.#send(lock, open, false, { lane: 'recovery' });
+    } catch (error) {
+      if (epoch !== this.#client.epoch) return;
+      // Half of its locks are of no use to an owner that is told it has lost them.
+      await this.#sendUnlock(WHOLE_FILE, true, { lane: 'recovery' }).catch(ignore);
+      this.lose();
+      throw error;
+    }
+  }
+
+  lose(): void {
+    const { file } = this.hold.open;
+    this.#grant = undefined;
+    this.isLost = true;
+    file.context.log.warn('a lock was lost: I/O under it fails until it is unlocked or its file is closed');
+    file.context.exposed(file, 'data');
+  }
+
+  dispose(): void {
+    for (const user of this.users) user.lockOwners.delete(this);
+    for (const upgrade of this.#upgrades.splice(0)) upgrade.release();
+  }
+
+  #wireOwner(): { clientId: bigint; owner: Buffer } {
+    return { clientId: this.#client.registration.clientId, owner: Buffer.from(this.name) };
+  }
+
+  /** flock(2) allows any lock through any descriptor, but a server wants an open that matches. */
+  async #openFor(type: RangeLock['type']): Promise<void> {
+    const access = Share[type];
+    if ([this.hold, ...this.#upgrades].some((hold) => hold.access & access)) return;
+    const { open } = this.hold;
+    const upgrade = new Hold(open, access);
+    try {
+      if (upgrade.canWrite) await open.file.returnDelegation();
+      if ((open.access & access) === 0) await open.send(access, { kind: 'handle' }, []);
+    } catch (error) {
+      upgrade.release();
+      throw hasStatus(error, 'ACCESS', 'PERM', 'ROFS') ? new ErrnoError('EBADF', `no ${type} access`) : error;
+    }
+    upgrade.isGranted = true;
+    this.#upgrades.push(upgrade);
+  }
+
+  async #establish(): Promise<Stateid> {
+    const stateid = await this.hold.open.establish();
+    this.hold.open.file.locks.dropUnreclaimed();
+    if (this.isLost) throw new ErrnoError('EIO', 'the server has lost earlier locks of this owner');
+    return stateid;
+  }
+
+  async #send(lock: RangeLock, openStateid: Stateid, willWait: boolean, options: CallOptions): Promise<void> {
+    const { credential, file } = this.hold.open;
+    const { stateid } = this;
+    const { epoch } = this.#client;
+    const request = op.lock({
+      type: willWait ? `${lock.type}Waiting` : lock.type,
+      reclaim: options.lane === 'recovery',
+      ...extentOf(lock),
+      locker: stateid
+        ? { kind: 'known', stateid, unusedSeqid: 0 }
+        : { kind: 'new', openStateid, owner: this.#wireOwner(), unusedSeqid: 0, unusedLockSeqid: 0 },
+    });
+    const requests = [op.putFh(file.fileHandle), request] as const;
+    const [, granted] = await this.#client.call(requests, { ...options, credential, sameEpoch: true });
+    this.#grant = grantOf(granted, epoch);
+  }
+
+  async #sendUnlock(range: Range, isLast: boolean, options: CallOptions = {}): Promise<void> {
+    const { credential, file } = this.hold.open;
+    const { stateid } = this;
+    if (stateid === undefined) return;
+    const request = op.unlock({ type: 'write', unusedSeqid: 0, stateid, ...extentOf(range) });
+    const requests = [op.putFh(file.fileHandle), request, ...(isLast ? [optional(op.freeStateid(stateid))] : [])];
+    await this.#client.call(requests, { ...options, credential, sameEpoch: true }).catch((error: unknown) => {
+      // The locks of a file that is gone have gone with it.
+      if (!hasStatus(error, 'STALE')) throw error;
+    });
+    if (isLast) this.#grant = undefined;
+  }
+}

@@ -1,0 +1,164 @@
+import type { Credential } from '../../rpc/message.js';
+import { ignore } from '../../support/async.js';
+import { ErrnoError, messageOf } from '../../support/errors.js';
+import type { CallOptions, Nfs4Client } from '../client.js';
+import { hasStatus } from '../errors.js';
+import { type Operations, op } from '../wire/compound.js';
+import type { ArgsOf, Request, ResultOf, Results } from '../wire/operation.js';
+import { Share } from '../wire/state-operations.js';
+import type { Stateid } from '../wire/types.js';
+import { type Grant, grantOf, principalKey } from './context.js';
+import type { FileState } from './file-state.js';
+import type { Hold } from './hold.js';
+
+export type OpenArgs = ArgsOf<Operations['open']>;
+export type OpenResult = ResultOf<Operations['open']>;
+
+let ownersMade = 0;
+
+/** Each open has an owner of its own, so a late CLOSE can never undo a newer OPEN of the same file. */
+export const newOpenOwner = (): Buffer => Buffer.from(`open ${++ownersMade}`);
+
+export function openArgs(client: Nfs4Client, owner: Buffer, access: number, claim: OpenArgs['claim']): OpenArgs {
+  const { clientId } = client.registration;
+  return { unusedSeqid: 0, access, deny: 0, owner: { clientId, owner }, create: undefined, claim };
+}
+
+/** One principal's open of one file, shared by all of its descriptors (RFC 5661, section 9). */
+export class OpenState {
+  readonly principal: string;
+  readonly holds = new Set<Hold>();
+  /** Set for good once the server has forgotten the open and refuses another. */
+  loss: ErrnoError | undefined;
+  #grant: Grant | undefined;
+  /** The share modes that the server has granted under this stateid. */
+  readonly #modes = new Set<number>();
+  #reopening: Promise<void> | undefined;
+  #downgrading: Promise<void> | undefined;
+
+  constructor(
+    readonly file: FileState,
+    readonly credential: Credential,
+    private readonly owner: Buffer = newOpenOwner(),
+  ) {
+    this.principal = principalKey(credential);
+  }
+
+  /** Undefined while the open is known only here: under a delegation, or after the server has lost it. */
+  get stateid(): Stateid | undefined {
+    return this.#grant?.epoch === this.#client.epoch ? this.#grant.stateid : undefined;
+  }
+
+  /** The share mode that the server has granted. */
+  get access(): number {
+    return this.stateid === undefined ? 0 : [...this.#modes].reduce((all, mode) => all | mode, 0);
+  }
+
+  /** The share mode that the open descriptors need. */
+  get neededAccess(): number {
+    let access = 0;
+    for (const hold of this.holds) if (hold.isGranted) access |= hold.access;
+    return access;
+  }
+
+  get #client(): Nfs4Client {
+    return this.file.context.client;
+  }
+
+  /** Sends OPEN and then `after`, which must be optional and harmless to repeat. */
+  async send<const After extends readonly Request[]>(
+    access: number,
+    claim: OpenArgs['claim'],
+    after: After,
+    options: CallOptions = {},
+  ): Promise<Results<After>> {
+    if (options.lane === undefined) await this.#downgrading;
+    const { file, credential } = this;
+    const wish = claim.kind === 'handle' ? file.delegationWish() : 0;
+    const request = op.open(openArgs(this.#client, this.owner, access | wish, claim));
+    let sent = file.moment();
+    const gate = (): void => {
+      sent = { ...sent, epoch: this.#client.epoch };
+    };
+    const [, opened, ...results] = await this.#client.call([op.putFh(file.fileHandle), request, ...after], {
+      ...options,
+      credential,
+      gate,
+      isRepeatable: true,
+    });
+    this.adopt(opened, access, sent.epoch);
+    file.offerDelegation(opened.delegation, credential, wish === Share.wantReadDelegation ? sent : undefined);
+    return results as Results<After>;
+  }
+
+  adopt({ stateid }: OpenResult, access: number, epoch: number): void {
+    if (epoch < (this.#grant?.epoch ?? epoch)) return;
+    if (this.#grant?.epoch !== epoch || !this.#grant.stateid.other.equals(stateid.other)) this.#modes.clear();
+    this.#grant = grantOf(stateid, epoch);
+    this.#modes.add(access);
+    // The last descriptor went while the open was being recovered.
+    if (this.holds.size === 0) this.#close();
+  }
+
+  /** The server has revoked the stateid. The next use opens the file again. */
+  forget(): void {
+    this.#grant = undefined;
+  }
+
+  /** Makes sure that the server knows of the open, with all the access that is needed, and gives its stateid. */
+  async establish(): Promise<Stateid> {
+    for (;;) {
+      await this.file.context.reclaimed();
+      if (this.loss !== undefined) throw this.loss;
+      const { stateid, neededAccess } = this;
+      if (neededAccess === 0) throw new ErrnoError('EBADF', 'the file has been closed');
+      if (stateid !== undefined && (neededAccess & ~this.access) === 0) return stateid;
+      this.#reopening ??= this.#reopen().finally(() => {
+        this.#reopening = undefined;
+      });
+      await this.#reopening;
+    }
+  }
+
+  /** After a hold has gone: gives back the access that nobody needs any more. */
+  trim(): void {
+    if (this.holds.size === 0) {
+      this.#close();
+      this.file.remove(this);
+    } else {
+      this.#downgrading = (this.#downgrading ?? Promise.resolve()).then(() => this.#downgrade()).catch(ignore);
+    }
+  }
+
+  async #reopen(): Promise<void> {
+    const { file } = this;
+    const isDelegated = file.isDelegated;
+    try {
+      await this.send(this.neededAccess, { kind: 'handle' }, []);
+      if (!isDelegated) file.context.exposed(file, 'attributes');
+    } catch (error) {
+      if (!hasStatus(error, 'STALE', 'BADHANDLE', 'FHEXPIRED', 'NOENT', 'ACCESS', 'PERM', 'ROFS')) throw error;
+      file.context.log.warn({ reason: messageOf(error) }, 'an open file could not be opened again');
+      const isGone = error.errno === 'ESTALE' || error.errno === 'ENOENT';
+      this.loss = new ErrnoError(isGone ? 'ESTALE' : 'EIO', 'the server has lost the open', { cause: error });
+    }
+  }
+
+  async #downgrade(): Promise<void> {
+    const { stateid, credential } = this;
+    const access = [...this.holds].reduce((all, hold) => all | hold.access, 0);
+    // A server need accept only a mode that some OPEN has asked for (RFC 5661, section 18.18.3).
+    if (stateid === undefined || access === this.access || !this.#modes.has(access)) return;
+    this.#modes.clear();
+    this.#modes.add(access);
+    const request = op.downgradeOpen({ stateid, unusedSeqid: 0, access, deny: 0 });
+    await this.#client.call([op.putFh(this.file.fileHandle), request], { credential, sameEpoch: true });
+  }
+
+  #close(): void {
+    const { file, credential } = this;
+    if (this.#grant !== undefined)
+      void file.context.returns.add({ kind: 'open', fileHandle: file.fileHandle, credential, grant: this.#grant });
+    this.#grant = undefined;
+  }
+}
