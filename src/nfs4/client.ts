@@ -74,13 +74,14 @@ const MAX_SESSIONS_PER_CALL = 16;
 
 /** A client of one NFSv4.1 or 4.2 server. It outlives connections, sessions and restarts of the server. */
 export class Nfs4Client extends EventEmitter<ClientEvents> {
-  readonly lease = new Lease(() => this.#renew());
+  readonly lease = new Lease(() => this.renew());
   readonly #link: Link;
   readonly #registration: Registration;
   readonly #backChannel = new BackChannel(() => this.#session);
   #session!: Session;
   #replacing: Promise<void> | undefined;
   #reclaiming: Promise<void> | undefined;
+  #renewing: Promise<void> | undefined;
   #reclaimer: () => Promise<void> = async () => {};
   #epoch = 0;
   #doubts = 0;
@@ -216,6 +217,14 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
       await this.#link.pause(pauseMs);
       if (options.patienceMs === undefined) deadline += pauseMs;
     }
+  }
+
+  /** Renews the lease now, and mends the back channel if it is down. */
+  renew(): Promise<void> {
+    this.#renewing ??= this.#renew().finally(() => {
+      this.#renewing = undefined;
+    });
+    return this.#renewing;
   }
 
   /** Says goodbye, so that the server frees our state now and not a lease later. Never rejects. */

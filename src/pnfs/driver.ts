@@ -11,7 +11,7 @@ import type { IoRight } from '../nfs4/io-right.js';
 import type { Operations } from '../nfs4/wire/compound.js';
 import type { DeviceError } from '../nfs4/wire/layout-operations.js';
 import type { ArgsOf } from '../nfs4/wire/operation.js';
-import type { FileHandle } from '../nfs4/wire/types.js';
+import type { FileHandle, Stateid } from '../nfs4/wire/types.js';
 import type { Logger } from '../support/log.js';
 import type { Range } from '../support/range.js';
 
@@ -78,6 +78,11 @@ export interface LayoutDriver<D extends Device = Device> {
   /** The body of the `layout_hint` attribute for new files. */
   readonly creationHint?: Buffer;
 
+  /** LAYOUTCOMMIT names no range, and is sent after a failed write too, because its body reports that. */
+  readonly commitsWithoutRange?: boolean;
+
+  /** Called before a file's first LAYOUTGET. Throws a DirectIoError to keep the file on the MDS for now. */
+  checkBeforeLayoutGet?(fileHandle: FileHandle): void;
   /** Called once a file system and server instance, before the first LAYOUTGET. Throws to decline the type there. */
   prepare?(fileSystem: DriverFileSystem): Promise<void>;
   /** Decodes a device address. Called once however many I/Os wait for it. */
@@ -104,6 +109,10 @@ export interface LayoutFile<D extends Device = Device> {
   readonly type: number;
   /** The file system's `layout_blksize`. */
   readonly blockSize: number;
+  /** The layout's stateid as it is now. */
+  readonly stateid: Stateid;
+  /** Has the core commit and return the layout, with no failure counted: for an error that redundancy covered. */
+  returnSoon(): void;
   /** From the cache, or through GETDEVICEINFO and `openDevice`. It stays open as long as this layout is held. */
   device(id: Buffer): Promise<D>;
   /** COMMIT at the MDS, for the whole file. Gives the write verifier. */
@@ -141,6 +150,8 @@ export interface LayoutUpdate {
 export interface Layout {
   /** After a failure, another layout is worth more than the MDS: there are mirrors, or the server asked for that. */
   readonly prefersFreshLayout: boolean;
+  /** The write segments added so far must not serve reads, so the core gets read segments too. */
+  readonly readsNeedReadSegment?: boolean;
 
   /**
    * Decodes and checks a segment. It may overlap earlier ones, and I/O may be running. A driver that learns here that

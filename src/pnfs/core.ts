@@ -1,0 +1,35 @@
+import type { Nfs4Client } from '../nfs4/client.js';
+import type { Semaphore } from '../support/async.js';
+import type { Logger } from '../support/log.js';
+import type { DeviceCache } from './devices.js';
+import type { DeviceMeter } from './driver.js';
+import type { LayoutRegistry } from './layout-registry.js';
+import type { DriverSource, LayoutTypes } from './layout-types.js';
+import type { Statistics } from './statistics.js';
+import type { WriteMemory } from './write-behind.js';
+
+export interface PnfsOptions {
+  readonly mds: Nfs4Client;
+  readonly log: Logger;
+  /** Best first. None for `layouts=none`. */
+  readonly drivers: readonly DriverSource[];
+  /** The largest READ and WRITE to send to the MDS. The server's own limits apply too. */
+  readonly rsize?: number;
+  readonly wsize?: number;
+  /** Files no larger than this go through the MDS, because a layout would cost more requests than it saves. */
+  readonly smallFileBytes: number;
+  /** How long a data server or disk may take over one I/O. */
+  readonly ioTimeoutMs: number;
+}
+
+/** What all the files of a mount share. */
+export interface Core extends PnfsOptions {
+  readonly statistics: Statistics;
+  readonly types: LayoutTypes;
+  readonly devices: DeviceCache;
+  readonly layouts: LayoutRegistry;
+  readonly writeMemory: WriteMemory;
+  /** Bounds the file data on its way to and from the MDS, so that other requests do not queue behind much of it. */
+  readonly mdsWindow: Semaphore;
+  readonly mdsMeter: DeviceMeter;
+}

@@ -1,0 +1,152 @@
+import type { IoRight } from '../nfs4/io-right.js';
+import { Mutex } from '../support/async.js';
+import { ErrnoError, messageOf } from '../support/errors.js';
+import type { Slab } from '../support/slab.js';
+import type { Core } from './core.js';
+import type { FileHost } from './host.js';
+import { Activity } from './path.js';
+import { type LayoutMap, Router } from './router.js';
+import { WriteBehind } from './write-behind.js';
+
+export interface WriteFailure {
+  /** Grows with each failure, so that each descriptor can report it once. */
+  readonly serial: number;
+  readonly error: ErrnoError;
+}
+
+/** The data of one regular file, whichever way it travels. All opens of the file share one. */
+export class FileIo {
+  readonly #router: Router;
+  readonly #writes: WriteBehind;
+  readonly #calls = new Activity();
+  readonly #exclusion = new Mutex();
+  #version = 0;
+  #lastFailure: WriteFailure | undefined;
+
+  constructor(
+    private readonly core: Core,
+    private readonly host: FileHost,
+  ) {
+    this.#router = new Router(core, host, {
+      onLoss: () => this.#writes.resendAll(),
+      onRefusal: (error) => this.#noteFailure(error),
+    });
+    this.#writes = new WriteBehind(core.writeMemory, {
+      size: () => this.size,
+      send: (transfer) => this.#router.transfer(transfer),
+      commit: () => this.#router.commit(),
+      onFailure: (error) => this.#noteFailure(error),
+    });
+  }
+
+  /** The size that the application should see. */
+  get size(): number {
+    return Math.max(this.host.size, this.#writes.end);
+  }
+
+  get hasUnsafeWrites(): boolean {
+    return !this.#writes.isEmpty;
+  }
+
+  /** Changes whenever we change the file's contents: what was read ahead before that is stale. */
+  get version(): number {
+    return this.#version;
+  }
+
+  /** The last time that accepted bytes had to be dropped, as for ENOSPC. */
+  get lastFailure(): WriteFailure | undefined {
+    return this.#lastFailure;
+  }
+
+  /** Reads at most 1 MiB, and no further than `size`. It never waits for writes: unsafe ones are laid over the result. */
+  async read(right: IoRight, offset: number, into: Buffer): Promise<number> {
+    while (this.#exclusion.used > 0) await this.#exclusion.run(async () => {});
+    const fileSize = this.size;
+    const end = Math.min(offset + into.length, fileSize);
+    if (end <= offset) return 0;
+    const unsafeEnd = Math.min(this.#writes.end, end);
+    const overlay = this.#writes
+      .overlapping({ start: offset, end })
+      .map(({ start, bytes, slab }) => ({ start, bytes, slab: slab.retain() }));
+    this.#calls.enter();
+    try {
+      const isCovered = overlay.some(({ start, bytes }) => start <= offset && start + bytes.length >= end);
+      const stored = isCovered
+        ? end - offset
+        : await this.#router.transfer({
+            iomode: 'read',
+            right,
+            offset,
+            bytes: into.subarray(0, end - offset),
+            fileSize,
+          });
+      const length = Math.max(stored, unsafeEnd - offset);
+      into.fill(0, stored, length);
+      for (const { start, bytes } of overlay)
+        bytes.copy(into, Math.max(0, start - offset), Math.max(0, offset - start), Math.min(bytes.length, end - start));
+      return length;
+    } finally {
+      this.#calls.leave();
+      for (const { slab } of overlay) slab.release();
+    }
+  }
+
+  /**
+   * Accepts bytes, waiting only for memory. `slab`, if `data` lies in one, may be retained instead of a copy.
+   * `right` must stay valid until a flush has ended. Writes by different rights are not gathered, so reuse the object.
+   */
+  async write(right: IoRight, offset: number, data: Buffer, slab?: Slab): Promise<void> {
+    if (offset + data.length > Number.MAX_SAFE_INTEGER) throw new ErrnoError('EFBIG');
+    while (this.#exclusion.used > 0) await this.#exclusion.run(async () => {});
+    this.#calls.enter();
+    try {
+      await this.#writes.write(right, offset, data, slab);
+    } finally {
+      this.#version++;
+      this.#calls.leave();
+    }
+  }
+
+  /** Resolves when every write accepted so far is safe, or has been dropped and shows in `lastFailure`. Never rejects. */
+  flush(): Promise<void> {
+    return this.#writes.flush();
+  }
+
+  /**
+   * Runs `change`, which alters the file at the server (truncate, fallocate, copy), with everything flushed, the layout
+   * returned and no I/O under way. It must not read or write through this object.
+   */
+  exclusively<T>(change: () => Promise<T>): Promise<T> {
+    return this.#exclusion.run(async () => {
+      await this.#calls.idle();
+      await this.flush();
+      await this.#router.releaseLayout();
+      try {
+        return await change();
+      } finally {
+        this.#version++;
+      }
+    });
+  }
+
+  /**
+   * Flushes and returns the layout; I/O may go on afterwards. Call it before the file's last CLOSE, which would take the
+   * layout from under us, and when another client may have changed the file's size. Never rejects.
+   */
+  releaseLayout(): Promise<void> {
+    return this.exclusively(async () => {});
+  }
+
+  /** Asks for a layout of the whole file, which may recall another client's. */
+  layoutMap(right: IoRight): Promise<LayoutMap> {
+    return this.exclusively(() => this.#router.map(right, this.size));
+  }
+
+  #noteFailure(cause: unknown): void {
+    const error = cause instanceof ErrnoError ? cause : new ErrnoError('EIO', messageOf(cause), { cause });
+    if (error.errno !== this.#lastFailure?.error.errno)
+      this.core.log.error({ reason: error.message }, 'written data could not be saved');
+    this.#lastFailure = { serial: (this.#lastFailure?.serial ?? 0) + 1, error };
+    this.#version++;
+  }
+}

@@ -1,0 +1,275 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { IoRight } from '../nfs4/io-right.js';
+import { COMPOUND_OVERHEAD } from '../nfs4/registration.js';
+import { op } from '../nfs4/wire/compound.js';
+import type { WireSegment } from '../nfs4/wire/layout-operations.js';
+import { ignore, Mutex } from '../support/async.js';
+import { messageOf } from '../support/errors.js';
+import { type Range, RangeSet, roundDown, roundUp } from '../support/range.js';
+import { MAX_IO, PAGE } from '../support/slab.js';
+import { XdrError } from '../xdr/index.js';
+import type { Core } from './core.js';
+import type { DeviceUser } from './devices.js';
+import {
+  DirectIoError,
+  type Iomode,
+  type Layout,
+  type LayoutFile,
+  type LayoutUpdate,
+  type Placement,
+} from './driver.js';
+import type { FileHost } from './host.js';
+import { type LayoutRequest, LayoutState } from './layout-state.js';
+import type { Offer } from './layout-types.js';
+import { STAT_AFTERWARDS, WHOLE_FILE_COMMIT } from './mds-path.js';
+import { Activity, type Transfer } from './path.js';
+
+/** Thrown by the gate: the layout may no longer be used, through no fault of a device. */
+export class GateClosed extends Error {}
+
+export interface LayoutEvents {
+  /** Writes that had finished under this layout are not safe, and must be sent again. */
+  onLoss(cause: DirectIoError): void;
+  onCommitted(): void;
+}
+
+/** Past this many, the layout is returned and a new one begun. */
+const MAX_SEGMENTS = 65_536;
+
+const NO_RANGE: Range = { start: 0, end: 0 };
+
+/** One file's layout, from its first LAYOUTGET to its LAYOUTRETURN. */
+export class HeldLayout implements DeviceUser {
+  readonly state: LayoutState;
+  readonly blockSize: number;
+  wasRecalled = false;
+  /** The first failure of a device or of the layout itself. */
+  failure: DirectIoError | undefined;
+
+  readonly #layout: Layout;
+  readonly #held = { read: new RangeSet(), write: new RangeSet() };
+  readonly #transfers = new Activity();
+  readonly #committing = new Mutex();
+  /** The doubts and stalls there had been when the layout was first asked for. */
+  #suspicions: number | undefined;
+  #segmentCount = 0;
+  #uncommitted: Range | undefined;
+  #hasLostWrites = false;
+  #returned: Promise<void> | undefined;
+
+  constructor(
+    private readonly core: Core,
+    readonly host: FileHost,
+    readonly offer: Offer,
+    private readonly events: LayoutEvents,
+  ) {
+    const { layoutBlockSize = 0 } = host.fileSystem;
+    this.blockSize = layoutBlockSize >= 512 && layoutBlockSize <= 64 * MAX_IO ? layoutBlockSize : PAGE;
+    this.state = new LayoutState(core.mds, host.fileHandle, offer.type);
+    this.#layout = offer.driver.begin(this.#fileForDriver());
+    core.layouts.add(this);
+  }
+
+  get isUsable(): boolean {
+    if (this.#returned !== undefined || !this.core.mds.isInGoodStanding) return false;
+    return this.#suspicions === undefined || this.#suspicions === this.core.layouts.suspicions;
+  }
+
+  get isEmpty(): boolean {
+    return this.#segmentCount === 0;
+  }
+
+  get isFull(): boolean {
+    return this.#segmentCount >= MAX_SEGMENTS;
+  }
+
+  get iomode(): Iomode {
+    return this.#held.write.ranges.length > 0 ? 'write' : 'read';
+  }
+
+  get prefersFreshLayout(): boolean {
+    return this.#layout.prefersFreshLayout;
+  }
+
+  held(iomode: Iomode): Pick<RangeSet, 'reachFrom' | 'nextStartAfter'> {
+    return this.#held[iomode];
+  }
+
+  describe(): Placement[] {
+    return this.#layout.describe();
+  }
+
+  /** LAYOUTGET. Fails with the server's Nfs4Error, a DirectIoError or GateClosed. */
+  async extend(right: IoRight, request: LayoutRequest): Promise<void> {
+    const { segments, fileSize } = await this.state.get(right, request, () => {
+      this.#suspicions ??= this.core.layouts.suspicions;
+      this.#checkUsable();
+    });
+    try {
+      // Without the size, a driver cannot tell the last block's data from what must be zeroed.
+      if (fileSize === undefined) throw new DirectIoError('stale', "the server did not give the file's size");
+      for (const segment of segments) await this.#add(segment, fileSize);
+    } catch (error) {
+      throw this.#fail(error);
+    }
+  }
+
+  /** Moves the whole of `transfer`, which must lie in held segments. Fails with a DirectIoError or GateClosed. */
+  async transfer({ iomode, right, offset, bytes }: Transfer): Promise<void> {
+    const end = offset + bytes.length;
+    const gate = (): void => this.#gate(iomode, right, offset, end);
+    this.#transfers.enter();
+    try {
+      gate();
+      if (iomode === 'write') {
+        await this.#layout.write({ offset, right, gate }, bytes);
+        const { start: first = offset, end: last = end } = this.#uncommitted ?? {};
+        this.#uncommitted = { start: Math.min(first, offset), end: Math.max(last, end) };
+      } else {
+        await this.#layout.read({ offset, right, gate }, bytes);
+        // Had the layout been lost during the read, these could be another file's bytes.
+        if (this.#suspicions !== this.core.layouts.suspicions) throw new GateClosed();
+      }
+      this.core.statistics.countBytes(iomode, this.offer.driver.name, bytes.length);
+    } catch (error) {
+      throw this.#fail(error);
+    } finally {
+      this.#transfers.leave();
+    }
+  }
+
+  /** Makes safe the writes that have finished, or reports their loss. Never rejects. */
+  commit(): Promise<void> {
+    return this.#committing.run(async () => {
+      // Writes that the driver has just finished get to be counted here too, so that both commit the same set.
+      await nextTurn();
+      const written = this.#uncommitted;
+      if (written === undefined) return;
+      this.#uncommitted = undefined;
+      try {
+        // What the driver had to commit went with the commit that failed, and later writes may build on it.
+        if (this.#hasLostWrites) throw new GateClosed();
+        await this.#commitRange(written);
+        this.events.onCommitted();
+      } catch (error) {
+        this.#hasLostWrites = true;
+        this.#fail(error);
+        this.events.onLoss(this.failure ?? new DirectIoError('stale', 'the layout was lost before its commit'));
+      }
+    });
+  }
+
+  /** Closes the gate, lets I/O end, commits, and returns the layout. Never rejects. */
+  giveBack(): Promise<void> {
+    this.#returned ??= Promise.resolve().then(async () => {
+      await this.#transfers.idle();
+      await this.commit();
+      if (this.failure !== undefined && this.offer.driver.commitsWithoutRange)
+        await this.#commitFailure().catch(ignore);
+      try {
+        await this.state.giveBack(await this.#layout.finish());
+      } catch (error) {
+        this.core.log.warn({ reason: messageOf(error) }, 'a layout could not be returned');
+      }
+      this.core.devices.releaseAll(this);
+      this.core.layouts.delete(this);
+    });
+    return this.#returned;
+  }
+
+  onDeviceForgotten(): void {
+    void this.giveBack();
+  }
+
+  /** The one check between a driver and storage. A disk obeys any write, so it allows nothing that it is unsure of. */
+  #gate(iomode: Iomode, right: IoRight, start: number, end: number): void {
+    const isGranted = this.#held[iomode].reachFrom(start) >= end;
+    const isEntitled = right.isValid && (iomode === 'read' || right.canWrite);
+    if (!isGranted || !isEntitled || !this.isUsable) throw new GateClosed();
+  }
+
+  #checkUsable(): void {
+    if (!this.isUsable) throw new GateClosed();
+  }
+
+  async #add({ offset, length, iomode, content }: WireSegment, fileSize: number): Promise<void> {
+    this.#checkUsable();
+    if (content.type !== this.offer.type)
+      throw new DirectIoError('invalid', 'the layout is of another type than was asked for');
+    if (iomode === 'any' || length === 0 || !Number.isSafeInteger(offset))
+      throw new DirectIoError('invalid', 'a segment has no valid range or iomode');
+    const range = { start: offset, end: offset + length > Number.MAX_SAFE_INTEGER ? Infinity : offset + length };
+    await this.#layout.add({ ...range, iomode, body: content.body, fileSize });
+    this.#segmentCount++;
+    this.#held[iomode].add(range);
+    if (!this.#layout.readsNeedReadSegment) this.#held.read.add(range);
+  }
+
+  async #commitRange(written: Range): Promise<void> {
+    const updates = await this.#updates();
+    const unit = this.offer.driver.asksForWholeFile ? 1 : this.blockSize;
+    const whole = { start: roundDown(written.start, unit), end: roundUp(written.end, unit) };
+    let attributes = updates.length === 0 ? (await this.state.onFile([STAT_AFTERWARDS]))[1] : undefined;
+    for (const [index, { body, range = whole }] of updates.entries()) {
+      // The last piece carries the size, also when the last bytes went to blocks that need no commit of their own.
+      const end = index === updates.length - 1 ? Math.max(range.end, whole.end) : range.end;
+      const start = Math.min(range.start, roundDown(written.end - 1, unit));
+      attributes = await this.state.commit(
+        this.offer.driver.commitsWithoutRange ? NO_RANGE : { start, end },
+        Math.min(end, written.end) - 1,
+        body,
+      );
+    }
+    this.host.onWritten(written.end, attributes);
+  }
+
+  async #commitFailure(): Promise<void> {
+    if (this.iomode === 'read') return;
+    for (const { body } of await this.#updates()) await this.state.commit(NO_RANGE, undefined, body);
+  }
+
+  #updates(): Promise<readonly LayoutUpdate[]> {
+    return this.#layout.commit(this.core.mds.limits.maxRequest - COMPOUND_OVERHEAD);
+  }
+
+  /** Ends the layout after an error, and gives what to throw for it. */
+  #fail(error: unknown): DirectIoError | GateClosed {
+    // A write that the gate stopped halfway leaves the driver's picture of the file in doubt too.
+    void this.giveBack();
+    if (error instanceof GateClosed) return error;
+    const failure = asDirectIoError(error, this.#suspicions !== this.core.layouts.suspicions || this.wasRecalled);
+    this.failure ??= failure;
+    if (failure.forgetDevice !== undefined) this.core.devices.forget(this.offer.type, failure.forgetDevice);
+    return failure;
+  }
+
+  #fileForDriver(): LayoutFile {
+    const { type, driver } = this.offer;
+    const { state } = this;
+    return {
+      get stateid() {
+        return state.stateid;
+      },
+      returnSoon: () => void this.giveBack(),
+      fileHandle: this.host.fileHandle,
+      type,
+      blockSize: this.blockSize,
+      device: async (id) => {
+        if (!this.core.layouts.has(this)) throw new GateClosed();
+        return this.core.devices.acquire(this, driver, type, id);
+      },
+      commitThroughMds: async () => (await this.state.onFile([WHOLE_FILE_COMMIT]))[1],
+      reportErrors: ({ start, end }, errors) =>
+        this.state.report((stateid) => op.layoutError({ offset: start, length: end - start, stateid, errors })),
+      reportStatistics: ({ body, ...totals }) =>
+        this.state.report((stateid) => op.layoutStats({ ...totals, stateid, update: { type, body } })),
+    };
+  }
+}
+
+function asDirectIoError(error: unknown, wasInDoubt: boolean): DirectIoError {
+  if (error instanceof DirectIoError) return error;
+  if (error instanceof XdrError)
+    return new DirectIoError('invalid', `the layout does not decode: ${error.message}`, { cause: error });
+  return new DirectIoError(wasInDoubt ? 'stale' : 'failed', messageOf(error), { cause: error });
+}

@@ -1,0 +1,27 @@
+import type { Attributes } from '../nfs4/wire/attributes.js';
+import { maskOf } from '../nfs4/wire/attributes.js';
+import type { FileHandle, Fsid } from '../nfs4/wire/types.js';
+
+/** Ask for these once in each file system. */
+export const FILE_SYSTEM_IO_MASK = maskOf('maxRead', 'maxWrite', 'layoutTypes', 'layoutBlockSize');
+
+export interface FileSystemTraits
+  extends Readonly<Pick<Attributes, 'maxRead' | 'maxWrite' | 'layoutTypes' | 'layoutBlockSize'>> {
+  readonly fsid: Fsid;
+}
+
+/** What the core needs to know of a regular file, from the layer that caches its attributes. */
+export interface FileHost {
+  readonly fileHandle: FileHandle;
+  readonly fileSystem: FileSystemTraits;
+  /** The size at the MDS, as last seen. It does not count writes that are not yet safe. */
+  readonly size: number;
+  /** The file's `mdsthreshold` attribute, if the server has it. */
+  readonly mdsThreshold?: Attributes['mdsThreshold'];
+
+  /**
+   * Our writes up to `end` have reached the MDS's view of the file: from here on, `size` must be at least `end`.
+   * `attributes` (those of STAT_MASK) were read just afterwards, unless that failed.
+   */
+  onWritten(end: number, attributes: Attributes | undefined): void;
+}

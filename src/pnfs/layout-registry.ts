@@ -1,0 +1,118 @@
+import type { Nfs4Client } from '../nfs4/client.js';
+import { Nfs4Error } from '../nfs4/errors.js';
+import { type Callbacks, deviceChange, deviceDeletion } from '../nfs4/wire/callback-operations.js';
+import { op } from '../nfs4/wire/compound.js';
+import { DeviceNotification } from '../nfs4/wire/layout-operations.js';
+import type { ArgsOf } from '../nfs4/wire/operation.js';
+import { fsidKey } from '../nfs4/wire/types.js';
+import { ignore } from '../support/async.js';
+import { Reader } from '../xdr/index.js';
+import type { DeviceCache } from './devices.js';
+import type { HeldLayout } from './held-layout.js';
+import { StallWatch } from './stall-watch.js';
+import type { Statistics } from './statistics.js';
+
+type Recall = ArgsOf<Callbacks['recallLayout']>;
+
+/** Every layout that the mount holds, and the callbacks and events that take them away (RFC 5661, section 12.5.5). */
+export class LayoutRegistry {
+  /** Oldest first. */
+  readonly #layouts = new Set<HeldLayout>();
+  readonly #stallWatch = new StallWatch();
+  readonly #bulkReturns = new Set<Promise<void>>();
+
+  constructor(
+    private readonly mds: Nfs4Client,
+    private readonly devices: DeviceCache,
+    private readonly statistics: Statistics,
+  ) {
+    mds.onCallback('recallLayout', (recall) => this.#onRecall(recall));
+    mds.onCallback('recallAny', (recall) => this.#onRecallAny(recall));
+    mds.onCallback('notifyDevices', (notifications) => this.#onDeviceNotifications(notifications));
+    mds.on('doubt', () => void this.returnAll());
+    // Device ids do not outlive the client id (RFC 5661, section 12.2.10).
+    mds.on('stateLost', () => void devices.forgetAll());
+    mds.on('devicesChanged', () => void devices.forgetAll());
+  }
+
+  get size(): number {
+    return this.#layouts.size;
+  }
+
+  /** Grows whenever a recall may have been missed. A layout is good only while this stands as it did when it was got. */
+  get suspicions(): number {
+    return this.mds.doubts + this.#stallWatch.stalls;
+  }
+
+  has(layout: HeldLayout): boolean {
+    return this.#layouts.has(layout);
+  }
+
+  add(layout: HeldLayout): void {
+    this.#layouts.add(layout);
+    this.#stallWatch.start();
+  }
+
+  delete(layout: HeldLayout): void {
+    this.#layouts.delete(layout);
+    if (this.#layouts.size === 0) this.#stallWatch.stop();
+  }
+
+  /** A bulk return has no stateid to order it by, so no layout is asked for meanwhile (section 12.5.5.2.1.5). */
+  async bulkReturnsDone(): Promise<void> {
+    while (this.#bulkReturns.size > 0) await Promise.all(this.#bulkReturns);
+  }
+
+  async returnAll(): Promise<void> {
+    await Promise.all([...this.#layouts].map((layout) => layout.giveBack()));
+  }
+
+  #onRecall({ type, iomode, scope }: Recall): void {
+    const isNamed = ({ host, state }: HeldLayout): boolean => {
+      if (scope.kind === 'file') return host.fileHandle.equals(scope.fileHandle) && state.noteRecall(scope.stateid);
+      return scope.kind === 'all' || fsidKey(host.fileSystem.fsid) === fsidKey(scope.fsid);
+    };
+    const recalled = [...this.#layouts].filter((layout) => layout.offer.type === type && isNamed(layout));
+    const [first] = recalled;
+    if (first === undefined) throw new Nfs4Error('NOMATCHING_LAYOUT');
+
+    // Linux's server repeats a recall until it is satisfied.
+    const isRepeat = recalled.every((layout) => layout.wasRecalled);
+    const returned = this.#recall(recalled);
+    if (scope.kind === 'file' || (isRepeat && this.#bulkReturns.size > 0)) return;
+
+    // The last return must echo the recall (section 12.5.5.1).
+    const echo = op.layoutReturn({ reclaim: false, type, iomode, scope: { kind: scope.kind } });
+    const bulkReturn: Promise<void> = returned
+      .then(() => this.mds.call([op.putFh(first.host.fileHandle), echo], { lane: 'urgent' }))
+      .catch(ignore)
+      .then(() => void this.#bulkReturns.delete(bulkReturn));
+    this.#bulkReturns.add(bulkReturn);
+  }
+
+  #onRecallAny({ keep, kinds }: ArgsOf<Callbacks['recallAny']>): void {
+    const isNamed = ({ offer, iomode }: HeldLayout): boolean =>
+      kinds.some((bit) => offer.driver.recallAnyBits[bit] === 'any' || offer.driver.recallAnyBits[bit] === iomode);
+    const named = [...this.#layouts].filter(isNamed);
+    void this.#recall(named.slice(0, Math.max(0, named.length - keep)));
+  }
+
+  async #recall(layouts: readonly HeldLayout[]): Promise<void> {
+    for (const layout of layouts) {
+      if (!layout.wasRecalled) this.statistics.countRecall();
+      layout.wasRecalled = true;
+    }
+    await Promise.all(layouts.map((layout) => layout.giveBack()));
+  }
+
+  #onDeviceNotifications(notifications: ArgsOf<Callbacks['notifyDevices']>): void {
+    for (const { kinds, details } of notifications) {
+      const reader = new Reader(details);
+      for (const kind of kinds) {
+        if (kind !== DeviceNotification.change && kind !== DeviceNotification.delete) throw new Nfs4Error('INVAL');
+        const { type, deviceId } = (kind === DeviceNotification.change ? deviceChange : deviceDeletion).decode(reader);
+        this.devices.forget(type, deviceId);
+      }
+    }
+  }
+}

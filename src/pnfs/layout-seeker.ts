@@ -1,0 +1,168 @@
+import { hasStatus, isStateLost, Nfs4Error } from '../nfs4/errors.js';
+import { op } from '../nfs4/wire/compound.js';
+import { ANONYMOUS_STATEID } from '../nfs4/wire/types.js';
+import { backoffMs, sleep } from '../support/async.js';
+import { messageOf } from '../support/errors.js';
+import type { Core } from './core.js';
+import { DirectIoError } from './driver.js';
+import { GateClosed, HeldLayout, type LayoutEvents } from './held-layout.js';
+import type { FileHost } from './host.js';
+import { isBelowThreshold, requestFor } from './layout-request.js';
+import type { Offer } from './layout-types.js';
+import type { Transfer } from './path.js';
+
+/** Why a transfer gets no layout. One that goes as planned says nothing about the next transfer. */
+export interface Refusal {
+  readonly reason: string;
+  readonly isPlanned?: boolean;
+  /** No other layout type would fare better. */
+  readonly isFinal?: boolean;
+}
+
+/** With pauses that double from the first, these add up to about half a second, or five if the MDS is to be avoided. */
+const TRIES = { ordinary: 7, avoidingMds: 12 };
+const FIRST_PAUSE_MS = 10;
+const LONGEST_PAUSE_MS = 1000;
+
+/** Lets whoever caused a recall go first. */
+const PAUSE_AFTER_RECALL_MS = 20;
+
+/** Gets one file the layout that a transfer needs. One call at a time. */
+export class LayoutSeeker {
+  #layout: HeldLayout | undefined;
+  #avoidsMds = false;
+
+  constructor(
+    private readonly core: Core,
+    private readonly host: FileHost,
+    private readonly events: LayoutEvents,
+  ) {}
+
+  /** It may be on its way back. */
+  get layout(): HeldLayout | undefined {
+    return this.#layout;
+  }
+
+  async release(): Promise<void> {
+    const layout = this.#layout;
+    if (layout === undefined) return;
+    await layout.giveBack();
+    this.#avoidsMds = layout.prefersFreshLayout;
+    if (this.#layout === layout) this.#layout = undefined;
+    if (layout.wasRecalled) await sleep(PAUSE_AFTER_RECALL_MS);
+  }
+
+  /** Resolves with a layout held at the transfer's offset, or with none held at all and the reason. */
+  async seek(transfer: Transfer, beforeFirstGrant: () => Promise<void>): Promise<Refusal | undefined> {
+    const offers = await this.core.types.offersOf(this.host.fileSystem);
+    if (offers.length === 0)
+      return { reason: this.core.types.whyNone(this.host.fileSystem), isPlanned: true, isFinal: true };
+
+    if (this.#layout?.isUsable === false) await this.release();
+    // The type in use stays in use, though a better one may have come within reach.
+    const current = this.#layout?.offer;
+    let first: Refusal | undefined;
+    for (const offer of current === undefined ? offers : [current, ...offers.filter((other) => other !== current)]) {
+      const refusal = await this.#seekType(offer, transfer, beforeFirstGrant);
+      if (refusal === undefined) {
+        if (first !== undefined) this.core.statistics.noteOtherType(first.reason, offer.driver.name);
+        return undefined;
+      }
+      await this.release();
+      const named = { ...refusal, reason: `${offer.driver.name}: ${refusal.reason}` };
+      first = first === undefined ? named : { ...named, reason: `${first.reason}; ${named.reason}` };
+      if (refusal.isFinal) break;
+    }
+    return first;
+  }
+
+  async #seekType(
+    offer: Offer,
+    transfer: Transfer,
+    beforeFirstGrant: () => Promise<void>,
+  ): Promise<Refusal | undefined> {
+    if (this.#layout === undefined) {
+      if (offer.suspendedFor !== undefined) return { reason: offer.suspendedFor };
+      if (isBelowThreshold(this.host, offer.type, transfer))
+        return { reason: "below the server's mdsthreshold", isPlanned: true, isFinal: true };
+      const declined = await this.#prepare(offer, transfer);
+      if (declined !== undefined) return declined;
+      await beforeFirstGrant();
+    }
+    let isExact = false;
+    for (let attempt = 0, failures = 0; ; attempt++) {
+      try {
+        await this.#ask(offer, transfer, isExact);
+        return undefined;
+      } catch (error) {
+        if (!isExact && hasStatus(error, 'NOSPC', 'DQUOT', 'FBIG', 'BADIOMODE', 'ACCESS', 'OPENMODE')) {
+          isExact = true;
+          continue;
+        }
+        if (!isPassing(error)) return this.#refusalFor(offer, error);
+        if (isStateLost(error) || hasStatus(error, 'OLD_STATEID', 'BADLAYOUT')) await this.release();
+        // During grace the MDS would serve no I/O either.
+        if (!hasStatus(error, 'GRACE') && ++failures >= (this.#avoidsMds ? TRIES.avoidingMds : TRIES.ordinary)) {
+          return { reason: error instanceof GateClosed ? this.#whyClosed() : messageOf(error), isFinal: true };
+        }
+        await sleep(backoffMs(attempt, FIRST_PAUSE_MS, LONGEST_PAUSE_MS));
+      }
+    }
+  }
+
+  async #prepare(offer: Offer, { right }: Transfer): Promise<Refusal | undefined> {
+    const { mds } = this.core;
+    const setHint = async (body: Buffer): Promise<void> => {
+      const hint = op.setAttr({ stateid: ANONYMOUS_STATEID, attributes: { layoutHint: { type: offer.type, body } } });
+      await mds.call([op.putFh(this.host.fileHandle), hint], { credential: right.credential });
+    };
+    try {
+      await offer.prepare(mds.epoch, { setHint });
+      return undefined;
+    } catch (error) {
+      offer.suspend(messageOf(error));
+      return { reason: messageOf(error) };
+    }
+  }
+
+  async #ask(offer: Offer, transfer: Transfer, isExact: boolean): Promise<void> {
+    const held = this.#layout;
+    // A whole-file layout for reading is traded in, not added to.
+    const isOutgrown = offer.driver.asksForWholeFile && transfer.iomode === 'write' && held?.iomode === 'read';
+    if (held !== undefined && (!held.isUsable || held.isFull || isOutgrown)) await this.release();
+    if (!this.core.mds.isInGoodStanding) await this.core.mds.renew();
+    await this.core.layouts.bulkReturnsDone();
+
+    if (this.#layout === undefined) offer.driver.checkBeforeLayoutGet?.(this.host.fileHandle);
+    this.#layout ??= new HeldLayout(this.core, this.host, offer, this.events);
+    const layout = this.#layout;
+    const holdsOffset = (): boolean => layout.held(transfer.iomode).reachFrom(transfer.offset) > transfer.offset;
+    const request = requestFor(layout, transfer, isExact);
+    await layout.extend(transfer.right, request);
+    // A server that cuts a file into segments may have begun with the first.
+    if (!holdsOffset() && offer.driver.asksForWholeFile && request.start === 0)
+      await layout.extend(transfer.right, requestFor(layout, transfer, isExact));
+    if (!holdsOffset()) throw new DirectIoError('invalid', 'the layout does not cover the range that was asked for');
+  }
+
+  #refusalFor(offer: Offer, error: unknown): Refusal {
+    const reason = messageOf(error);
+    // While any device of a type is in use, a fault is that of one file's devices, and costs the other files nothing.
+    const isOutOfReach =
+      error instanceof DirectIoError && error.code === 'unreachable' && !this.core.devices.hasOpenDevice(offer.type);
+    if (isOutOfReach || hasStatus(error, 'UNKNOWN_LAYOUTTYPE', 'NOTSUPP')) offer.suspend(reason);
+    return { reason, isFinal: !(error instanceof DirectIoError || error instanceof Nfs4Error) };
+  }
+
+  #whyClosed(): string {
+    return this.core.mds.isInGoodStanding
+      ? 'the layout keeps being recalled'
+      : 'the server cannot call us back, or has revoked state';
+  }
+}
+
+function isPassing(error: unknown): boolean {
+  if (error instanceof DirectIoError) return error.code === 'stale';
+  if (error instanceof GateClosed || isStateLost(error)) return true;
+  return hasStatus(error, 'LAYOUTTRYLATER', 'RECALLCONFLICT', 'RETURNCONFLICT', 'DELAY', 'GRACE', 'OLD_STATEID');
+}

@@ -1,0 +1,190 @@
+import type { CallOptions, Nfs4Client } from '../nfs4/client.js';
+import { hasStatus, isStateLost, Nfs4Error } from '../nfs4/errors.js';
+import type { IoRight } from '../nfs4/io-right.js';
+import { COMPOUND_OVERHEAD } from '../nfs4/registration.js';
+import { type Attributes, maskOf } from '../nfs4/wire/attributes.js';
+import { op } from '../nfs4/wire/compound.js';
+import type { WireSegment } from '../nfs4/wire/layout-operations.js';
+import { optional, type Request, type Results } from '../nfs4/wire/operation.js';
+import { ANONYMOUS_STATEID, type FileHandle, type Stateid, seqidDistance } from '../nfs4/wire/types.js';
+import type { Credential } from '../rpc/message.js';
+import { ignore, within } from '../support/async.js';
+import { KiB, type Range } from '../support/range.js';
+import type { Iomode } from './driver.js';
+import { STAT_AFTERWARDS } from './mds-path.js';
+
+export interface LayoutRequest extends Range {
+  readonly iomode: Iomode;
+  readonly minLength: number;
+}
+
+export interface Grant {
+  readonly segments: readonly WireSegment[];
+  readonly fileSize: number | undefined;
+}
+
+const FIRST_REPLY_BYTES = 64 * KiB;
+const SIZE_AFTERWARDS = optional(op.getAttr(maskOf('size')));
+
+/** A server may hold a LAYOUTGET until its recall is satisfied, so a return waits for one no longer than this. */
+const PENDING_GET_WAIT_MS = 1000;
+
+const REPORT_PATIENCE_MS = 5000;
+
+/** A layout's stateid, and the operations that use it, in the order that RFC 5661 asks for (section 12.5.5.2). */
+export class LayoutState {
+  #stateid: Stateid | undefined;
+  #epoch: number;
+  #credential: Credential | undefined;
+  /** There is never more than one, so replies cannot overtake each other. */
+  #pendingGet: Promise<unknown> | undefined;
+
+  constructor(
+    private readonly mds: Nfs4Client,
+    private readonly fileHandle: FileHandle,
+    private readonly type: number,
+  ) {
+    this.#epoch = mds.epoch;
+  }
+
+  get stateid(): Stateid {
+    return this.#stateid ?? ANONYMOUS_STATEID;
+  }
+
+  /** False for a recall of some earlier layout of this file. */
+  noteRecall(stateid: Stateid): boolean {
+    if (this.#stateid === undefined ? this.#pendingGet === undefined : !this.#stateid.other.equals(stateid.other))
+      return false;
+    // One step ahead: the server had not seen our LAYOUTGET, so its reply brings nothing to wait for.
+    if (this.#stateid !== undefined && seqidDistance(stateid.seqid, this.#stateid.seqid) === 1)
+      this.#pendingGet = undefined;
+    this.#advance(stateid);
+    return true;
+  }
+
+  /** `gate` runs before each transmission. */
+  async get(right: IoRight, request: LayoutRequest, gate: () => void): Promise<Grant> {
+    const send = (stateid: Stateid): Promise<Grant> =>
+      this.#sendGet(stateid, request, { credential: right.credential, gate, noDelay: true });
+    if (this.#credential === undefined || request.iomode === 'write') this.#credential = right.credential;
+    const pending = this.#stateid === undefined ? right.withStateid(send) : send(this.#stateid);
+    this.#pendingGet = pending;
+    try {
+      return await pending;
+    } finally {
+      this.#pendingGet = undefined;
+    }
+  }
+
+  async commit(range: Range, lastByteWritten: number | undefined, body: Buffer): Promise<Attributes | undefined> {
+    const update = { type: this.type, body };
+    const extent = { offset: range.start, length: range.end - range.start };
+    const [, , attributes] = await this.#call((stateid) => [
+      op.layoutCommit({ ...extent, reclaim: false, stateid, lastByteWritten, modifyTime: undefined, update }),
+      STAT_AFTERWARDS,
+    ]);
+    return attributes;
+  }
+
+  /** Sends an operation that only informs the server. Gives whether it was taken. */
+  async report(request: (stateid: Stateid) => Request): Promise<boolean> {
+    if (this.mds.registration.minorVersion < 2) return false;
+    const options = { noDelay: true, patienceMs: REPORT_PATIENCE_MS };
+    return this.#call((stateid) => [request(stateid)], options).then(
+      () => true,
+      () => false,
+    );
+  }
+
+  /** An operation on the file that needs no stateid, as the principal that writes under this layout. */
+  onFile<const Requests extends readonly Request[]>(
+    requests: Requests,
+    options?: CallOptions,
+  ): Promise<[unknown, ...Results<Requests>]> {
+    const all = [op.putFh(this.fileHandle), ...requests];
+    return this.mds.call(all, { credential: this.#credential, lane: 'urgent', ...options }) as Promise<
+      [unknown, ...Results<Requests>]
+    >;
+  }
+
+  /** Returns the whole layout, which covers whatever was recalled. Fails only if the server may still count it as held. */
+  async giveBack(body: Buffer): Promise<void> {
+    if (this.#pendingGet !== undefined)
+      await within(PENDING_GET_WAIT_MS, this.#pendingGet, () => new Error()).catch(ignore);
+    if (this.#stateid === undefined) return;
+    try {
+      await this.#call((stateid) => [
+        op.layoutReturn({
+          reclaim: false,
+          type: this.type,
+          iomode: 'any',
+          scope: { kind: 'file', offset: 0, length: Infinity, stateid, body },
+        }),
+      ]);
+    } catch (error) {
+      if (hasStatus(error, 'STALE_CLIENTID', 'NOMATCHING_LAYOUT')) return;
+      if (!isStateLost(error) && !hasStatus(error, 'BADLAYOUT', 'STALE')) throw error;
+      // The server goes on reporting a revocation until its stateid is freed (RFC 5661, section 18.38.3).
+      if (!this.mds.isInGoodStanding)
+        await this.mds.call([op.freeStateid(this.#stateid)], { lane: 'urgent' }).catch(ignore);
+    }
+  }
+
+  async #sendGet(
+    stateid: Stateid,
+    request: LayoutRequest,
+    options: CallOptions,
+    maxBytes = FIRST_REPLY_BYTES,
+  ): Promise<Grant> {
+    const { iomode, start, end, minLength } = request;
+    const limit = this.mds.limits.maxResponse - COMPOUND_OVERHEAD;
+    const args = {
+      wantsSignal: false,
+      type: this.type,
+      iomode,
+      offset: start,
+      length: end - start,
+      minLength,
+      stateid,
+    };
+    try {
+      const get = op.layoutGet({ ...args, maxBytes: Math.min(maxBytes, limit) });
+      const [, granted, attributes] = await this.mds.call([op.putFh(this.fileHandle), get, SIZE_AFTERWARDS], options);
+      this.#epoch = this.mds.epoch;
+      this.#advance(granted.stateid);
+      return { segments: granted.segments, fileSize: attributes?.size };
+    } catch (error) {
+      if (!hasStatus(error, 'TOOSMALL', 'REP_TOO_BIG')) throw error;
+      if (maxBytes < limit) return this.#sendGet(stateid, request, options, limit);
+      if (end - start <= minLength) throw error;
+      return this.#sendGet(stateid, { ...request, end: start + minLength }, options, limit);
+    }
+  }
+
+  async #call<const Requests extends readonly Request[]>(
+    requests: (stateid: Stateid) => Requests,
+    options?: CallOptions,
+  ): Promise<[unknown, ...Results<Requests>]> {
+    const gate = (): void => {
+      if (this.#epoch !== this.mds.epoch) throw new Nfs4Error('STALE_CLIENTID', 'the layout');
+    };
+    for (;;) {
+      const shown = this.#stateid;
+      if (shown === undefined) throw new Nfs4Error('BADLAYOUT');
+      try {
+        return await this.onFile(requests(shown), { ...options, gate });
+      } catch (error) {
+        if (!hasStatus(error, 'OLD_STATEID')) throw error;
+        // A grant or a recall has crossed this request. Once it is here, the stateid is newer.
+        await within(PENDING_GET_WAIT_MS, this.#pendingGet ?? Promise.resolve(), () => error).catch(ignore);
+        if (this.#stateid === shown) throw error;
+      }
+    }
+  }
+
+  #advance(stateid: Stateid): void {
+    const held = this.#stateid;
+    if (held === undefined || !held.other.equals(stateid.other) || seqidDistance(stateid.seqid, held.seqid) > 0)
+      this.#stateid = stateid;
+  }
+}

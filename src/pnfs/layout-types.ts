@@ -1,0 +1,98 @@
+import { fsidKey, LayoutType } from '../nfs4/wire/types.js';
+import { ignore } from '../support/async.js';
+import { now } from '../support/clock.js';
+import type { DriverContext, DriverFileSystem, LayoutDriver, LayoutName } from './driver.js';
+import type { FileSystemTraits } from './host.js';
+
+/** A driver that is loaded only if a file system offers its type. */
+export interface DriverSource {
+  readonly name: LayoutName;
+  load(context: DriverContext): Promise<LayoutDriver>;
+}
+
+const SUSPENSION_MS = 10_000;
+const MAX_FILE_SYSTEMS = 1024;
+
+/** A layout type that a file system offers and that we have a driver for. */
+export class Offer {
+  #prepared: { epoch: number; done: Promise<void> } | undefined;
+  #suspension: { until: number; reason: string } | undefined;
+
+  constructor(
+    readonly driver: LayoutDriver,
+    readonly type: number,
+  ) {}
+
+  /** Why no file should ask for this type just now, if there is a reason. */
+  get suspendedFor(): string | undefined {
+    return this.#suspension !== undefined && now() < this.#suspension.until ? this.#suspension.reason : undefined;
+  }
+
+  suspend(reason: string): void {
+    this.#suspension = { until: now() + SUSPENSION_MS, reason };
+    this.#prepared = undefined;
+  }
+
+  async prepare(epoch: number, fileSystem: DriverFileSystem): Promise<void> {
+    if (this.#prepared?.epoch !== epoch)
+      this.#prepared = { epoch, done: this.driver.prepare?.(fileSystem) ?? Promise.resolve() };
+    await this.#prepared.done;
+  }
+}
+
+/** Matches the types that each file system offers with the user's preference (RFC 5661, section 12.6). */
+export class LayoutTypes {
+  readonly #driverByName = new Map<LayoutName, Promise<LayoutDriver>>();
+  readonly #offersByFsid = new Map<string, Promise<readonly Offer[]>>();
+
+  constructor(
+    private readonly sources: readonly DriverSource[],
+    private readonly context: DriverContext,
+  ) {}
+
+  /** Why a file system has no offers. */
+  whyNone({ layoutTypes = [] }: FileSystemTraits): string {
+    if (this.sources.length === 0) return 'layouts are turned off';
+    return layoutTypes.length === 0
+      ? 'the export offers no layouts'
+      : 'the export offers none of the chosen layout types';
+  }
+
+  /** Best first. */
+  offersOf(fileSystem: FileSystemTraits): Promise<readonly Offer[]> {
+    const key = fsidKey(fileSystem.fsid);
+    let offers = this.#offersByFsid.get(key);
+    if (offers === undefined) {
+      if (this.#offersByFsid.size >= MAX_FILE_SYSTEMS) this.#offersByFsid.clear();
+      offers = this.#match(fileSystem.layoutTypes ?? []);
+      this.#offersByFsid.set(key, offers);
+    }
+    return offers;
+  }
+
+  async close(): Promise<void> {
+    await Promise.all(
+      [...this.#driverByName.values()].map((loading) => loading.then((driver) => driver.close?.()).catch(ignore)),
+    );
+  }
+
+  async #match(offered: readonly number[]): Promise<Offer[]> {
+    const standard: readonly number[] = Object.values(LayoutType);
+    // Only a driver knows which private numbers it answers to.
+    const hasPrivateType = offered.some((type) => !standard.includes(type));
+    const offers: Offer[] = [];
+    for (const source of this.sources) {
+      if (!hasPrivateType && !offered.includes(LayoutType[source.name])) continue;
+      const driver = await this.#load(source);
+      const type = driver.types.find((candidate) => offered.includes(candidate));
+      if (type !== undefined) offers.push(new Offer(driver, type));
+    }
+    return offers;
+  }
+
+  #load(source: DriverSource): Promise<LayoutDriver> {
+    const loading = this.#driverByName.get(source.name) ?? source.load(this.context);
+    this.#driverByName.set(source.name, loading);
+    return loading;
+  }
+}

@@ -1,0 +1,182 @@
+import type { CallOptions } from '../nfs4/client.js';
+import type { IoRight } from '../nfs4/io-right.js';
+import { type Attributes, STAT_MASK } from '../nfs4/wire/attributes.js';
+import { op } from '../nfs4/wire/compound.js';
+import { optional } from '../nfs4/wire/operation.js';
+import { allEnded, Mutex } from '../support/async.js';
+import { ErrnoError } from '../support/errors.js';
+import { KiB } from '../support/range.js';
+import type { Core } from './core.js';
+import type { Iomode } from './driver.js';
+import type { FileHost } from './host.js';
+import { Activity, type Transfer } from './path.js';
+
+/** What the smallest request counts as in the window, which thereby bounds their number too. */
+const LEAST_WEIGHT = 384 * KiB;
+
+/** A limit below this is taken for a mistake of the server's. */
+const LEAST_IO = 512;
+
+export const WHOLE_FILE_COMMIT = op.commit({ offset: 0, length: 0 });
+export const STAT_AFTERWARDS = optional(op.getAttr(STAT_MASK));
+
+interface Uncommitted {
+  right: IoRight;
+  end: number;
+  /** Of the unstable writes. More than one means that the server has restarted. */
+  readonly verifiers: Set<bigint>;
+}
+
+/** READ, WRITE and COMMIT of one file at the MDS. */
+export class MdsPath {
+  readonly writes = new Activity();
+  readonly #committing = new Mutex();
+  #uncommitted: Uncommitted | undefined;
+
+  constructor(
+    private readonly core: Core,
+    private readonly host: FileHost,
+    private readonly onLoss: () => void,
+  ) {}
+
+  /** Gives the number of bytes before the end of the file. */
+  async read({ right, offset, bytes }: Transfer): Promise<number> {
+    const parts = split(bytes, this.#limit('read'));
+    const lengths = await allEnded(parts.map(({ at, part }) => this.#readPart(right, offset + at, part)));
+    const short = parts.findIndex(({ part }, index) => lengths[index] !== part.length);
+    return short < 0 ? bytes.length : (parts[short]?.at ?? 0) + (lengths[short] ?? 0);
+  }
+
+  async write({ right, offset, bytes, isLast }: Transfer): Promise<void> {
+    const parts = split(bytes, this.#limit('write'));
+    const isStable = isLast === true && parts.length === 1;
+    this.writes.enter();
+    try {
+      await allEnded(parts.map(({ at, part }) => this.#writePart(right, offset + at, part, isStable)));
+    } finally {
+      this.writes.leave();
+    }
+  }
+
+  /** Makes safe the writes that have finished, or reports their loss (RFC 5661, section 18.3.4). */
+  commit(): Promise<void> {
+    return this.#committing.run(async () => {
+      const batch = this.#uncommitted;
+      if (batch === undefined) return;
+      this.#uncommitted = undefined;
+      const file = op.putFh(this.host.fileHandle);
+      const options = { credential: batch.right.credential };
+      if (batch.verifiers.size === 0) {
+        const [, attributes] = await this.core.mds.call([file, STAT_AFTERWARDS], options);
+        this.host.onWritten(batch.end, attributes);
+        return;
+      }
+      const [, verifier, attributes] = await this.core.mds.call([file, WHOLE_FILE_COMMIT, STAT_AFTERWARDS], options);
+      if (batch.verifiers.size === 1 && batch.verifiers.has(verifier.readBigUInt64BE()))
+        this.host.onWritten(batch.end, attributes);
+      else this.onLoss();
+    });
+  }
+
+  #limit(iomode: Iomode): number {
+    const { mds, rsize = Infinity, wsize = Infinity } = this.core;
+    const { maxRead, maxWrite } = this.host.fileSystem;
+    const [wanted, offered] = iomode === 'read' ? [rsize, maxRead] : [wsize, maxWrite];
+    return Math.max(LEAST_IO, Math.min(mds.maxIo[iomode], wanted, offered || Infinity));
+  }
+
+  async #readPart(right: IoRight, offset: number, part: Buffer): Promise<number> {
+    let done = 0;
+    while (done < part.length) {
+      const into = part.subarray(done);
+      const options: CallOptions = { credential: right.credential, into, isBulk: true };
+      const { eof, data } = await this.#metered('read', into.length, async () => {
+        const [, result] = await right.withStateid((stateid) =>
+          this.core.mds.call(
+            [op.putFh(this.host.fileHandle), op.read({ stateid, offset: offset + done, length: into.length })],
+            options,
+          ),
+        );
+        return { ...result, length: result.data.length };
+      });
+      done += data.length;
+      if (eof) break;
+      if (data.length === 0)
+        throw new ErrnoError('EIO', 'the server answered a READ with neither data nor an end of file');
+    }
+    return done;
+  }
+
+  async #writePart(right: IoRight, offset: number, part: Buffer, isStable: boolean): Promise<void> {
+    for (let done = 0; done < part.length; ) {
+      const data = part.subarray(done);
+      const result = await this.#metered('write', data.length, async () => {
+        const [, written, attributes] = await right.withStateid((stateid) => {
+          const write = op.write({
+            stateid,
+            offset: offset + done,
+            stability: isStable ? 'fileSync' : 'unstable',
+            data,
+          });
+          const options = { credential: right.credential, isBulk: true };
+          return this.core.mds.call(
+            [op.putFh(this.host.fileHandle), write, ...(isStable ? [STAT_AFTERWARDS] : [])],
+            options,
+          );
+        });
+        if (written.length === 0 || written.length > data.length) {
+          throw new ErrnoError('EIO', `the server says that it wrote ${written.length} of ${data.length} bytes`);
+        }
+        return { ...written, attributes };
+      });
+      done += result.length;
+      this.#noteWritten(
+        right,
+        offset + done,
+        result.stability === 'fileSync' ? undefined : result.verifier,
+        result.attributes,
+      );
+    }
+  }
+
+  #noteWritten(
+    right: IoRight,
+    end: number,
+    unstableUnder: Buffer | undefined,
+    attributes: Attributes | undefined,
+  ): void {
+    if (unstableUnder === undefined && attributes !== undefined) {
+      this.host.onWritten(end, attributes);
+      return;
+    }
+    this.#uncommitted ??= { right, end, verifiers: new Set() };
+    this.#uncommitted.right = right;
+    this.#uncommitted.end = Math.max(this.#uncommitted.end, end);
+    if (unstableUnder !== undefined) this.#uncommitted.verifiers.add(unstableUnder.readBigUInt64BE());
+  }
+
+  #metered<Result extends { length: number }>(
+    iomode: Iomode,
+    length: number,
+    call: () => Promise<Result>,
+  ): Promise<Result> {
+    const { mdsWindow, mdsMeter, statistics } = this.core;
+    return mdsWindow.run(
+      async () => {
+        const startedAt = performance.now();
+        const result = await call();
+        mdsMeter.record(iomode, result.length, performance.now() - startedAt);
+        statistics.countBytes(iomode, 'mds', result.length);
+        return result;
+      },
+      Math.max(length, LEAST_WEIGHT),
+    );
+  }
+}
+
+function split(bytes: Buffer, limit: number): { at: number; part: Buffer }[] {
+  return Array.from({ length: Math.ceil(bytes.length / limit) }, (_, index) => {
+    const at = index * limit;
+    return { at, part: bytes.subarray(at, at + limit) };
+  });
+}

@@ -1,0 +1,69 @@
+import type { TypedBody } from '../nfs4/wire/types.js';
+import { Semaphore } from '../support/async.js';
+import { MiB } from '../support/range.js';
+import type { Core, PnfsOptions } from './core.js';
+import { DeviceCache } from './devices.js';
+import { FileIo } from './file-io.js';
+import type { FileHost, FileSystemTraits } from './host.js';
+import { LayoutRegistry } from './layout-registry.js';
+import { LayoutTypes } from './layout-types.js';
+import { Statistics } from './statistics.js';
+import { WriteMemory } from './write-behind.js';
+
+const MDS_WINDOW = 8 * MiB;
+
+/** File data for one mount. */
+export class Pnfs {
+  readonly statistics: Statistics;
+  readonly #core: Core;
+
+  constructor(options: PnfsOptions) {
+    const { mds, log, ioTimeoutMs } = options;
+    const statistics = new Statistics(log);
+    const devices = new DeviceCache(mds);
+    this.statistics = statistics;
+    this.#core = {
+      ...options,
+      statistics,
+      devices,
+      types: new LayoutTypes(options.drivers, { mds, log, ioTimeoutMs, meter: (name) => statistics.meter(name) }),
+      layouts: new LayoutRegistry(mds, devices, statistics),
+      writeMemory: new WriteMemory(),
+      mdsWindow: new Semaphore(MDS_WINDOW),
+      mdsMeter: statistics.meter('mds'),
+    };
+  }
+
+  get layoutsHeld(): number {
+    return this.#core.layouts.size;
+  }
+
+  /** The memory that holds writes which are not yet safe. */
+  get unsafeBytes(): number {
+    return this.#core.writeMemory.used;
+  }
+
+  /** A file up to this size is read through the MDS anyway, so its READ may as well go with its OPEN. */
+  get smallFileBytes(): number {
+    return this.#core.smallFileBytes;
+  }
+
+  /** It needs no disposal, once `releaseLayout` has ended. */
+  file(host: FileHost): FileIo {
+    return new FileIo(this.#core, host);
+  }
+
+  /** The `layout_hint` to create files with, if the preferred driver has one. */
+  async creationHint(fileSystem: FileSystemTraits): Promise<TypedBody | undefined> {
+    const offer = (await this.#core.types.offersOf(fileSystem)).find(({ suspendedFor }) => suspendedFor === undefined);
+    const body = offer?.driver.creationHint;
+    return offer && body && { type: offer.type, body };
+  }
+
+  /** Returns every layout and closes every device. Flush the files first. */
+  async close(): Promise<void> {
+    await this.#core.layouts.returnAll();
+    await this.#core.devices.forgetAll();
+    await this.#core.types.close();
+  }
+}

@@ -1,0 +1,192 @@
+import type { IoRight } from '../nfs4/io-right.js';
+import { backoffMs, Mutex } from '../support/async.js';
+import { now } from '../support/clock.js';
+import type { Core } from './core.js';
+import { DirectIoError, type LayoutName, type Placement } from './driver.js';
+import type { HeldLayout } from './held-layout.js';
+import type { FileHost } from './host.js';
+import { LayoutSeeker, type Refusal } from './layout-seeker.js';
+import { MdsPath } from './mds-path.js';
+import type { Transfer } from './path.js';
+
+/** Where a file's bytes live, or why that is not known. */
+export type LayoutMap =
+  | { readonly layout: LayoutName; readonly placements: readonly Placement[] }
+  | { readonly layout: undefined; readonly reason: string };
+
+export interface RouterEvents {
+  /** Writes that had finished are not safe: everything not yet committed must be sent again. */
+  onLoss(): void;
+  /** The MDS refused a commit for good, as with ENOSPC: the writes that had finished cannot be saved. */
+  onRefusal(error: unknown): void;
+}
+
+/** How many layouts in a row may fail one transfer, or one commit, before the MDS takes over. */
+const MAX_FAILURES = 3;
+/** And how many may be taken away from under it. */
+const MAX_INTERRUPTIONS = 8;
+
+const FIRST_DETOUR_MS = 2000;
+const LONGEST_DETOUR_MS = 60_000;
+
+const MAX_MAP_REQUESTS = 4096;
+
+const SMALL_FILE: Refusal = { reason: 'the file is small', isPlanned: true };
+
+/**
+ * Sends each of a file's transfers directly or through the MDS. Writes are on one path at a time: before the path
+ * changes, those under way have ended and been committed, so a later write cannot be overtaken by an earlier one.
+ */
+export class Router {
+  readonly #mds: MdsPath;
+  readonly #seeker: LayoutSeeker;
+  /** Held while the path changes, or the layout grows. */
+  readonly #changing = new Mutex();
+  /** Until this time the MDS serves, and no layout is asked for. */
+  #detourEnd = 0;
+  #detours = 0;
+  #failedCommits = 0;
+  #lastPlannedReason: string | undefined;
+
+  constructor(
+    private readonly core: Core,
+    host: FileHost,
+    private readonly events: RouterEvents,
+  ) {
+    this.#mds = new MdsPath(core, host, () => events.onLoss());
+    this.#seeker = new LayoutSeeker(core, host, {
+      onLoss: (cause) => {
+        const layout = this.#seeker.layout;
+        if (layout !== undefined) this.#judge(layout, cause, ++this.#failedCommits, 0);
+        events.onLoss();
+      },
+      onCommitted: () => {
+        if (this.#seeker.layout?.failure === undefined) this.#failedCommits = this.#detours = 0;
+      },
+    });
+  }
+
+  /** Gives the number of bytes moved, which is short only for a read that met the end of the file at the MDS. */
+  async transfer(whole: Transfer): Promise<number> {
+    let rest = whole;
+    let failures = 0;
+    let interruptions = 0;
+    const startedAt = now();
+    for (;;) {
+      const done = rest.offset - whole.offset;
+      const layout = this.#layoutAt(rest);
+      if (layout === undefined) {
+        const throughMds = this.#isSettledOnMds
+          ? { moved: this.#throughMds(rest) }
+          : await this.#choosePath(rest, ++interruptions);
+        if (throughMds !== undefined) return done + (await throughMds.moved);
+        continue;
+      }
+
+      const length = Math.min(rest.bytes.length, layout.held(rest.iomode).reachFrom(rest.offset) - rest.offset);
+      try {
+        await layout.transfer(length === rest.bytes.length ? rest : { ...rest, bytes: rest.bytes.subarray(0, length) });
+        if (length === rest.bytes.length) return whole.bytes.length;
+        rest = { ...rest, offset: rest.offset + length, bytes: rest.bytes.subarray(length) };
+        interruptions = 0;
+      } catch (error) {
+        if (error instanceof DirectIoError) this.#judge(layout, error, ++failures, now() - startedAt);
+      }
+    }
+  }
+
+  /** Makes safe the writes that have finished, or reports what became of them. Never rejects. */
+  async commit(): Promise<void> {
+    await this.#seeker.layout?.commit();
+    await this.#commitAtMds();
+  }
+
+  releaseLayout(): Promise<void> {
+    return this.#changing.run(() => this.#seeker.release());
+  }
+
+  /** Gets read segments for the whole file. */
+  map(right: IoRight, fileSize: number): Promise<LayoutMap> {
+    return this.#changing.run(async () => {
+      let offset = 0;
+      for (let requests = 0; requests < MAX_MAP_REQUESTS && offset < Math.max(fileSize, 1); requests++) {
+        const probe: Transfer = { iomode: 'read', right, offset, bytes: Buffer.alloc(1), fileSize };
+        const refusal = this.#layoutAt(probe) === undefined ? await this.#seek(probe) : undefined;
+        if (refusal !== undefined) return { layout: undefined, reason: refusal.reason };
+        offset = this.#seeker.layout?.held('read').reachFrom(offset) ?? 0;
+      }
+      const layout = this.#seeker.layout as HeldLayout;
+      return { layout: layout.offer.driver.name, placements: layout.describe() };
+    });
+  }
+
+  get #isSettledOnMds(): boolean {
+    return this.#seeker.layout === undefined && this.#changing.used === 0 && now() < this.#detourEnd;
+  }
+
+  #layoutAt({ iomode, right, offset }: Transfer): HeldLayout | undefined {
+    const layout = this.#seeker.layout;
+    return layout?.isUsable && right.isValid && layout.held(iomode).reachFrom(offset) > offset ? layout : undefined;
+  }
+
+  /** Ends with a layout that is worth a try, or with the transfer begun through the MDS while nothing could interfere. */
+  async #choosePath(transfer: Transfer, interruptions: number): Promise<{ moved: Promise<number> } | undefined> {
+    if (!transfer.right.isValid) await transfer.right.withStateid(async () => {});
+    return this.#changing.run(async () => {
+      if (interruptions > MAX_INTERRUPTIONS) this.#detour('the layout keeps being taken away', 0);
+      else if (this.#layoutAt(transfer) !== undefined) return undefined;
+
+      if (now() >= this.#detourEnd) {
+        const isSmall = this.#seeker.layout === undefined && transfer.fileSize <= this.core.smallFileBytes;
+        const refusal = isSmall ? SMALL_FILE : await this.#seek(transfer);
+        if (refusal === undefined) return undefined;
+        this.#noteRefusal(refusal);
+      }
+      // Linux's server makes even the holder's own WRITE wait for the layout.
+      await this.#seeker.release();
+      return { moved: this.#throughMds(transfer) };
+    });
+  }
+
+  #seek(transfer: Transfer): Promise<Refusal | undefined> {
+    return this.#seeker.seek(transfer, async () => {
+      await this.#mds.writes.idle();
+      await this.#commitAtMds();
+    });
+  }
+
+  #throughMds(transfer: Transfer): Promise<number> {
+    return transfer.iomode === 'read'
+      ? this.#mds.read(transfer)
+      : this.#mds.write(transfer).then(() => transfer.bytes.length);
+  }
+
+  #commitAtMds(): Promise<void> {
+    return this.#mds.commit().catch((error) => this.events.onRefusal(error));
+  }
+
+  /** Decides between a fresh layout and the MDS, after `layout` has failed. */
+  #judge(layout: HeldLayout, failure: DirectIoError, failures: number, wastedMs: number): void {
+    // A device that turns out to be out of reach is found so again by the next layout, which then moves on a type.
+    const isCurable =
+      failure.code === 'stale' ||
+      failure.code === 'unreachable' ||
+      (failure.code === 'failed' && layout.prefersFreshLayout);
+    const reason = `${layout.offer.driver.name}: ${failure.message}`;
+    if (isCurable && failures < MAX_FAILURES) this.core.statistics.noteFreshLayout(reason);
+    else this.#detour(reason, wastedMs);
+  }
+
+  #noteRefusal({ reason, isPlanned }: Refusal): void {
+    if (!isPlanned) this.#detour(reason, 0);
+    else if (reason !== this.#lastPlannedReason) this.core.statistics.countFallback(reason, 'info');
+    this.#lastPlannedReason = isPlanned ? reason : undefined;
+  }
+
+  /** A device that fails slowly is left alone for longer, so that most of the time goes to work and not to waiting. */
+  #detour(reason: string, wastedMs: number): void {
+    if (now() < this.#detourEnd) return;
+    this.#detourEnd = now() + Math.max(backoffMs(this.#detours++, FIRST_DETOUR_MS, LONGEST_DETOUR_MS), 2 * wastedMs);
+    this.core.statistics.countFallback(reason);
+  }
+}

@@ -1,0 +1,266 @@
+import type { IoRight } from '../nfs4/io-right.js';
+import { backoffMs, type Deferred, deferred, Semaphore, sleep } from '../support/async.js';
+import { ErrnoError } from '../support/errors.js';
+import { KiB, MiB, overlaps, type Range } from '../support/range.js';
+import { MAX_IO, Slab } from '../support/slab.js';
+import type { Transfer } from './path.js';
+import { boundaryAfter, UnsafeWrite, weightOf } from './unsafe-write.js';
+
+/** All the unsafe writes of a mount. Writers wait for room. */
+const MEMORY_LIMIT = 96 * MiB;
+
+/** For each file. */
+const MAX_SENDING = 32;
+/** Small enough that a commit ends, and frees its memory, before the writes behind it run out of room. */
+const COMMIT_AFTER_BYTES = 32 * MiB;
+
+/** `sync` never reaches a FUSE daemon, so this is what bounds the age of unsafe data. */
+const MAX_AGE_MS = 2000;
+
+/** A write this large keeps the buffer that it came in. Smaller ones are gathered by copying. */
+const KEEP_BUFFER_FROM = 512 * KiB;
+
+/** A server that loses the same writes this often is not restarting: it is broken. */
+const MAX_LOSSES_IN_A_ROW = 32;
+
+export class WriteMemory extends Semaphore {
+  readonly holders = new Set<WriteBehind>();
+
+  constructor() {
+    super(MEMORY_LIMIT);
+  }
+}
+
+export interface WriteTarget {
+  /** The size that the file has with all unsafe writes counted. */
+  size(): number;
+  send(transfer: Transfer): Promise<unknown>;
+  /** Never rejects: what goes wrong comes back as a loss, through `resendAll`, or is noted as a failure. */
+  commit(): Promise<void>;
+  /** Bytes have been dropped that a writer was told were written. */
+  onFailure(error: unknown): void;
+}
+
+/** One file's writes, from when they are accepted until they are safe. They are sent in order, and overlapping ones in turn. */
+export class WriteBehind {
+  /** All of them, oldest first. Each is also the one being gathered, or in one of the three stages below. */
+  readonly #unsafe = new Set<UnsafeWrite>();
+  #gathering: UnsafeWrite | undefined;
+  #queued: UnsafeWrite[] = [];
+  readonly #sending = new Set<UnsafeWrite>();
+  #sent: UnsafeWrite[] = [];
+  #sentWeight = 0;
+
+  /** Oldest first. Each waits for the writes up to its serial. */
+  readonly #flushes: { serial: number; done: Deferred<void> }[] = [];
+  #serial = 0;
+  #end = 0;
+  #lastWriteEnd = 0;
+  #isCommitting = false;
+  /** Set by a loss. Nothing is sent or dropped until all that is under way has ended, and then all is sent again. */
+  #mustResend = false;
+  #lossesInARow = 0;
+  #ageTimer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly memory: WriteMemory,
+    private readonly target: WriteTarget,
+  ) {}
+
+  /** Where the unsafe writes end: 0 if there are none. */
+  get end(): number {
+    return this.#end;
+  }
+
+  get isEmpty(): boolean {
+    return this.#unsafe.size === 0;
+  }
+
+  /** Oldest first. */
+  overlapping(range: Range): UnsafeWrite[] {
+    return range.start >= this.#end ? [] : [...this.#unsafe].filter((write) => overlaps(write, range));
+  }
+
+  async write(right: IoRight, offset: number, data: Buffer, slab?: Slab): Promise<void> {
+    if (slab !== undefined && data.length >= KEEP_BUFFER_FROM && data.length <= MAX_IO) {
+      await this.#reserve(slab.bytes.length);
+      this.#seal();
+      this.#queued.push(this.#admit(right, offset, data.length, slab.retain(), data));
+    } else {
+      for (let done = 0; done < data.length; ) {
+        const absorbed = this.#absorb(right, offset + done, data.subarray(done));
+        if (absorbed === 0) await this.#beginGathering(right, offset + done, data.length - done);
+        done += absorbed;
+      }
+    }
+    this.#lastWriteEnd = offset + data.length;
+    this.pump();
+  }
+
+  /** Resolves when each write accepted so far is safe or has failed. */
+  flush(): Promise<void> {
+    if (this.isEmpty) return Promise.resolve();
+    this.#seal();
+    const done = deferred();
+    this.#flushes.push({ serial: this.#serial, done });
+    this.pump();
+    return done.promise;
+  }
+
+  resendAll(): void {
+    this.#mustResend = true;
+    this.pump();
+  }
+
+  /** Starts whatever can be started. */
+  pump(): void {
+    const isQuiet = this.#sending.size === 0 && !this.#isCommitting;
+    if (this.#mustResend && isQuiet) void this.#requeue();
+    if (!this.#mustResend) {
+      const isDrained = (): boolean => this.#queued.length === 0 && this.#sending.size === 0;
+      const isShortOfMemory = this.memory.waiting > 0;
+      if (isShortOfMemory && isDrained()) this.#seal();
+      this.#sendQueued();
+      const isWanted =
+        this.#sentWeight >= COMMIT_AFTER_BYTES || this.#isFlushReady() || (isShortOfMemory && isDrained());
+      if (isWanted && this.#sent.length > 0 && !this.#isCommitting) void this.#commit();
+    }
+    const [oldest] = this.#unsafe;
+    while ((this.#flushes[0]?.serial ?? Infinity) < (oldest?.serial ?? Infinity)) this.#flushes.shift()?.done.resolve();
+  }
+
+  #absorb(right: IoRight, offset: number, data: Buffer): number {
+    const gathering = this.#gathering;
+    if (!gathering?.adjoins(right, offset)) return 0;
+    const length = gathering.absorb(offset, data);
+    this.#end = Math.max(this.#end, gathering.end);
+    if (gathering.isComplete) this.#seal();
+    return length;
+  }
+
+  /** A small file takes a small slab, and moves to a larger one as it grows. A stream starts with the largest. */
+  async #beginGathering(right: IoRight, offset: number, length: number): Promise<void> {
+    const outgrown = this.#gathering?.adjoins(right, offset) ? this.#gathering : undefined;
+    const start = outgrown?.start ?? offset;
+    const isStream = offset === this.#lastWriteEnd && offset % MAX_IO === 0 && offset > 0;
+    const capacity = Slab.capacityFor(isStream ? MAX_IO : Math.min(offset + length, boundaryAfter(start)) - start);
+    await this.#reserve(capacity);
+
+    const slab = Slab.take(capacity);
+    if (outgrown === undefined || outgrown !== this.#gathering) {
+      this.#seal();
+      this.#gathering = this.#admit(right, offset, 0, slab, slab.bytes);
+      return;
+    }
+    this.#gathering = this.#admit(right, start, outgrown.bytes.copy(slab.bytes), slab, slab.bytes);
+    this.#drop([outgrown]);
+  }
+
+  async #reserve(capacity: number): Promise<void> {
+    if (this.memory.tryAcquire(weightOf(capacity))) return;
+    const granted = this.memory.acquire(weightOf(capacity));
+    for (const holder of this.memory.holders) holder.pump();
+    await granted;
+  }
+
+  #admit(right: IoRight, offset: number, length: number, slab: Slab, room: Buffer): UnsafeWrite {
+    const write = new UnsafeWrite(++this.#serial, right, offset, length, slab, room);
+    this.#unsafe.add(write);
+    if (length > 0) this.#end = Math.max(this.#end, write.end);
+    this.memory.holders.add(this);
+    this.#ageTimer ??= setInterval(() => void (this.#flushes.length === 0 && this.flush()), MAX_AGE_MS);
+    return write;
+  }
+
+  #seal(): void {
+    const gathered = this.#gathering;
+    if (gathered === undefined) return;
+    this.#gathering = undefined;
+    if (gathered.end > gathered.start) this.#queued.push(gathered);
+    else this.#drop([gathered]);
+  }
+
+  #sendQueued(): void {
+    for (let next = this.#queued[0]; next !== undefined && this.#sending.size < MAX_SENDING; next = this.#queued[0]) {
+      for (const other of this.#sending) if (overlaps(other, next)) return;
+      this.#queued.shift();
+      void this.#send(next);
+    }
+  }
+
+  async #send(write: UnsafeWrite): Promise<void> {
+    this.#sending.add(write);
+    const isLast = this.#unsafe.size === 1 && this.#flushes.length > 0;
+    const { right, start: offset, bytes } = write;
+    try {
+      const runEnd = (): number => this.#runEndFrom(write);
+      await this.target.send({ iomode: 'write', right, offset, bytes, fileSize: this.target.size(), runEnd, isLast });
+      this.#sent.push(write);
+      this.#sentWeight += write.weight;
+    } catch (error) {
+      this.target.onFailure(error);
+      this.#drop([write]);
+    }
+    this.#sending.delete(write);
+    this.pump();
+  }
+
+  #runEndFrom(first: UnsafeWrite): number {
+    let end = first.end;
+    for (const { start, end: next } of this.#unsafe) if (start === end) end = next;
+    return end;
+  }
+
+  /** The oldest flush has nothing left to wait for but a commit. */
+  #isFlushReady(): boolean {
+    const serial = this.#flushes[0]?.serial;
+    if (serial === undefined || (this.#queued[0]?.serial ?? Infinity) <= serial) return false;
+    const [oldestSending] = this.#sending;
+    return (oldestSending?.serial ?? Infinity) > serial;
+  }
+
+  async #commit(): Promise<void> {
+    this.#isCommitting = true;
+    const batch = this.#takeSent();
+    await this.target.commit();
+    if (!this.#mustResend) {
+      this.#lossesInARow = 0;
+      this.#drop(batch);
+    }
+    this.#isCommitting = false;
+    this.pump();
+  }
+
+  async #requeue(): Promise<void> {
+    this.#isCommitting = true;
+    if (this.#lossesInARow++ > 0) await sleep(backoffMs(this.#lossesInARow, 1, 1000));
+    this.#takeSent();
+    this.#queued = [...this.#unsafe].filter((write) => write !== this.#gathering);
+    if (this.#lossesInARow > MAX_LOSSES_IN_A_ROW) {
+      this.target.onFailure(new ErrnoError('EIO', 'the server keeps losing the same writes'));
+      this.#drop(this.#queued.splice(0));
+      this.#lossesInARow = 0;
+    }
+    this.#isCommitting = this.#mustResend = false;
+    this.pump();
+  }
+
+  #takeSent(): UnsafeWrite[] {
+    this.#sentWeight = 0;
+    return this.#sent.splice(0);
+  }
+
+  #drop(writes: readonly UnsafeWrite[]): void {
+    for (const write of writes) {
+      this.#unsafe.delete(write);
+      write.slab.release();
+      this.memory.release(write.weight);
+    }
+    this.#end = 0;
+    for (const { start, end } of this.#unsafe) if (end > start) this.#end = Math.max(this.#end, end);
+    if (!this.isEmpty) return;
+    this.memory.holders.delete(this);
+    clearInterval(this.#ageTimer);
+    this.#ageTimer = undefined;
+  }
+}
