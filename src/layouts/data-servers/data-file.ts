@@ -26,7 +26,8 @@ export class DataFile {
     readonly server: DataServer,
     readonly options: DataFileOptions,
   ) {
-    this.unstableWrites = options.unstableWrites ?? new UnstableWrites(server.name, () => this.#sendCommit());
+    this.unstableWrites =
+      options.unstableWrites ?? new UnstableWrites(`data server ${server.name}`, () => this.#sendCommit());
   }
 
   /** What lies past the end of the data file is a hole (RFC 5661, section 13.10). */

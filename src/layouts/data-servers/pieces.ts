@@ -58,6 +58,9 @@ function gravityOf(error: unknown): number {
   return error instanceof DirectIoError ? 1 : 0;
 }
 
+export const gravestOf = (failures: readonly unknown[]): unknown =>
+  failures.reduce((gravest, next) => (gravityOf(next) > gravityOf(gravest) ? next : gravest));
+
 /**
  * Starts no more work after a failure, and fails only when all that it started has ended, so that none still uses the
  * caller's buffer. Of several failures it gives the gravest, so that a shut gate never hides one from the MDS.
@@ -80,5 +83,5 @@ export async function inParallel<Item>(items: Iterable<Item>, work: (item: Item)
     workers.push(drain(next.value));
   }
   await Promise.all(workers);
-  if (failures.length > 0) throw failures.sort((a, b) => gravityOf(b) - gravityOf(a))[0];
+  if (failures.length > 0) throw gravestOf(failures);
 }

@@ -44,7 +44,7 @@ export class DataServerPool {
     entry.users++;
     clearTimeout(entry.expiry);
     const release = (): void => {
-      if (--entry.users === 0) entry.expiry = setTimeout(() => void this.#remove(key), LINGER_MS).unref();
+      if (--entry.users === 0) this.#linger(key, entry);
     };
     return { server: entry.server, release };
   }
@@ -60,6 +60,12 @@ export class DataServerPool {
     const entry = { server: new DataServer(paths, this.#transportTo(paths, protocol), this.context), users: 0 };
     this.#entriesByAddress.set(key, entry);
     return entry;
+  }
+
+  /** A silent server stays: it may hold requests that only its recovery can end. */
+  #linger(key: string, entry: Entry): void {
+    const expire = (): void => (entry.server.isAnswering ? void this.#remove(key) : this.#linger(key, entry));
+    entry.expiry = setTimeout(expire, LINGER_MS).unref();
   }
 
   async #remove(key: string): Promise<void> {

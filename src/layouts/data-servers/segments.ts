@@ -1,5 +1,6 @@
 import { DirectIoError, type Iomode } from '../../pnfs/driver.js';
 import { firstIndex, type Range } from '../../support/range.js';
+import { type StripePattern, type StripePiece, stripePiecesOf } from './pieces.js';
 
 export interface HeldSegment extends Range {
   readonly iomode: Iomode;
@@ -53,6 +54,14 @@ export class Segments<S extends HeldSegment> {
     const parts = this.tryParts(iomode, offset, whole);
     if (parts === undefined) throw new DirectIoError('stale', 'the layout does not cover the I/O');
     return parts;
+  }
+}
+
+export function* stripePiecesIn<S extends { readonly pattern: StripePattern }>(
+  parts: readonly SegmentPart<S>[],
+): Generator<{ segment: S; piece: StripePiece }> {
+  for (const { segment, offset, bytes } of parts) {
+    for (const piece of stripePiecesOf(segment.pattern, offset, bytes)) yield { segment, piece };
   }
 }
 

@@ -9,7 +9,7 @@ export class UnstableWrites {
   #failure: unknown;
 
   constructor(
-    private readonly serverName: string,
+    private readonly holder: string,
     private readonly sendCommit: () => Promise<Buffer>,
   ) {}
 
@@ -40,6 +40,6 @@ export class UnstableWrites {
   }
 
   #lost(): DirectIoError {
-    return new DirectIoError('stale', `data server ${this.serverName} lost writes that were not yet committed`);
+    return new DirectIoError('stale', `${this.holder} lost writes that were not yet committed`);
   }
 }

@@ -10,7 +10,7 @@ export const MAX_MIRRORS = 16;
 const MAX_STRIPES = 4096;
 const MAX_PATHS = 256;
 const MAX_VERSIONS = 16;
-const MAX_REPORTS = 256;
+export const MAX_REPORTS = 256;
 
 /** Section 5.1. */
 export const LayoutFlag = { noLayoutCommit: 1, noIoThroughMds: 2, noReadIo: 4, writeOneMirror: 8 } as const;

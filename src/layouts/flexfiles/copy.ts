@@ -1,0 +1,105 @@
+import type { Stateid } from '../../nfs4/wire/types.js';
+import type { DirectIo } from '../../pnfs/driver.js';
+import { netAddressOf } from '../../rpc/address.js';
+import type { Credential } from '../../rpc/message.js';
+import type { Range } from '../../support/range.js';
+import { credentialOf } from '../data-servers/credential.js';
+import { DataFile } from '../data-servers/data-file.js';
+import { DataServerError, invalid } from '../data-servers/errors.js';
+import type { Access } from '../data-servers/transport.js';
+import type { FlexDevice, UsableDevice } from './device.js';
+import { Statistics } from './statistics.js';
+import type { Latency, StatisticsReport, WireDataFile } from './wire.js';
+
+/** One mirror's data file for one stripe. */
+export class Copy {
+  readonly deviceId: Buffer;
+  /** Or why it cannot be used. */
+  readonly file: DataFile | DataServerError;
+  /** It has failed under this layout, so other mirrors are read first. */
+  hasFailed = false;
+  readonly #statistics = new Statistics();
+  readonly #stateid: Stateid | undefined;
+  /** Undefined under tight coupling, where the user's own is shown. */
+  readonly #credential: Credential | undefined;
+  #used: Range = { start: Infinity, end: 0 };
+
+  constructor(described: WireDataFile, { use }: Pick<FlexDevice, 'use'>) {
+    this.deviceId = described.deviceId;
+    if (use instanceof DataServerError) {
+      this.file = use;
+      return;
+    }
+    this.#credential = use.isTightlyCoupled ? undefined : credentialOf(described.user, described.group);
+    // Tight coupling needs a global stateid (RFC 8435, section 5.1). If the layout has none, the open's is one.
+    const isAnonymous = described.stateid.other.every((byte) => byte === 0);
+    this.#stateid = use.isTightlyCoupled && isAnonymous ? undefined : described.stateid;
+    this.file = this.#open(described, use);
+  }
+
+  get name(): string {
+    return this.file instanceof DataFile ? this.file.server.name : `device ${this.deviceId.toString('hex')}`;
+  }
+
+  get isSuspect(): boolean {
+    return this.hasFailed || !(this.file instanceof DataFile) || this.file.server.isSuspect;
+  }
+
+  get hasUnstableWrites(): boolean {
+    return this.file instanceof DataFile && !this.file.unstableWrites.isEmpty;
+  }
+
+  /** The range between the first and the last byte that I/O was asked for. */
+  get used(): Range {
+    return this.#used;
+  }
+
+  async transfer(direction: 'read' | 'write', io: DirectIo, offset: number, bytes: Buffer): Promise<void> {
+    if (!(this.file instanceof DataFile)) throw this.file;
+    this.#used = { start: Math.min(this.#used.start, offset), end: Math.max(this.#used.end, offset + bytes.length) };
+    const access: Access = {
+      credential: this.#credential ?? io.right.credential,
+      stateid: this.#stateid ?? io.right.stateid,
+      gate: io.gate,
+    };
+    await this.file[direction](access, offset, bytes);
+  }
+
+  async commit(): Promise<void> {
+    if (this.file instanceof DataFile) await this.file.commit();
+  }
+
+  /** Undefined until it has been used. */
+  report(): Omit<StatisticsReport, 'stateid'> | undefined {
+    const { file, deviceId } = this;
+    if (!(file instanceof DataFile) || this.#statistics.isEmpty) return undefined;
+    const { duration } = this.#statistics;
+    const read = this.#statistics.read.latency;
+    const write = this.#statistics.write.latency;
+    const path = netAddressOf(file.server.transport.path);
+    return {
+      offset: this.#used.start,
+      length: this.#used.end - this.#used.start,
+      read: totalsOf(read),
+      written: totalsOf(write),
+      deviceId,
+      update: { path, fileHandle: file.options.fileHandle, read, write, duration, isFromCache: false },
+    };
+  }
+
+  #open({ deviceId, fileHandles }: WireDataFile, device: UsableDevice): DataFile | DataServerError {
+    const fileHandle = fileHandles[device.versionIndex];
+    if (!fileHandle?.length) throw invalid('a flex-files layout has no file handle for the NFS version of its device');
+    if (!device.isTightlyCoupled && this.#credential === undefined) {
+      const reason = 'a flex-files layout gives its user or group by name, and AUTH_SYS needs numbers';
+      return new DataServerError('BADOWNER', reason, { fault: 'unreachable' });
+    }
+    const { server, limits } = device;
+    return new DataFile(server, { deviceId, fileHandle, limits, observe: this.#statistics.observe });
+  }
+}
+
+const totalsOf = (latency: Latency): StatisticsReport['read'] => ({
+  operations: latency.operationsCompleted,
+  bytes: latency.bytesCompleted,
+});

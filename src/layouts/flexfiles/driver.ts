@@ -1,0 +1,30 @@
+import { LayoutType } from '../../nfs4/wire/types.js';
+import type { DriverContext, LayoutDriver } from '../../pnfs/driver.js';
+import * as xdr from '../../xdr/index.js';
+import { DataServerPool } from '../data-servers/pool.js';
+import { type FlexDevice, openFlexDevice } from './device.js';
+import { FlexLayout } from './layout.js';
+import { layoutHint, RecallAnyBit } from './wire.js';
+
+export interface FlexFilesOptions {
+  /** How many mirrors to ask for, for new files. The server may ignore it. */
+  readonly mirrors?: number;
+}
+
+/** The flexible file layout (RFC 8435). */
+export function createFlexFilesDriver(
+  context: DriverContext,
+  { mirrors }: FlexFilesOptions = {},
+): LayoutDriver<FlexDevice> {
+  const pool = new DataServerPool(context);
+  return {
+    name: 'flexfiles',
+    types: [LayoutType.flexfiles],
+    recallAnyBits: { [RecallAnyBit.read]: 'read', [RecallAnyBit.write]: 'write' },
+    asksForWholeFile: true,
+    creationHint: mirrors === undefined ? undefined : xdr.encode(layoutHint, { mirrors }),
+    openDevice: async (address) => openFlexDevice(address, pool, context.log),
+    begin: (file) => new FlexLayout(file),
+    close: () => pool.close(),
+  };
+}
