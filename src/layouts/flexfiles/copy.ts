@@ -41,8 +41,11 @@ export class Copy {
     return this.file instanceof DataFile ? this.file.server.name : `device ${this.deviceId.toString('hex')}`;
   }
 
-  get isSuspect(): boolean {
-    return this.hasFailed || !(this.file instanceof DataFile) || this.file.server.isSuspect;
+  /** Zero for a copy in good health, and the higher the less likely it is to serve. */
+  get doubt(): number {
+    if (!(this.file instanceof DataFile)) return 3;
+    if (!this.file.server.isAnswering) return 2;
+    return Number(this.hasFailed || this.file.server.isSuspect);
   }
 
   get hasUnstableWrites(): boolean {

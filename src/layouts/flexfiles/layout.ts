@@ -162,7 +162,5 @@ export class FlexLayout implements Layout {
 }
 
 function bestFirst({ mostEfficientFirst: copies }: Stripe): readonly Copy[] {
-  if (!copies[0]?.isSuspect) return copies;
-  const rank = (copy: Copy): number => Number(copy.isSuspect) + Number(copy.file instanceof DataServerError);
-  return [...copies].sort((a, b) => rank(a) - rank(b));
+  return copies[0]?.doubt === 0 ? copies : [...copies].sort((a, b) => a.doubt - b.doubt);
 }

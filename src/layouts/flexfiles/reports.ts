@@ -1,5 +1,9 @@
+import type { DeviceError } from '../../nfs4/wire/layout-operations.js';
+import { Status } from '../../nfs4/wire/status.js';
 import type { LayoutFile } from '../../pnfs/driver.js';
+import type { Range } from '../../support/range.js';
 import * as xdr from '../../xdr/index.js';
+import { NO_ANSWER } from '../data-servers/errors.js';
 import { Failures } from '../data-servers/failures.js';
 import type { Copy } from './copy.js';
 import * as wire from './wire.js';
@@ -24,7 +28,7 @@ export class Reports {
     private readonly file: LayoutFile,
     private readonly copies: () => readonly Copy[],
   ) {
-    this.failures = new Failures(file);
+    this.failures = new Failures({ reportErrors: (range, errors) => this.#reportErrors(range, errors) });
   }
 
   /** Each I/O is followed by a LAYOUTSTATS within the interval, and an idle layout sends none. */
@@ -52,6 +56,13 @@ export class Reports {
       })),
       statistics: this.#busiest().map((usage) => ({ ...usage, stateid })),
     });
+  }
+
+  /** Without LAYOUTERROR, only a return tells the MDS of a dead mirror that another has stood in for. */
+  async #reportErrors(range: Range, errors: readonly DeviceError[]): Promise<boolean> {
+    const isTaken = await this.file.reportErrors(range, errors);
+    if (!isTaken && errors.some(({ status }) => status === Status[NO_ANSWER])) this.file.returnSoon();
+    return isTaken;
   }
 
   async #sendStatistics(): Promise<void> {
