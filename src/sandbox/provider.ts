@@ -7,6 +7,7 @@
 import type { DeviceError } from '../nfs4/wire/layout-operations.js';
 import type { Stateid } from '../nfs4/wire/types.js';
 import type { Range } from '../support/range.js';
+import type { Mds } from './mds/mds.js';
 import type { Server } from './server.js';
 
 export type Iomode = 'read' | 'write';
@@ -100,6 +101,8 @@ export interface LayoutProvider {
 export interface ProviderHost {
   /** An empty directory of this provider's own. */
   readonly directory: string;
+  /** For data servers that know the MDS's stateids, and for types that add to its protocol. */
+  readonly mds: Mds;
   /** Sixteen bytes that no other device has. */
   newDeviceId(): Buffer;
   /** A server that tests can freeze, delay and count, named `prefix` and a number: `ds0`, `osd3`. Not yet listening. */

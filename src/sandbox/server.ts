@@ -21,6 +21,8 @@ export interface Fault {
   readonly times?: number;
   /** Fails with this status, and does nothing. */
   readonly status?: StatusName;
+  /** What follows the status on the wire, for the few that carry something. */
+  readonly detail?: unknown;
   /** Does the work, then sends no reply (`drop`), resets the connection (`reset`) or waits for `release` (`hold`). */
   readonly reply?: 'drop' | 'reset' | 'hold';
   /** Moves at most this many bytes of a READ or WRITE. */

@@ -1,0 +1,99 @@
+/** Taking back delegations and layouts (RFC 5661, sections 10.4.4 and 12.5.5). What is kept for a lease is revoked. */
+import { callback } from '../../nfs4/wire/callback-operations.js';
+import type { Request } from '../../nfs4/wire/operation.js';
+import type { StatusName } from '../../nfs4/wire/status.js';
+import { ignore, within } from '../../support/async.js';
+import { overlaps, WHOLE_FILE } from '../../support/range.js';
+import type { Config } from '../config.js';
+import { without } from '../data-file.js';
+import { callBack, type Referring } from '../nfs4/callbacks.js';
+import type { Client } from '../nfs4/clients.js';
+import type { HeldSegment } from '../provider.js';
+import { advance, type Delegation, type Layout, type LayoutScope, type State, type States } from './states.js';
+
+export const EVERYTHING: LayoutScope = { ...WHOLE_FILE, iomode: 'any' };
+
+export const isIn = (scope: LayoutScope, segment: HeldSegment): boolean =>
+  overlaps(scope, segment) && (scope.iomode === 'any' || scope.iomode === segment.iomode);
+
+export class Recalls {
+  constructor(
+    private readonly config: Config,
+    private readonly states: States,
+  ) {}
+
+  get #leaseMs(): number {
+    return 1000 * this.config.leaseSeconds;
+  }
+
+  send(client: Client, request: Request, referring?: Referring, isWanted = () => true): Promise<StatusName> {
+    return callBack(client, request, this.#leaseMs, {
+      referring,
+      isWanted: () => client.sessions.size > 0 && isWanted(),
+    });
+  }
+
+  /** Takes part of a layout from its holder. `body` is that of the LAYOUTRETURN. */
+  takeBack(layout: Layout, scope: LayoutScope, body: Buffer = Buffer.alloc(0)): void {
+    if (!layout.file.states.has(layout)) return;
+    layout.segments = layout.segments.flatMap((held) => (isIn(scope, held) ? without(held, scope) : [held]));
+    for (const recall of layout.recalls)
+      if (!layout.segments.some((held) => isIn(recall, held))) layout.recalls.delete(recall);
+    try {
+      layout.provider.returned?.(layout, scope, body);
+    } finally {
+      if (layout.segments.length === 0) this.states.remove(layout);
+      this.states.changed.notify();
+    }
+  }
+
+  delegation(state: Delegation): Promise<unknown> {
+    const { client, file, stateid, referring } = state;
+    const isHeld = (): boolean => file.states.has(state);
+    state.recall ??= Promise.all([
+      this.send(client, callback.recallDelegation({ stateid, truncate: false, fileHandle: file.handle }), referring, isHeld),
+      this.#revokeUnlessGivenUp(state, isHeld),
+    ]);
+    return state.recall;
+  }
+
+  /** Resolves, with the client's answer, once that part of the layout is no longer held. */
+  layout(layout: Layout, wanted: LayoutScope = EVERYTHING, changed = false): Promise<StatusName> {
+    const { start: offset, end } = wanted;
+    const scope = { kind: 'file', fileHandle: layout.file.handle, offset, length: end - offset } as const;
+    const { type, client, referring } = layout;
+    const request = callback.recallLayout({ ...wanted, type, changed, scope: { ...scope, stateid: advance(layout) } });
+    return this.layouts(client, [layout], wanted, request, referring);
+  }
+
+  /** Starts a recall of the whole layout, unless one is under way. */
+  demand(layout: Layout): void {
+    if (layout.recalls.size === 0) void this.layout(layout);
+  }
+
+  async layouts(
+    client: Client,
+    layouts: readonly Layout[],
+    wanted: LayoutScope,
+    request: Request,
+    referring?: Referring,
+  ): Promise<StatusName> {
+    const recall = { ...wanted };
+    const affected = layouts.filter(({ segments }) => segments.some((held) => isIn(recall, held)));
+    const isOwed = (layout: Layout): boolean => layout.file.states.has(layout) && layout.recalls.has(recall);
+    for (const layout of affected) layout.recalls.add(recall);
+    const ends = affected.map((layout) => this.#revokeUnlessGivenUp(layout, () => isOwed(layout)));
+    const status = await this.send(client, request, referring, () => affected.length === 0 || affected.some(isOwed));
+    if (status === 'NOMATCHING_LAYOUT') for (const layout of affected.filter(isOwed)) this.takeBack(layout, recall);
+    await Promise.all(ends);
+    return status;
+  }
+
+  async #revokeUnlessGivenUp(state: State, isHeld: () => boolean): Promise<void> {
+    const givenUp = async (): Promise<void> => {
+      while (isHeld()) await this.states.changed.wait();
+    };
+    await within(this.#leaseMs, givenUp(), () => new Error('kept')).catch(ignore);
+    if (isHeld()) this.states.revoke(state, 'DELEG_REVOKED');
+  }
+}
