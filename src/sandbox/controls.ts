@@ -59,11 +59,18 @@ function callbackControls({ tree, states, recalls, service, deviceTypeById }: Md
   return {
     /** Resolves once the layouts of the file have been returned, or revoked after a lease. */
     recall: (path: string, { changed = false, ...scope }: Partial<LayoutScope> & { changed?: boolean } = {}) =>
-      Promise.all(tree.at(path).held('layout').map((layout) => recalls.layout(layout, { ...EVERYTHING, ...scope }, changed))),
+      Promise.all(
+        tree
+          .at(path)
+          .held('layout')
+          .map((layout) => recalls.layout(layout, { ...EVERYTHING, ...scope }, changed)),
+      ),
     /** Recalls every layout, or with a path those of its file system. */
     recallAll(path?: string): Promise<StatusName[]> {
       const volume = path === undefined ? undefined : tree.at(path).volume;
-      const scope = volume ? ({ kind: 'fsid', fsid: { major: volume.id, minor: 0n } } as const) : ({ kind: 'all' } as const);
+      const scope = volume
+        ? ({ kind: 'fsid', fsid: { major: volume.id, minor: 0n } } as const)
+        : ({ kind: 'all' } as const);
       const layouts = states.live.filter(
         (state): state is Layout => state.kind === 'layout' && (volume ?? state.file.volume) === state.file.volume,
       );
@@ -71,13 +78,24 @@ function callbackControls({ tree, states, recalls, service, deviceTypeById }: Md
         [...new Set(layouts.filter((held) => held.client === client).map(({ type }) => type))].map((type) => {
           const own = layouts.filter((held) => held.client === client && held.type === type);
           const request = callback.recallLayout({ type, iomode: 'any', changed: false, scope });
-          return recalls.layouts(client, own, EVERYTHING, request, own.slice(-16).flatMap(({ referring }) => referring));
+          return recalls.layouts(
+            client,
+            own,
+            EVERYTHING,
+            request,
+            own.slice(-16).flatMap(({ referring }) => referring),
+          );
         }),
       );
       return Promise.all(asked);
     },
     async recallDelegations(path: string): Promise<void> {
-      await Promise.all(tree.at(path).held('delegation').map((held) => recalls.delegation(held)));
+      await Promise.all(
+        tree
+          .at(path)
+          .held('delegation')
+          .map((held) => recalls.delegation(held)),
+      );
     },
     /** `kinds` are the bits of CB_RECALL_ANY's mask. */
     recallAny: (keep: number, kinds: readonly number[]) => tellAll(callback.recallAny({ keep, kinds })),
@@ -90,7 +108,10 @@ function callbackControls({ tree, states, recalls, service, deviceTypeById }: Md
     notifyDevices(what: keyof typeof DeviceNotification, immediate = true): Promise<StatusName[]> {
       const notifications = [...deviceTypeById].map(([id, type]) => {
         const device = { type, deviceId: Buffer.from(id, 'hex'), immediate };
-        return { kinds: [DeviceNotification[what]], details: xdr.encode(what === 'change' ? deviceChange : deviceDeletion, device) };
+        return {
+          kinds: [DeviceNotification[what]],
+          details: xdr.encode(what === 'change' ? deviceChange : deviceDeletion, device),
+        };
       });
       return tellAll(callback.notifyDevices(notifications));
     },
@@ -128,8 +149,16 @@ function stateControls(mds: Mds) {
       revoked: states.revokedCount,
       isInGrace: mds.isInGrace,
     }),
-    layouts: (path: string) => tree.at(path).held('layout').map(({ type, clientId, segments }) => ({ type, clientId, segments })),
-    locks: (path: string) => tree.at(path).held('lock').flatMap(({ ranges }) => ranges),
+    layouts: (path: string) =>
+      tree
+        .at(path)
+        .held('layout')
+        .map(({ type, clientId, segments }) => ({ type, clientId, segments })),
+    locks: (path: string) =>
+      tree
+        .at(path)
+        .held('lock')
+        .flatMap(({ ranges }) => ranges),
     /** The errors, statistics and hints that clients have sent. */
     reports: (kind?: Report['kind']) => mds.reports.filter((report) => (kind ?? report.kind) === report.kind),
     /** What clients did that the protocol forbids. */
@@ -177,8 +206,10 @@ function fileControls(mds: Mds) {
       });
     },
     truncate: (path: string, size: number) => change(tree.at(path), () => mds.resize(tree.at(path), size)),
-    makeDirectory: (path: string, ownership: Ownership = {}): void => void Object.assign(ensure(path, 'directory'), ownership),
-    setOwnership: (path: string, ownership: Ownership): void => void Object.assign(tree.at(path), ownership).touch('metadata'),
+    makeDirectory: (path: string, ownership: Ownership = {}): void =>
+      void Object.assign(ensure(path, 'directory'), ownership),
+    setOwnership: (path: string, ownership: Ownership): void =>
+      void Object.assign(tree.at(path), ownership).touch('metadata'),
     /** Gives a file another name in its directory, unchecked: even `..`, or one with a slash. */
     addName: (path: string, name: string): void => void tree.link(placeOf(path)[0], name, tree.at(path)),
     /** With its last name, the file and all state on it are gone, and its handle is stale. */

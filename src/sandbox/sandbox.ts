@@ -17,7 +17,14 @@ import type { LayoutProvider, ProviderFactory, ProviderHost, SandboxFile } from 
 import { refuse } from './refusal.js';
 import { Server } from './server.js';
 
-const OPERATION_GROUPS = [nameOperations, dataOperations, xattrOperations, openOperations, lockOperations, layoutOperations];
+const OPERATION_GROUPS = [
+  nameOperations,
+  dataOperations,
+  xattrOperations,
+  openOperations,
+  lockOperations,
+  layoutOperations,
+];
 
 export const OWN_CREDENTIAL = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0, groups: [] };
 

@@ -68,6 +68,10 @@ export class Server {
 
   constructor(readonly name: string) {}
 
+  get isAnswering(): boolean {
+    return !this.#isFrozen && this.#listeners.some(({ listening }) => listening);
+  }
+
   /** Adds an address. For a protocol other than RPC, serve each command inside `serve`. */
   async listen(onSocket: (socket: Socket) => void, port = 0): Promise<Endpoint> {
     const listener = createServer((socket) => {

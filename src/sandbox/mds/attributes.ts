@@ -13,7 +13,16 @@ import { MAX_NAME } from './tree.js';
 const BLOCK = 4 * KiB;
 const MAX_FILES = 2 ** 32;
 const ALLOW_AND_DENY_ACES = 3;
-const SETTABLE: readonly string[] = ['size', 'acl', 'mode', 'owner', 'group', 'setAccessTime', 'setModifyTime', 'layoutHint'];
+const SETTABLE: readonly string[] = [
+  'size',
+  'acl',
+  'mode',
+  'owner',
+  'group',
+  'setAccessTime',
+  'setModifyTime',
+  'layoutHint',
+];
 const SINCE_4_2: readonly string[] = ['changeType', 'hasXattrs'];
 
 function ownerText({ domain }: Config, idByName: Config['uidByName'], prefix: string, id: number): string {
@@ -85,7 +94,10 @@ const GETTERS: Getters = {
   spaceFree: (_file, mds) => BigInt(mds.freeBytes),
   spaceTotal: (_file, mds) => BigInt(mds.totalBytes),
   spaceUsed: (file) =>
-    (file.hasStorage ? file.storage.dataRanges() : []).reduce((sum, { start, end }) => sum + roundUp(end - start, BLOCK), 0),
+    (file.hasStorage ? file.storage.dataRanges() : []).reduce(
+      (sum, { start, end }) => sum + roundUp(end - start, BLOCK),
+      0,
+    ),
   accessTime: (file) => file.accessTime,
   timeDelta: () => ({ seconds: 0n, nanoseconds: 1 }),
   changeTime: (file) => file.changeTime,

@@ -24,7 +24,8 @@ export function currentTime(): Time {
   return { seconds: lastNanoseconds / 1_000_000_000n, nanoseconds: Number(lastNanoseconds % 1_000_000_000n) };
 }
 
-export const isInGroup = ({ gid, groups }: Credential, group: number): boolean => gid === group || groups.includes(group);
+export const isInGroup = ({ gid, groups }: Credential, group: number): boolean =>
+  gid === group || groups.includes(group);
 
 /** A file of any type. All but its bytes is in memory, so the sandbox needs no privilege to keep owners and modes. */
 export class Inode implements SandboxFile {
@@ -87,7 +88,8 @@ export class Inode implements SandboxFile {
   }
 
   allows(credential: Credential, wanted: number): boolean {
-    if (credential.uid === 0) return (wanted & May.execute) === 0 || this.type === 'directory' || (this.mode & 0o111) > 0;
+    if (credential.uid === 0)
+      return (wanted & May.execute) === 0 || this.type === 'directory' || (this.mode & 0o111) > 0;
     const shift = credential.uid === this.uid ? 6 : isInGroup(credential, this.gid) ? 3 : 0;
     return ((this.mode >> shift) & wanted) === wanted;
   }

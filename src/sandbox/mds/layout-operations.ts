@@ -36,7 +36,10 @@ function layoutFor(mds: Mds, context: Context, file: Inode, provider: LayoutProv
 function checkConflicts(mds: Mds, layout: Layout, request: LayoutRequest): void {
   const { file, client, provider } = layout;
   if ([...layout.recalls].some((recall) => isIn(recall, request))) refuse('RECALLCONFLICT');
-  if (request.iomode === 'write' && !file.held('open').some((open) => open.client === client && open.access & Share.write))
+  if (
+    request.iomode === 'write' &&
+    !file.held('open').some((open) => open.client === client && open.access & Share.write)
+  )
     refuse('OPENMODE');
   if (!provider.hasOneWriter) return;
   const conflicts = ({ iomode }: HeldSegment): boolean => iomode === 'write' || request.iomode === 'write';
@@ -114,7 +117,8 @@ function layoutReturn(mds: Mds, context: Context, args: Args<'layoutReturn'>): R
   const volume = scope.kind === 'fsid' ? mds.current(context).volume : undefined;
   for (const state of mds.states.live) {
     const isMeant = state.client === context.client && (volume ?? state.file.volume) === state.file.volume;
-    if (isMeant && state.kind === 'layout' && state.type === type) mds.recalls.takeBack(state, { ...EVERYTHING, iomode });
+    if (isMeant && state.kind === 'layout' && state.type === type)
+      mds.recalls.takeBack(state, { ...EVERYTHING, iomode });
   }
   return undefined;
 }

@@ -1,6 +1,7 @@
 /** Handles, names and attributes (RFC 5661, section 18). */
-import { attributes, maskOf } from '../../nfs4/wire/attributes.js';
+
 import type { AttributeName, Attributes } from '../../nfs4/wire/attributes.js';
+import { attributes, maskOf } from '../../nfs4/wire/attributes.js';
 import type { Operations } from '../../nfs4/wire/compound.js';
 import { Access, directoryEntry } from '../../nfs4/wire/file-operations.js';
 import type { ArgsOf, ResultOf } from '../../nfs4/wire/operation.js';
@@ -96,7 +97,11 @@ function readDir(mds: Mds, context: Context, args: ArgsOf<Operations['readDir']>
   const room = Math.min(args.maxBytes, mds.config.maxIo) - READDIR_FRAME;
   for (const [name, { cookie, inode }] of directory.entryByName) {
     if (cookie <= args.cookie) continue;
-    const entry = { cookie, name: Buffer.from(name, 'latin1'), attributes: attributesOf(mds, context, inode, args.mask) };
+    const entry = {
+      cookie,
+      name: Buffer.from(name, 'latin1'),
+      attributes: attributesOf(mds, context, inode, args.mask),
+    };
     measure.uint32(1);
     directoryEntry.encode(measure, entry);
     if (measure.length > room)
@@ -107,7 +112,12 @@ function readDir(mds: Mds, context: Context, args: ArgsOf<Operations['readDir']>
 }
 
 function matches(mds: Mds, context: Context, expected: Attributes): boolean {
-  const actual = attributesOf(mds, context, mds.current(context), maskOf(...(Object.keys(expected) as AttributeName[])));
+  const actual = attributesOf(
+    mds,
+    context,
+    mds.current(context),
+    maskOf(...(Object.keys(expected) as AttributeName[])),
+  );
   return xdr.encode(attributes, actual).equals(xdr.encode(attributes, expected));
 }
 

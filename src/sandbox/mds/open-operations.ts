@@ -65,7 +65,13 @@ function delegationFor(mds: Mds, context: Context, file: Inode, args: OpenArgs):
     file.held('delegation').some((held) => held.client === client || held.recall !== undefined);
   if (!mds.config.delegations || !isOffered || isContended || client.callbackSession === undefined)
     return want === 0 ? { kind: 'none' } : { kind: 'refused', why: { kind: 'resource', willSignal: false } };
-  const state: Delegation = { kind: 'delegation', client, file, stateid: newStateid(), referring: referringTo(context) };
+  const state: Delegation = {
+    kind: 'delegation',
+    client,
+    file,
+    stateid: newStateid(),
+    referring: referringTo(context),
+  };
   const permissions = { type: 0, flags: 0, mask: 0, who: Buffer.alloc(0) };
   return { kind: 'read', stateid: advance(mds.states.add(state)), isRecalled: false, permissions };
 }

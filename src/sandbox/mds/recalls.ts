@@ -51,7 +51,12 @@ export class Recalls {
     const { client, file, stateid, referring } = state;
     const isHeld = (): boolean => file.states.has(state);
     state.recall ??= Promise.all([
-      this.send(client, callback.recallDelegation({ stateid, truncate: false, fileHandle: file.handle }), referring, isHeld),
+      this.send(
+        client,
+        callback.recallDelegation({ stateid, truncate: false, fileHandle: file.handle }),
+        referring,
+        isHeld,
+      ),
       this.#revokeUnlessGivenUp(state, isHeld),
     ]);
     return state.recall;
