@@ -1,5 +1,4 @@
 import { DirectIoError, type LayoutFile, type Segment } from '../../pnfs/driver.js';
-import { messageOf } from '../../support/errors.js';
 import { DataServerError, decodeBody, invalid, statusOf } from '../data-servers/errors.js';
 import { inParallel, type StripePattern } from '../data-servers/pieces.js';
 import type { HeldSegment } from '../data-servers/segments.js';
@@ -56,9 +55,8 @@ export class SegmentReader {
 
 /** A device that the MDS cannot describe costs one mirror, not the layout. */
 function unknownDevice(error: unknown): Pick<FlexDevice, 'use'> {
-  if (error instanceof DirectIoError && error.code === 'invalid') throw error;
-  const fault = error instanceof DirectIoError ? error.code : 'failed';
-  return { use: new DataServerError(statusOf(error), messageOf(error), { fault, cause: error }) };
+  if (!(error instanceof DirectIoError) || error.code === 'invalid') throw error;
+  return { use: new DataServerError(statusOf(error.cause), error.message, { fault: error.code, cause: error }) };
 }
 
 function identityOf({ deviceId, fileHandles, stateid, user, group }: wire.WireDataFile): string {
