@@ -1,3 +1,4 @@
+import { MAX_FILE_HANDLE } from '../../nfs3/wire.js';
 import type { Stateid } from '../../nfs4/wire/types.js';
 import type { DirectIo } from '../../pnfs/driver.js';
 import { netAddressOf } from '../../rpc/address.js';
@@ -93,6 +94,9 @@ export class Copy {
   #open({ deviceId, fileHandles }: WireDataFile, device: UsableDevice): DataFile | DataServerError {
     const fileHandle = fileHandles[device.versionIndex];
     if (!fileHandle?.length) throw invalid('a flex-files layout has no file handle for the NFS version of its device');
+    if (device.protocol.major === 3 && fileHandle.length > MAX_FILE_HANDLE) {
+      throw invalid('a flex-files layout has a file handle that is too long for NFSv3');
+    }
     if (!device.isTightlyCoupled && this.#credential === undefined) {
       const reason = 'a flex-files layout gives its user or group by name, and AUTH_SYS needs numbers';
       return new DataServerError('BADOWNER', reason, { fault: 'unreachable' });
