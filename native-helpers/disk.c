@@ -1,0 +1,199 @@
+/*
+ * Disk I/O off the event loop. A request is never queued: it goes to an idle thread, or to a new one, so that it
+ * reaches the kernel right after the caller's last check. Node's own pool would make it wait behind other work, and
+ * io_submit(2) would block the event loop once a stalled device has filled its queue. The caller bounds the requests.
+ */
+#include "helper.h"
+
+#include <errno.h>
+#include <linux/fs.h>
+#include <linux/pr.h>
+#include <pthread.h>
+#include <semaphore.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/ioctl.h>
+#include <sys/uio.h>
+#include <time.h>
+#include <unistd.h>
+
+#define STACK_BYTES (256 * 1024)
+
+struct request {
+  int64_t (*perform)(const struct request *request);
+  int32_t fd;
+  struct bytes buffer;
+  int64_t offset;
+  int64_t start_by_ms;
+  struct pr_registration registration;
+  int64_t result;
+  napi_ref buffer_reference;
+  napi_threadsafe_function done;
+};
+
+struct worker {
+  sem_t wake;
+  struct request *request;
+  struct worker *next_idle;
+};
+
+static pthread_mutex_t idle_lock = PTHREAD_MUTEX_INITIALIZER;
+static struct worker *idle_workers;
+
+static int64_t now_ms(void) {
+  struct timespec time;
+  clock_gettime(CLOCK_BOOTTIME, &time);
+  return (int64_t)time.tv_sec * 1000 + time.tv_nsec / 1000000;
+}
+
+static int64_t or_errno(int64_t result) { return result < 0 ? -errno : result; }
+
+static int64_t perform_read(const struct request *request) {
+  if (now_ms() > request->start_by_ms) return -ECANCELED;
+  return or_errno(pread(request->fd, request->buffer.data, request->buffer.length, request->offset));
+}
+
+static int64_t perform_write(const struct request *request) {
+  if (now_ms() > request->start_by_ms) return -ECANCELED;
+  return or_errno(pwrite(request->fd, request->buffer.data, request->buffer.length, request->offset));
+}
+
+static int64_t perform_flush(const struct request *request) { return or_errno(fdatasync(request->fd)); }
+
+static int64_t perform_register(const struct request *request) {
+  return or_errno(ioctl(request->fd, IOC_PR_REGISTER, &request->registration));
+}
+
+static void *work(void *argument) {
+  struct worker *worker = argument;
+  for (;;) {
+    while (sem_wait(&worker->wake) != 0) continue;
+    struct request *request = worker->request;
+    napi_threadsafe_function done = request->done;
+    request->result = request->perform(request);
+    /* Idle before the caller hears of it, or its next request would start another thread. */
+    pthread_mutex_lock(&idle_lock);
+    worker->next_idle = idle_workers;
+    idle_workers = worker;
+    pthread_mutex_unlock(&idle_lock);
+    if (napi_call_threadsafe_function(done, request, napi_tsfn_nonblocking) == napi_ok) {
+      napi_release_threadsafe_function(done, napi_tsfn_release);
+    }
+  }
+  return NULL;
+}
+
+static struct worker *start_worker(void) {
+  struct worker *worker = calloc(1, sizeof *worker);
+  if (worker == NULL) return NULL;
+  sem_init(&worker->wake, 0, 0);
+  pthread_attr_t attributes;
+  pthread_attr_init(&attributes);
+  pthread_attr_setstacksize(&attributes, STACK_BYTES);
+  pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+  /* The thread inherits a full mask, so no signal cuts a transfer short. */
+  sigset_t all, before;
+  sigfillset(&all);
+  pthread_sigmask(SIG_SETMASK, &all, &before);
+  pthread_t thread;
+  int failed = pthread_create(&thread, &attributes, work, worker);
+  pthread_sigmask(SIG_SETMASK, &before, NULL);
+  pthread_attr_destroy(&attributes);
+  if (!failed) return worker;
+  free(worker);
+  return NULL;
+}
+
+static struct worker *take_worker(void) {
+  pthread_mutex_lock(&idle_lock);
+  struct worker *worker = idle_workers;
+  if (worker != NULL) idle_workers = worker->next_idle;
+  pthread_mutex_unlock(&idle_lock);
+  return worker != NULL ? worker : start_worker();
+}
+
+static void report(napi_env env, napi_value callback, void *context, void *data) {
+  struct request *request = data;
+  if (env != NULL) {
+    napi_value result = make_number(env, request->result);
+    if (request->buffer_reference != NULL) napi_delete_reference(env, request->buffer_reference);
+    napi_call_function(env, callback, callback, 1, &result, NULL);
+  }
+  free(request);
+}
+
+/* Calls `callback` later with the result, or minus an errno. `buffer`, unless NULL, is kept alive until then. */
+static napi_value start(napi_env env, struct request wanted, napi_value buffer, napi_value callback) {
+  napi_value name;
+  REQUIRE(napi_create_string_utf8(env, "disk", NAPI_AUTO_LENGTH, &name) == napi_ok);
+  if (napi_create_threadsafe_function(env, callback, NULL, name, 0, 1, NULL, NULL, NULL, report, &wanted.done)) {
+    return throw_system_error(env, "disk", EINVAL);
+  }
+  struct request *request = malloc(sizeof *request);
+  struct worker *worker = request != NULL ? take_worker() : NULL;
+  if (worker == NULL) {
+    free(request);
+    napi_release_threadsafe_function(wanted.done, napi_tsfn_release);
+    return throw_system_error(env, "pthread_create", EAGAIN);
+  }
+  if (buffer != NULL) napi_create_reference(env, buffer, 1, &wanted.buffer_reference);
+  *request = wanted;
+  worker->request = request;
+  sem_post(&worker->wake);
+  return NULL;
+}
+
+HELPER_FUNCTION(diskClock) { return make_number(env, now_ms()); }
+
+HELPER_FUNCTION(diskTransfer) {
+  struct request request = {0};
+  bool writing;
+  REQUIRE(get_int32(env, args[0], &request.fd) && get_bool(env, args[1], &writing));
+  REQUIRE(get_bytes(env, args[2], &request.buffer) && get_int64(env, args[3], &request.offset));
+  REQUIRE(get_int64(env, args[4], &request.start_by_ms));
+  request.perform = writing ? perform_write : perform_read;
+  return start(env, request, args[2], args[5]);
+}
+
+HELPER_FUNCTION(diskFlush) {
+  struct request request = {.perform = perform_flush};
+  REQUIRE(get_int32(env, args[0], &request.fd));
+  return start(env, request, NULL, args[1]);
+}
+
+HELPER_FUNCTION(diskRegister) {
+  struct request request = {.perform = perform_register};
+  uint64_t old_key, new_key;
+  bool ignore_old_key;
+  REQUIRE(get_int32(env, args[0], &request.fd) && get_bigint(env, args[1], &old_key));
+  REQUIRE(get_bigint(env, args[2], &new_key) && get_bool(env, args[3], &ignore_old_key));
+  request.registration.old_key = old_key;
+  request.registration.new_key = new_key;
+  request.registration.flags = ignore_old_key ? PR_FL_IGNORE_KEY : 0;
+  return start(env, request, NULL, args[4]);
+}
+
+HELPER_FUNCTION(diskReadCached) {
+  int32_t fd;
+  struct bytes buffer;
+  int64_t offset;
+  REQUIRE(get_int32(env, args[0], &fd) && get_bytes(env, args[1], &buffer) && get_int64(env, args[2], &offset));
+  struct iovec vector = {buffer.data, buffer.length};
+  return make_number(env, or_errno(preadv2(fd, &vector, 1, offset, RWF_NOWAIT)));
+}
+
+HELPER_FUNCTION(diskSize) {
+  int32_t fd;
+  uint64_t size;
+  REQUIRE(get_int32(env, args[0], &fd));
+  if (ioctl(fd, BLKGETSIZE64, &size) < 0) return throw_system_error(env, "ioctl", errno);
+  return make_number(env, size);
+}
+
+HELPER_FUNCTION(diskSectorSize) {
+  int32_t fd;
+  int size;
+  REQUIRE(get_int32(env, args[0], &fd));
+  if (ioctl(fd, BLKSSZGET, &size) < 0) return throw_system_error(env, "ioctl", errno);
+  return make_number(env, size);
+}
