@@ -24,12 +24,6 @@ export class RangeMap<T extends Range> {
     return this.#runs.flat();
   }
 
-  at(offset: number): T | undefined {
-    const run = this.#runs[this.#firstRunPast(offset)];
-    const item = run?.[firstIndex(run, ({ end }) => end > offset)];
-    return item !== undefined && item.start <= offset ? item : undefined;
-  }
-
   /** The items that overlap `range`, cut to it. */
   within(range: Range): T[] {
     const found: T[] = [];
