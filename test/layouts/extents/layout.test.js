@@ -21,8 +21,6 @@ const failing = (command, code) => async (name) => {
   if (name === command) throw new StorageError(code, 'injected');
 };
 
-t.afterEach((t) => t.equal(Slab.outstanding, 0, 'no slab leaks'));
-
 t.test('holes and uninitialised storage read as zeros, without a look at the disk', async (t) => {
   const { grant, read, disk, layout } = await rig();
   disk.blocks(10, 2).fill('r');
@@ -278,3 +276,5 @@ t.test('the gate stops a write between its read and its store, and a read that w
   t.same(disk.calls.splice(0), [['read', 20 * BLOCK, BLOCK]]);
   t.equal(await read(0, BLOCK, gate).catch((error) => error), closed);
 });
+
+t.test('no slab has leaked', async (t) => t.equal(Slab.outstanding, 0));
