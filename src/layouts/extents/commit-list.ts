@@ -24,11 +24,10 @@ export function splitCommitList(
   const perBody = Math.max(1, Math.floor((Math.min(maxBodyBytes, LARGEST_BODY) - headerBytes) / entryBytes));
   if (written.length <= perBody) return [{ body: encode(written) }];
   const updates: LayoutUpdate[] = [];
-  for (let first = 0, start = 0; first < written.length; first += perBody) {
+  for (let first = 0; first < written.length; first += perBody) {
     const entries = written.slice(first, first + perBody);
-    const end = first + perBody < written.length ? (entries.at(-1) as WrittenBlocks).end : Infinity;
-    updates.push({ body: encode(entries), range: { start, end } });
-    start = end;
+    const range = { start: (entries[0] as WrittenBlocks).start, end: (entries.at(-1) as WrittenBlocks).end };
+    updates.push({ body: encode(entries), range });
   }
   return updates;
 }

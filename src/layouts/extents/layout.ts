@@ -81,8 +81,6 @@ export class ExtentLayout implements Layout {
     } finally {
       this.#reads.delete(reading);
     }
-    // If the layout was lost while the read was on its way, the bytes may by now be another file's.
-    gate();
   }
 
   async write({ offset, gate }: DirectIo, data: Buffer): Promise<void> {

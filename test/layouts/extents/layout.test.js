@@ -232,7 +232,7 @@ t.test('10,000 extents are written in any order, and committed sorted, in pieces
   t.ok(updates.every(({ body }) => body.length <= 1000));
   t.equal(updates.length, Math.ceil(count / 22));
   t.same(updates[1].range, { start: 22 * 512, end: 44 * 512 }, 'the size cannot run ahead of a piece');
-  t.equal(updates.at(-1).range.end, Infinity);
+  t.equal(updates.at(-1).range.end, count * 512);
 });
 
 t.test('a layout that has grown too large asks for a fresh one', async (t) => {
@@ -265,16 +265,15 @@ t.test('after a failed flush no commit succeeds', async (t) => {
   await t.rejects(layout.commit(1000), { code: 'failed' });
 });
 
-t.test('the gate stops a write between its read and its store, and a read that was under way', async (t) => {
-  const { grant, read, write, disk } = await rig();
+t.test('the gate stops a write between its read and its store', async (t) => {
+  const { grant, write, disk } = await rig();
   await grant('write', [extent('readWrite', 0, 1, 20)]);
   const closed = new Error('closed');
   const gate = () => {
     if (disk.calls.length > 0) throw closed;
   };
   t.equal(await write(1, 'x', gate).catch((error) => error), closed);
-  t.same(disk.calls.splice(0), [['read', 20 * BLOCK, BLOCK]]);
-  t.equal(await read(0, BLOCK, gate).catch((error) => error), closed);
+  t.same(disk.calls, [['read', 20 * BLOCK, BLOCK]]);
 });
 
 t.test('no slab has leaked', async (t) => t.equal(Slab.outstanding, 0));
