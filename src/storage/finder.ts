@@ -1,0 +1,150 @@
+import { Mutex } from '../support/async.js';
+import type { Logger } from '../support/log.js';
+import { type Candidate, problemWith, type Survey } from './candidate.js';
+import { type Designator, type Disk, type DiskSource, type Drive, type SignaturePart, StorageError } from './disk.js';
+import type { LunAddress } from './iscsi/address.js';
+import type { Initiator } from './iscsi/initiator.js';
+import { PNFS_PARTITION_TYPE } from './local/gpt.js';
+import { surveyLocalDisks } from './local/survey.js';
+import { canNameUnit, formatDesignator, isSameDesignator } from './scsi/designators.js';
+import { LunSurvey } from './scsi/lun-survey.js';
+import { SharedDrive } from './shared-drive.js';
+import { checkSignature, formatSignature, hasSignature } from './signature.js';
+
+export interface FinderOptions {
+  /** The paths and globs of `device=`. */
+  readonly devices: readonly string[];
+  readonly luns: readonly LunAddress[];
+  readonly initiator: Initiator;
+  readonly ioTimeoutMs: number;
+  readonly log: Logger;
+  /** Where the host's `sys`, `dev` and `proc` are. By default $PNFS_MOUNT_SYSROOT, or `/`. */
+  readonly root?: string;
+}
+
+interface OpenDrive {
+  readonly drive: Drive;
+  readonly shared: SharedDrive;
+  readonly isClaimed: boolean;
+  handles: number;
+}
+
+const MAX_PROBLEMS_SHOWN = 3;
+
+const refusal = (message: string): StorageError => new StorageError('unreachable', message);
+
+/** A server may point at such a disk by signature: the user named it, or its partition type gives it to pNFS. */
+export const servesBlockLayouts = ({ isNamed, partitionType }: Candidate): boolean =>
+  isNamed || partitionType === PNFS_PARTITION_TYPE;
+
+/** Finds the disks that device addresses mean. The server's word alone never makes it open one for writing. */
+export class DiskFinder implements DiskSource {
+  readonly #luns: LunSurvey;
+  readonly #openByIdentity = new Map<string, OpenDrive>();
+  /** Opening and closing take turns, or a mount could find a disk locked by itself. */
+  readonly #turns = new Mutex();
+
+  constructor(private readonly options: FinderOptions) {
+    this.#luns = new LunSurvey(options.luns, options.initiator);
+  }
+
+  /** What this host can see now. Nothing is opened for writing. */
+  async survey(readsPartitionTables = true): Promise<Survey> {
+    const { devices: patterns, ioTimeoutMs, root = process.env.PNFS_MOUNT_SYSROOT || '/' } = this.options;
+    const surveys = await Promise.all([
+      this.#luns.run(),
+      surveyLocalDisks({ root, patterns, readsPartitionTables, ioTimeoutMs }),
+    ]);
+    return {
+      candidates: surveys.flatMap(({ candidates }) => candidates),
+      problems: surveys.flatMap(({ problems }) => problems),
+    };
+  }
+
+  async openBySignature(parts: readonly SignaturePart[]): Promise<Disk> {
+    checkSignature(parts);
+    const { candidates, problems } = await this.survey(this.options.devices.length === 0);
+    const matches: Candidate[] = [];
+    for (const candidate of candidates.filter(servesBlockLayouts)) {
+      try {
+        const drive = await candidate.open('look');
+        if (await hasSignature(drive, parts).finally(() => drive.close())) matches.push(candidate);
+      } catch (error) {
+        problems.push(problemWith(candidate.name, error));
+      }
+    }
+    const match = choose(matches, `the signature ${formatSignature(parts)}`, problems);
+    // The path may have come to mean another disk since it was looked at.
+    return this.#open(match, undefined, (drive) => hasSignature(drive, parts));
+  }
+
+  async openByDesignator(designator: Designator, key: bigint): Promise<Disk> {
+    const wanted = `the designator ${formatDesignator(designator)}`;
+    if (!canNameUnit(designator)) throw refusal(`${wanted} cannot name a disk`);
+    // Registering zero removes a registration.
+    if (key === 0n) throw refusal("the server's reservation key is zero, so it could not fence this client");
+    const { candidates, problems } = await this.survey(false);
+    const matches = candidates.filter(({ designators }) =>
+      designators.some((own) => isSameDesignator(own, designator)),
+    );
+    return this.#open(choose(matches, wanted, problems), key);
+  }
+
+  /** After every handle has been closed. Also ends the initiator's sessions. */
+  close(): Promise<void> {
+    return this.options.initiator.close();
+  }
+
+  async #open(candidate: Candidate, key?: bigint, isRight?: (drive: Drive) => Promise<boolean>): Promise<Disk> {
+    const entry = await this.#turns.run(() => this.#hold(candidate, key !== undefined));
+    const release = (): Promise<void> => this.#turns.run(() => this.#release(candidate, entry));
+    try {
+      if (isRight !== undefined && !(await isRight(entry.drive))) throw refusal(`${candidate.name} has just changed`);
+      const disk = await entry.shared.open(key, release);
+      this.options.log.info({ disk: disk.name, size: disk.size, sectorSize: disk.sectorSize }, 'opened a disk');
+      return disk;
+    } catch (error) {
+      await release();
+      throw refusal(problemWith(candidate.name, error));
+    }
+  }
+
+  async #hold(candidate: Candidate, isClaimed: boolean): Promise<OpenDrive> {
+    let entry = this.#openByIdentity.get(candidate.identity);
+    if (entry === undefined || (isClaimed && !entry.isClaimed)) {
+      const drive = await candidate.open(isClaimed ? 'claim' : 'write').catch((error: unknown) => {
+        throw error instanceof StorageError ? error : refusal(`cannot write to ${problemWith(candidate.name, error)}`);
+      });
+      entry = {
+        drive,
+        shared: new SharedDrive(drive, this.options.ioTimeoutMs, this.options.log),
+        isClaimed,
+        handles: 0,
+      };
+      this.#openByIdentity.set(candidate.identity, entry);
+    }
+    entry.handles++;
+    return entry;
+  }
+
+  async #release({ identity }: Candidate, entry: OpenDrive): Promise<void> {
+    if (--entry.handles > 0) return;
+    if (this.#openByIdentity.get(identity) === entry) this.#openByIdentity.delete(identity);
+    await entry.drive.close();
+  }
+}
+
+function choose(matches: readonly Candidate[], wanted: string, problems: readonly string[]): Candidate {
+  const [first] = matches;
+  if (first === undefined) {
+    const shown = problems.slice(0, MAX_PROBLEMS_SHOWN).join('; ');
+    throw refusal(`no disk has ${wanted} (${shown || 'name it with device= or iscsi='})`);
+  }
+  if (matches.some(({ identity }) => identity !== first.identity)) {
+    const names = matches.map(({ name }) => name).join(' and ');
+    throw refusal(`${names} are different disks with ${wanted}: name only the right one with device= or iscsi=`);
+  }
+  const used = matches.find(({ use }) => use !== undefined);
+  if (used !== undefined) throw refusal(`${used.name} has ${wanted}, but it is ${used.use}`);
+  return first;
+}

@@ -1,0 +1,66 @@
+import { randomBytes } from 'node:crypto';
+import { hostname } from 'node:os';
+import type { Logger } from '../../support/log.js';
+import { formatTarget, type Portal, type TargetAddress } from './address.js';
+import type { Chap } from './chap.js';
+import { discoverTargets } from './login.js';
+import { loginSignal, Session, type SessionOptions } from './session.js';
+
+/** The first byte says that the others are random (RFC 7143, section 11.12.5). */
+const randomIsid = (): Buffer => Buffer.concat([Buffer.of(0x80), randomBytes(5)]);
+
+export interface InitiatorOptions {
+  readonly name?: string | undefined;
+  readonly chap?: Chap | undefined;
+  readonly ioTimeoutMs: number;
+  readonly log: Logger;
+}
+
+/** One mount's identity towards iSCSI targets, and its sessions: one a target, as they all have one ISID. */
+export class Initiator {
+  readonly #options: SessionOptions;
+  readonly #sessionsByUrl = new Map<string, { session: Session; users: number }>();
+
+  constructor({ name, chap, ioTimeoutMs, log }: InitiatorOptions) {
+    const isid = randomIsid();
+    this.#options = { identity: { name: name ?? defaultName(isid), isid, chap }, ioTimeoutMs, log };
+  }
+
+  /** The session with a target, which logs in when it is first used. It lasts until `detach` or `close`. */
+  attach(target: TargetAddress): Session {
+    const url = formatTarget(target);
+    const entry = this.#sessionsByUrl.get(url) ?? { session: new Session(target, this.#options), users: 0 };
+    this.#sessionsByUrl.set(url, entry);
+    entry.users++;
+    return entry.session;
+  }
+
+  async detach(session: Session): Promise<void> {
+    const entry = this.#sessionsByUrl.get(session.name);
+    if (entry?.session !== session || --entry.users > 0) return;
+    this.#sessionsByUrl.delete(session.name);
+    await session.close();
+  }
+
+  /** The names of the targets at a portal. */
+  discover(portal: Portal): Promise<string[]> {
+    const { identity, ioTimeoutMs } = this.#options;
+    // Some targets take a second discovery session with one ISID as the end of the first.
+    const isid = randomIsid();
+    return discoverTargets(portal, { ...identity, isid }, loginSignal(ioTimeoutMs));
+  }
+
+  async close(): Promise<void> {
+    const entries = [...this.#sessionsByUrl.values()];
+    this.#sessionsByUrl.clear();
+    await Promise.all(entries.map(({ session }) => session.close()));
+  }
+}
+
+/** Unique to the mount, because Linux's target lets in every session of a name once one of them has registered. */
+function defaultName(isid: Buffer): string {
+  const host = hostname()
+    .toLowerCase()
+    .replace(/[^a-z\d.-]/g, '-');
+  return `iqn.2025-01.invalid.pnfs-mount:${host}:${isid.toString('hex')}`;
+}

@@ -1,0 +1,255 @@
+import { constants, readSync, writeSync } from 'node:fs';
+import { type FileHandle, open } from 'node:fs/promises';
+import { constants as system } from 'node:os';
+import { getSystemErrorName } from 'node:util';
+import { type Completion, type DiskHelper, diskHelper } from '../../native/disk.js';
+import { Condition, ignore, Semaphore, within } from '../../support/async.js';
+import { MAX_IO, Slab } from '../../support/slab.js';
+import { type Drive, type Gate, StorageError, timedOut } from '../disk.js';
+
+/** Each request in the kernel takes a thread and a buffer. */
+const QUEUE_DEPTH = 32;
+
+/** A thread that could not run within this time of the gate does nothing, and the gate is asked again. */
+const START_WITHIN_MS = 100;
+
+const IMAGE_SECTOR = 512;
+
+/** How Linux reports RESERVATION CONFLICT: as an errno to a transfer, and as a status to a reservation ioctl. */
+const EBADE = 52;
+const STATUS_CONFLICT = 0x18;
+
+export interface LocalOptions {
+  readonly path: string;
+  readonly kind: 'image' | 'device' | 'nvme';
+  /** `claim` also keeps every other mount on this host, and every file system, off the device. */
+  readonly access: 'look' | 'write' | 'claim';
+  readonly ioTimeoutMs: number;
+  /** Makes the kernel ask the device for its size again. */
+  readonly rescan?: () => Promise<void>;
+}
+
+const ACCESS_FLAGS = { look: constants.O_RDONLY, write: constants.O_RDWR, claim: constants.O_RDWR | constants.O_EXCL };
+
+const errnoOf = (error: unknown): number => (error as NodeJS.ErrnoException).errno ?? -system.errno.EIO;
+
+/** An image file, through the host's page cache, or a block device, round it: other hosts write that too. */
+export class LocalDrive implements Drive {
+  readonly name: string;
+  size = 0;
+  sectorSize = IMAGE_SECTOR;
+  losses = 0;
+  readonly #slots = new Semaphore(QUEUE_DEPTH);
+  /** Requests that the kernel has, whether or not anyone still waits for them. */
+  #running = 0;
+  readonly #ended = new Condition();
+  readonly #overdueWrites = new Set<Promise<unknown>>();
+  #closed = false;
+  #registered = false;
+  #cacheAnswers: boolean;
+
+  private constructor(
+    private readonly file: FileHandle,
+    private readonly options: LocalOptions,
+    private readonly helper: DiskHelper | undefined,
+  ) {
+    this.name = options.path;
+    this.#cacheAnswers = options.kind === 'image';
+  }
+
+  /** Fails with the system's own error if the path cannot be opened. */
+  static async open(options: LocalOptions, helper: DiskHelper | undefined = diskHelper()): Promise<LocalDrive> {
+    const isImage = options.kind === 'image';
+    if (!isImage && helper === undefined) throw new Error('block devices need the native helper, which is not built');
+    const file = await open(options.path, ACCESS_FLAGS[options.access] | (isImage ? 0 : constants.O_DIRECT));
+    try {
+      const status = await file.stat();
+      if (!(isImage ? status.isFile() : status.isBlockDevice())) throw new Error('it is not the disk that it was');
+      const drive = new LocalDrive(file, options, helper);
+      if (isImage) drive.size = status.size;
+      else drive.#measure();
+      return drive;
+    } catch (error) {
+      await file.close();
+      throw error;
+    }
+  }
+
+  read(offset: number, into: Buffer, gate: Gate): Promise<void> {
+    return this.#transfer(false, offset, into, gate);
+  }
+
+  write(offset: number, data: Buffer, gate: Gate): Promise<void> {
+    return this.#transfer(true, offset, data, gate);
+  }
+
+  flush(): Promise<void> {
+    const { helper, file } = this;
+    const work = helper
+      ? this.#queue((done) => helper.diskFlush(file.fd, done))
+      : file.datasync().then(() => 0, errnoOf);
+    const check = (result: number): void => {
+      if (result === 0) return;
+      // Linux reports a lost write to one flush alone, though it may concern any file on the disk.
+      this.losses++;
+      throw this.#failure('flush', result);
+    };
+    return this.#inTime(work.then(check));
+  }
+
+  async settle(): Promise<void> {
+    await Promise.allSettled(this.#overdueWrites);
+  }
+
+  async register(key: bigint): Promise<void> {
+    await this.#changeKey(0n, key);
+    this.#registered = true;
+    // A disk that was already reserved when the kernel met it has refused to tell its size.
+    if (this.size === 0) await this.#inTime(this.options.rescan?.() ?? Promise.resolve());
+    this.#measure();
+  }
+
+  async unregister(key: bigint): Promise<void> {
+    this.#registered = false;
+    await this.#changeKey(key, 0n);
+  }
+
+  /** The descriptor outlives any request that is stuck, or its number could come to mean another file. */
+  async close(): Promise<void> {
+    this.#closed = true;
+    const closing = async (): Promise<void> => {
+      while (this.#running > 0) await this.#ended.wait();
+      await this.file.close();
+    };
+    await this.#inTime(closing()).catch(ignore);
+  }
+
+  #measure(): void {
+    if (this.helper === undefined) return;
+    this.size = this.helper.diskSize(this.file.fd);
+    this.sectorSize = this.helper.diskSectorSize(this.file.fd);
+  }
+
+  async #changeKey(oldKey: bigint, newKey: bigint): Promise<void> {
+    const { helper, file } = this;
+    if (helper === undefined) throw new StorageError('unreachable', `${this.name} takes no reservation keys`);
+    const result = await this.#inTime(
+      this.#queue((done) => helper.diskRegister(file.fd, oldKey, newKey, newKey !== 0n, done)),
+    );
+    if (result === 0) return;
+    const why = result < 0 ? getSystemErrorName(result) : `status 0x${result.toString(16)}`;
+    const fault = result === STATUS_CONFLICT ? 'fenced' : 'unreachable';
+    throw new StorageError(fault, `${this.name} refused the reservation key: ${why}`);
+  }
+
+  async #transfer(writing: boolean, offset: number, buffer: Buffer, gate: Gate): Promise<void> {
+    const { helper } = this;
+    const deadline = performance.now() + this.options.ioTimeoutMs;
+    for (let done = 0; done < buffer.length; ) {
+      const piece = done === 0 && buffer.length <= MAX_IO ? buffer : buffer.subarray(done, done + MAX_IO);
+      const at = offset + done;
+      if (helper === undefined) done += this.#moveNow(writing, at, piece, gate);
+      else {
+        const cached = writing ? 0 : this.#readCached(helper, at, piece, gate);
+        done += cached > 0 ? cached : await this.#moveOnThread(helper, writing, at, piece, gate, deadline);
+      }
+    }
+  }
+
+  /** Without the helper, the only way to the kernel that has no queue is to block. */
+  #moveNow(writing: boolean, offset: number, piece: Buffer, gate: Gate): number {
+    this.#admit(gate);
+    let result: number;
+    try {
+      const { fd } = this.file;
+      result = writing ? writeSync(fd, piece, 0, piece.length, offset) : readSync(fd, piece, 0, piece.length, offset);
+    } catch (error) {
+      result = errnoOf(error);
+    }
+    if (result <= 0) throw this.#failure(writing ? 'write' : 'read', result);
+    return result;
+  }
+
+  #readCached(helper: DiskHelper, offset: number, piece: Buffer, gate: Gate): number {
+    if (!this.#cacheAnswers) return 0;
+    this.#admit(gate);
+    const result = helper.diskReadCached(this.file.fd, piece, offset);
+    if (result === -system.errno.EOPNOTSUPP) this.#cacheAnswers = false;
+    return result;
+  }
+
+  /**
+   * Gives how many bytes moved, which is none if the thread was late. The thread has a buffer of its own, because a
+   * request cannot be taken back from the kernel, and after a timeout the caller reuses `piece`.
+   */
+  async #moveOnThread(
+    helper: DiskHelper,
+    writing: boolean,
+    offset: number,
+    piece: Buffer,
+    gate: Gate,
+    deadline: number,
+  ): Promise<number> {
+    let slab: Slab | undefined;
+    let abandoned = false;
+    const work = this.#queue((done) => {
+      if (abandoned) throw timedOut(this.name);
+      slab = Slab.take(piece.length);
+      const own = slab.bytes.subarray(0, piece.length);
+      if (writing) own.set(piece);
+      const startBy = helper.diskClock() + START_WITHIN_MS;
+      this.#admit(gate);
+      helper.diskTransfer(this.file.fd, writing, own, offset, startBy, done);
+    })
+      .then((result) => {
+        if (!writing && !abandoned && result > 0) slab?.bytes.copy(piece, 0, 0, result);
+        return result;
+      })
+      .finally(() => slab?.release());
+    const result = await within(deadline - performance.now(), work, () => {
+      abandoned = true;
+      if (writing && slab !== undefined) {
+        this.#overdueWrites.add(work);
+        work.catch(ignore).then(() => this.#overdueWrites.delete(work));
+      }
+      return timedOut(this.name);
+    });
+    if (result === -system.errno.ECANCELED) return 0;
+    if (result <= 0) throw this.#failure(writing ? 'write' : 'read', result);
+    return result;
+  }
+
+  #admit(gate: Gate): void {
+    this.#requireOpen();
+    gate();
+  }
+
+  #requireOpen(): void {
+    if (this.#closed) throw new StorageError('unreachable', `${this.name} has been closed`);
+  }
+
+  #queue(start: (done: Completion) => void): Promise<number> {
+    return this.#slots.run(async () => {
+      this.#requireOpen();
+      this.#running++;
+      try {
+        return await new Promise<number>(start);
+      } finally {
+        this.#running--;
+        this.#ended.notify();
+      }
+    });
+  }
+
+  #inTime<T>(work: Promise<T>): Promise<T> {
+    return within(this.options.ioTimeoutMs, work, () => timedOut(this.name));
+  }
+
+  #failure(what: string, result: number): StorageError {
+    if (result === -EBADE) return new StorageError('fenced', `${this.name} reports a reservation conflict`);
+    // The kernel has already retried whatever NVMe allows it to, and the rest counts as a fence (RFC 9561).
+    const fault = this.#registered && this.options.kind === 'nvme' ? 'fenced' : 'io';
+    const why = result === 0 ? 'the disk ends early' : getSystemErrorName(result);
+    return new StorageError(fault, `${this.name} failed a ${what}: ${why}`);
+  }
+}

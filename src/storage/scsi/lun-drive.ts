@@ -1,0 +1,195 @@
+import { allEnded } from '../../support/async.js';
+import { MiB } from '../../support/range.js';
+import { identityOf } from '../candidate.js';
+import { type Designator, type Drive, type Gate, openGate, StorageError } from '../disk.js';
+import type { Session } from '../iscsi/session.js';
+import type { ScsiReply } from '../iscsi/task.js';
+import { decodeIdentification } from './designators.js';
+import { isRefusedAs, LogicalUnit } from './logical-unit.js';
+import {
+  decodeSense,
+  Operation,
+  READ_CAPACITY,
+  READ_KEYS,
+  ReserveAction,
+  SenseCode,
+  SenseKey,
+  Status,
+  VpdPage,
+} from './wire.js';
+
+const MAX_TRANSFER = MiB;
+const SECTOR_SIZES = [512, 1024, 2048, 4096];
+const RESERVE_PARAMETERS_LENGTH = 24;
+const ALL_TARGET_PORTS = 0x04;
+
+/** The most that the command can ask for, which is room for 8,190 keys. */
+const KEY_LIST_LENGTH = 0xfff8;
+
+export async function designatorsOf(unit: LogicalUnit): Promise<Designator[]> {
+  const page = await unit.inquire(VpdPage.identification);
+  return page === undefined ? [] : decodeIdentification(page);
+}
+
+/** A disk behind our own initiator (SBC-3). */
+export class LunDrive implements Drive {
+  size = 0;
+  sectorSize = 512;
+  losses = 0;
+  readonly #unit: LogicalUnit;
+  #maxTransfer = MAX_TRANSFER;
+  #key: bigint | undefined;
+  /** How many writes have finished, and how many of them a flush has made stable. */
+  #written = 0;
+  #flushed = 0;
+
+  /** `designators` are those by which the unit was chosen. */
+  constructor(
+    readonly name: string,
+    session: Session,
+    lun: Buffer,
+    private readonly designators: readonly Designator[],
+  ) {
+    this.#unit = new LogicalUnit(name, session, lun, () => this.#verify());
+  }
+
+  /** A reserved unit tells its size only to those who have registered. */
+  async measure(): Promise<void> {
+    const cdb = Buffer.alloc(16);
+    const dataIn = Buffer.alloc(32);
+    cdb.set([Operation.serviceActionIn, READ_CAPACITY]);
+    cdb.writeUInt32BE(dataIn.length, 10);
+    this.#unit.requireGood(await this.#unit.manage({ cdb, dataIn }), 'READ CAPACITY');
+    const sectorSize = dataIn.readUInt32BE(8);
+    const size = (Number(dataIn.readBigUInt64BE()) + 1) * sectorSize;
+    if (!SECTOR_SIZES.includes(sectorSize) || !Number.isSafeInteger(size)) {
+      throw new StorageError('unreachable', `${this.name} has a size, or sectors of a size, that cannot be used`);
+    }
+    const limits = await this.#unit.inquire(VpdPage.blockLimits);
+    const maxSectors = limits !== undefined && limits.length >= 12 ? limits.readUInt32BE(8) : 0;
+    this.#maxTransfer = Math.min(MAX_TRANSFER, (maxSectors || Infinity) * sectorSize);
+    this.size = size;
+    this.sectorSize = sectorSize;
+  }
+
+  read(offset: number, into: Buffer, gate: Gate): Promise<void> {
+    return this.#split(Operation.read, offset, into, gate);
+  }
+
+  write(offset: number, data: Buffer, gate: Gate): Promise<void> {
+    return this.#split(Operation.write, offset, data, gate);
+  }
+
+  async flush(): Promise<void> {
+    const written = this.#written;
+    const cdb = Buffer.alloc(10);
+    cdb[0] = Operation.synchronizeCache;
+    const reply = await this.#unit.execute(() => ({ cdb }), openGate);
+    // A unit that does not know the command has no cache to flush.
+    if (!isRefusedAs(reply, SenseCode.invalidOperation)) this.#requireGood(reply, 'a flush', true);
+    this.#flushed = Math.max(this.#flushed, written);
+  }
+
+  settle(): Promise<void> {
+    return this.#unit.session.settle();
+  }
+
+  /** Every target port is asked for, if the target can do that (RFC 8154, section 2.4.10.3). */
+  async register(key: bigint): Promise<void> {
+    await this.#changeKey(ReserveAction.registerIgnoringKey, 0n, key);
+    this.#key = key;
+    await this.measure();
+  }
+
+  async unregister(key: bigint): Promise<void> {
+    this.#key = undefined;
+    await this.#changeKey(ReserveAction.register, key, 0n);
+  }
+
+  /** The session stays, for the next search. */
+  close(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  async #changeKey(action: number, oldKey: bigint, newKey: bigint): Promise<void> {
+    const cdb = Buffer.of(Operation.reserveOut, action, 0, 0, 0, 0, 0, 0, RESERVE_PARAMETERS_LENGTH, 0);
+    const dataOut = Buffer.alloc(RESERVE_PARAMETERS_LENGTH);
+    dataOut.writeBigUInt64BE(oldKey, 0);
+    dataOut.writeBigUInt64BE(newKey, 8);
+    dataOut[20] = ALL_TARGET_PORTS;
+    let reply = await this.#unit.manage({ cdb, dataOut });
+    if (reply.status === Status.checkCondition && decodeSense(reply.sense).key === SenseKey.illegalRequest) {
+      dataOut[20] = 0;
+      reply = await this.#unit.manage({ cdb, dataOut });
+    }
+    this.#unit.requireGood(reply, 'a change of the reservation key');
+  }
+
+  /**
+   * Logging in again must not be a way round a fence, and a target that has restarted has forgotten the reservation
+   * with the keys, and so would let anyone write. So the key is looked for, and never registered again from here.
+   */
+  async #verify(): Promise<void> {
+    if (identityOf(await designatorsOf(this.#unit)) !== identityOf(this.designators)) {
+      throw new StorageError('unreachable', `${this.name} has become another disk`);
+    }
+    const key = this.#key;
+    if (key !== undefined && !(await this.#registeredKeys()).includes(key)) {
+      throw new StorageError('fenced', `our reservation key on ${this.name} is gone`);
+    }
+    // A key does not outlive a loss of power, so only without one may the target's cache have been lost unseen.
+    if (key === undefined && this.#flushed < this.#written) {
+      this.#flushed = this.#written;
+      this.losses++;
+    }
+  }
+
+  async #registeredKeys(): Promise<bigint[]> {
+    const cdb = Buffer.of(
+      Operation.reserveIn,
+      READ_KEYS,
+      0,
+      0,
+      0,
+      0,
+      0,
+      KEY_LIST_LENGTH >> 8,
+      KEY_LIST_LENGTH & 255,
+      0,
+    );
+    const dataIn = Buffer.alloc(KEY_LIST_LENGTH);
+    this.#unit.requireGood(await this.#unit.manage({ cdb, dataIn }), 'READ KEYS');
+    const count = Math.min(dataIn.readUInt32BE(4), KEY_LIST_LENGTH - 8) >> 3;
+    return Array.from({ length: count }, (_, index) => dataIn.readBigUInt64BE(8 + 8 * index));
+  }
+
+  async #split(operation: number, offset: number, buffer: Buffer, gate: Gate): Promise<void> {
+    const deadline = this.#unit.deadline();
+    const pieces: Promise<void>[] = [];
+    for (let at = 0; at < buffer.length; at += this.#maxTransfer) {
+      pieces.push(this.#transfer(operation, offset + at, buffer.subarray(at, at + this.#maxTransfer), gate, deadline));
+    }
+    await allEnded(pieces);
+  }
+
+  async #transfer(operation: number, offset: number, piece: Buffer, gate: Gate, deadline: number): Promise<void> {
+    const cdb = Buffer.allocUnsafe(16).fill(0);
+    cdb[0] = operation;
+    cdb.writeUIntBE(offset / this.sectorSize, 4, 6);
+    cdb.writeUInt32BE(piece.length / this.sectorSize, 10);
+    const isWrite = operation === Operation.write;
+    const reply = await this.#unit.execute(
+      () => (isWrite ? { cdb, dataOut: piece } : { cdb, dataIn: piece }),
+      gate,
+      deadline,
+    );
+    this.#requireGood(reply, isWrite ? 'a write' : 'a read', false);
+    if (isWrite) this.#written++;
+    else if (reply.received < piece.length) throw new StorageError('io', `${this.name} sent only a part of a read`);
+  }
+
+  #requireGood(reply: ScsiReply, what: string, isFlush: boolean): void {
+    if (reply.status === Status.checkCondition && (isFlush || decodeSense(reply.sense).isDeferred)) this.losses++;
+    this.#unit.requireGood(reply, what);
+  }
+}
