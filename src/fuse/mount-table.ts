@@ -4,6 +4,8 @@ export interface MountEntry {
   readonly mountPoint: string;
   /** As `major:minor`. */
   readonly device: string;
+  /** The directory of the file system that is seen at the mount point: `/`, except in a bind mount. */
+  readonly root: string;
   readonly type: string;
   readonly source: string;
   readonly options: readonly string[];
@@ -21,6 +23,7 @@ function parseLine(line: string): MountEntry {
   return {
     mountPoint: unescapeOctal(fields[4]),
     device: fields[2] ?? '',
+    root: unescapeOctal(fields[3]),
     type: unescapeOctal(type),
     source: unescapeOctal(source),
     options: fields[5]?.split(',') ?? [],

@@ -51,7 +51,7 @@ function isFuseDevice(fd: number): boolean {
   }
 }
 
-function inheritedDescriptor(path: string): number {
+export function inheritedDescriptor(path: string): number {
   const fd = Number(basename(path));
   if (isFuseDevice(fd)) return fd;
   throw new UserError(
