@@ -62,3 +62,13 @@ export const layoutHint = xdr.struct({
   mirrors: optional(uint32),
   scheme: optional(scheme),
 });
+
+/** How an NFSv3 server is asked about a path (RFC 1813, appendix I). */
+const MOUNT_PROGRAM = { program: 100005, version: 3 } as const;
+export const MOUNT = { ...MOUNT_PROGRAM, procedure: 1 } as const;
+export const UNMOUNT = { ...MOUNT_PROGRAM, procedure: 3 } as const;
+export const mountPath = xdr.bytes(1024);
+
+/** How the port of that program is found (RFC 1833, section 3). */
+export const GET_PORT = { program: 100000, version: 2, procedure: 3 } as const;
+export const portQuery = xdr.struct({ program: uint32, version: uint32, protocol: uint32, port: uint32 });
