@@ -83,10 +83,16 @@ export const dataHandlers = (store: DataStore) =>
   }) satisfies Handlers;
 
 /** Listen with its `answer`. It follows the MDS's configuration in its leases and session limits. */
-export function nfs4DataService(server: Server, config: Config, store: DataStore, minorVersions = [1, 2]): Nfs4Service {
+export function nfs4DataService(
+  server: Server,
+  config: Config,
+  store: DataStore,
+  minorVersions = [1, 2],
+  role: number = ExchangeFlag.dataServer,
+): Nfs4Service {
   const maxIo = Math.max(store.maxRead, store.maxWrite);
   const own = { ...config, minorVersions, maxIo, rootSquash: false, unsupported: [] };
-  const service = new Nfs4Service(server, own, { roles: () => ExchangeFlag.dataServer });
+  const service = new Nfs4Service(server, own, { roles: () => role });
   Object.assign(service.handlers, dataHandlers(store));
   return service;
 }
