@@ -2,8 +2,8 @@
 import { OPERATIONS, type Operations } from '../../nfs4/wire/compound.js';
 import type { ArgsOf, ResultOf } from '../../nfs4/wire/operation.js';
 import { Share } from '../../nfs4/wire/state-operations.js';
-import type { Stateid } from '../../nfs4/wire/types.js';
-import { overlaps } from '../../support/range.js';
+import { LayoutType, type Stateid } from '../../nfs4/wire/types.js';
+import { overlaps, type Range, WHOLE_FILE } from '../../support/range.js';
 import * as xdr from '../../xdr/index.js';
 import { without } from '../data-file.js';
 import { referringTo } from '../nfs4/callbacks.js';
@@ -79,12 +79,19 @@ function layoutGet(mds: Mds, context: Context, args: Args<'layoutGet'>): Result<
   return { ...result, stateid: context.giving(advance(mds.states.add(layout))) };
 }
 
+/** An objects commit names no range (draft-ietf-nfsv4-rfc5664bis-03, section 10.2). */
+function committedRange(mds: Mds, { type }: Layout, { offset, length }: Args<'layoutCommit'>): Range {
+  if (type !== LayoutType.objects) return { start: offset, end: offset + length };
+  if (offset + length > 0) mds.violation('a LAYOUTCOMMIT of objects names a range');
+  return WHOLE_FILE;
+}
+
 function layoutCommit(mds: Mds, context: Context, args: Args<'layoutCommit'>): Result<'layoutCommit'> {
   const file = mds.current(context).asFile();
   // A restart has fenced every layout, so what was written under one must be written again, as on Linux.
   if (args.reclaim) refuse(mds.isInGrace ? 'BADLAYOUT' : 'NO_GRACE');
   const layout = mds.states.resolveAs('layout', context, args.stateid, file);
-  const range = { start: args.offset, end: args.offset + args.length };
+  const range = committedRange(mds, layout, args);
   const writable = layout.segments.filter(({ iomode }) => iomode === 'write');
   if (args.update.type !== layout.type) refuse('BADLAYOUT');
   if (writable.length === 0) refuse('BADIOMODE');
