@@ -1,0 +1,98 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import t from 'tap';
+import { WriteBehind, WriteMemory } from '../../dist/pnfs/write-behind.js';
+import { Slab } from '../../dist/support/slab.js';
+import { MiB } from '../support/data-checks.js';
+import { seeded } from '../support/random.js';
+
+const SIZE = 3 * MiB;
+
+/** A server that answers in any order, and now and then forgets all that is not committed. */
+function forgetfulServer(random, memory) {
+  const server = { stable: Buffer.alloc(SIZE), cached: Buffer.alloc(SIZE), overlaps: 0, losses: 0, failures: [] };
+  const inFlight = new Set();
+  const dawdle = async () => {
+    for (let turns = random.below(4); turns > 0; turns--) await nextTurn();
+  };
+  server.writes = new WriteBehind(memory, {
+    size: () => SIZE,
+    async send({ offset, bytes }) {
+      const range = { start: offset, end: offset + bytes.length };
+      server.overlaps += [...inFlight].filter(({ start, end }) => start < range.end && range.start < end).length;
+      inFlight.add(range);
+      await dawdle();
+      bytes.copy(server.cached, offset);
+      inFlight.delete(range);
+    },
+    async commit() {
+      await dawdle();
+      if (!random.chance(0.15)) return void server.cached.copy(server.stable);
+      server.stable.copy(server.cached);
+      server.losses++;
+      server.writes.resendAll();
+    },
+    onFailure: (error) => server.failures.push(error),
+  });
+  return server;
+}
+
+t.test('after a flush, the server has exactly what was written', async (t) => {
+  let losses = 0;
+  for (let seed = 0; seed < 12; seed++) {
+    const random = seeded(seed);
+    const memory = new WriteMemory();
+    const server = forgetfulServer(random, memory);
+    const model = Buffer.alloc(SIZE);
+    const right = {};
+    let mismatches = 0;
+    for (let step = 0, next = 0; step < 150; step++) {
+      const offset = random.chance(0.5) ? next % SIZE : random.below(SIZE);
+      const slab = Slab.take(MiB);
+      const data = slab.bytes
+        .subarray(0, Math.min(SIZE - offset, random.between(1, random.pick([10, 9000, 300_000, MiB]))))
+        .fill(step + 1);
+      next = offset + data.copy(model, offset);
+      await server.writes.write(right, offset, data, slab);
+      slab.release();
+      if (random.chance(0.3)) await nextTurn();
+      if (random.chance(0.05)) void server.writes.flush();
+      if (step % 30 !== 29) continue;
+      await server.writes.flush();
+      if (!server.stable.equals(model)) mismatches++;
+    }
+    const { overlaps, failures } = server;
+    const left = { memory: memory.used, slabs: Slab.outstanding };
+    t.same(
+      { mismatches, overlaps, failures, left },
+      { mismatches: 0, overlaps: 0, failures: [], left: { memory: 0, slabs: 0 } },
+      `seed ${seed}`,
+    );
+    losses += server.losses;
+  }
+  t.ok(losses > 10, 'through many losses');
+});
+
+t.test('writers wait for memory, and go on when the server does', async (t) => {
+  const memory = new WriteMemory();
+  let thaw;
+  const thawed = new Promise((resolve) => {
+    thaw = resolve;
+  });
+  const writes = new WriteBehind(memory, {
+    size: () => 0,
+    send: () => thawed,
+    commit: async () => {},
+    onFailure: t.threw,
+  });
+  const piece = Buffer.alloc(MiB);
+  const writing = (async () => {
+    for (let index = 0; index < 200; index++) await writes.write(piece, index * MiB, piece);
+  })();
+  await nextTurn();
+  t.equal(memory.waiting, 1);
+  t.ok(memory.used <= memory.capacity && writes.end < 100 * MiB);
+  thaw();
+  await writing;
+  await writes.flush();
+  t.equal(memory.used, 0);
+});
