@@ -17,7 +17,7 @@ async function lockProfile(profile) {
 /** Starts a lab server on an empty disk. `env` holds the lab's variables, such as LAB_LEASE. */
 export async function startLab(profile, env = {}) {
   const unlock = await lockProfile(profile);
-  const lab = (args, options) => run(LAB, args, { env, ...options });
+  const lab = (args) => run(LAB, args, { env });
   const stop = () => lab(['down', profile]).finally(unlock);
   let printed;
   try {
@@ -28,7 +28,12 @@ export async function startLab(profile, env = {}) {
     throw error;
   }
   const endpoints = Object.fromEntries(printed.match(/.+/g).map((line) => line.split(/=(.*)/, 2)));
-  const exec = (line, options) => lab(['exec', profile, line], options);
+  return { ...labAt(profile, endpoints), stop };
+}
+
+/** What can be done with a server that is up. */
+export function labAt(profile, endpoints) {
+  const exec = (line, options) => run(LAB, ['exec', profile, line], options);
   return {
     ...endpoints,
     profile,
@@ -36,10 +41,9 @@ export async function startLab(profile, env = {}) {
     /** Runs a line of shell on the server, in the export. */
     exec,
     /** Runs a line of shell in a mount by the Linux kernel's client. */
-    client: (line, options) => lab(['client', profile, line], options),
-    restart: () => lab(['restart', profile]),
+    client: (line, options) => run(LAB, ['client', profile, line], options),
+    restart: () => run(LAB, ['restart', profile]),
     counters: async () => parseCounters(await exec('cat /proc/net/rpc/nfsd')),
-    stop,
   };
 }
 

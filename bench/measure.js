@@ -1,0 +1,119 @@
+/** Timing, and the rows that come of it. */
+import { readFileSync } from 'node:fs';
+import { MiB } from '../test/support/data-checks.js';
+import { startMount } from '../test/support/mount.js';
+import { run } from '../test/support/process.js';
+
+export const GiB = 1024 * MiB;
+const TICKS_PER_SECOND = 100;
+
+export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
+
+const summary = (values) => ({ median: median(values), low: Math.min(...values), high: Math.max(...values) });
+
+/** Fields 14 and 15 of /proc/PID/stat are a process's own CPU time, 16 and 17 that of the children it has waited for. */
+function cpuSeconds(pid, firstField) {
+  const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').replace(/.*\) /s, '').split(' ');
+  return (Number(fields[firstField - 3]) + Number(fields[firstField - 2])) / TICKS_PER_SECOND;
+}
+
+export const peakMemoryMiB = (pid) =>
+  Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
+
+/** The seconds that `work` takes, and the CPU seconds of the commands it runs and of the daemon that serves them. */
+export async function timed(work, daemonPid) {
+  const cpu = () => cpuSeconds('self', 16) + (daemonPid ? cpuSeconds(daemonPid, 14) : 0);
+  const [cpuBefore, startedAt] = [cpu(), performance.now()];
+  const result = await work();
+  return { seconds: (performance.now() - startedAt) / 1000, cpu: cpu() - cpuBefore, result };
+}
+
+/** One sample of throughput. */
+export async function moving(bytes, work, daemonPid) {
+  const { seconds, cpu } = await timed(work, daemonPid);
+  return {
+    value: bytes / MiB / seconds,
+    cpuPerGiB: (cpu * GiB) / bytes,
+    memoryMiB: daemonPid && peakMemoryMiB(daemonPid),
+  };
+}
+
+export const dd = (...operands) => run('dd', ['bs=1M', 'status=none', ...operands], { timeout: 900_000 });
+
+/** Each sample has a mount of its own, so that nothing comes from its caches. */
+export async function onFreshMount(source, options, work) {
+  const mount = await startMount(source, options);
+  try {
+    const result = await work(mount);
+    await mount.unmount();
+    return result;
+  } finally {
+    await mount.stop();
+  }
+}
+
+/** Fails unless all that a mount has read and written went by `path`. */
+export async function assertPath(mount, path) {
+  const { read, written } = (await mount.status()).bytes;
+  const strays = [read, written].flatMap(Object.entries).filter(([name, bytes]) => name !== path && bytes > 0);
+  if (strays.length > 0) throw new Error(`data did not go by ${path}: ${JSON.stringify(strays)}`);
+}
+
+/** Samples of writing `input` to a mount and of reading it back, each cold and each checked. */
+export function sequentialIo({ source, options, path, input, size, name = 'big' }) {
+  const sample = (work) =>
+    onFreshMount(source, options, async (mount) => {
+      const measured = await work(mount, mount.path(name));
+      await assertPath(mount, path);
+      return measured;
+    });
+  return {
+    write: () =>
+      sample(async (mount, file) => {
+        await run('rm', ['-f', file]);
+        return moving(size, () => dd(`if=${input}`, `of=${file}`, `count=${size / MiB}`, 'conv=fsync'), mount.pid);
+      }),
+    read: () =>
+      sample(async (mount, file) => {
+        const measured = await moving(size, () => dd(`if=${file}`, 'of=/dev/null'), mount.pid);
+        await run('cmp', [`--bytes=${size}`, input, file]);
+        return measured;
+      }),
+  };
+}
+
+/** Takes samples of each side in turn, after one round that warms the servers and is not counted. */
+export async function alternate(pairs, sides, { warmUp = true } = {}) {
+  const samples = sides.map(() => []);
+  for (let round = warmUp ? -1 : 0; round < pairs; round++) {
+    for (const [index, side] of sides.entries()) {
+      const sample = await side();
+      if (round >= 0) samples[index].push(sample);
+    }
+  }
+  return samples;
+}
+
+function side(samples) {
+  const present = (name) => samples.map((sample) => sample[name]).filter((value) => value !== undefined);
+  const memory = present('memoryMiB');
+  return {
+    ...summary(present('value')),
+    cpuPerGiB: median(present('cpuPerGiB')),
+    memoryMiB: memory.length > 0 ? Math.max(...memory) : undefined,
+  };
+}
+
+/** A row whose figure is the median of the pairs' ratios. `target` is `{ atLeast }` or `{ atMost }`. */
+export function ratioRow({ work, baseline, unit = 'MiB/s', target }, ours, theirs) {
+  const ratio = summary(ours.map(({ value }, index) => value / theirs[index].value));
+  return judged({ work, baseline, unit, ours: side(ours), theirs: side(theirs), ratio, figure: ratio.median, target });
+}
+
+/** A row that is one number. */
+export const figureRow = ({ work, unit, target, baseline }, figure) => judged({ work, baseline, unit, figure, target });
+
+function judged(row) {
+  const { atLeast = -Infinity, atMost = Infinity } = row.target ?? {};
+  return { ...row, isMet: row.target && row.figure >= atLeast && row.figure <= atMost };
+}
