@@ -1,0 +1,125 @@
+import { constants } from 'node:fs';
+import type { Hold } from '../nfs4/state/hold.js';
+import { op } from '../nfs4/wire/compound.js';
+import { ErrnoError } from '../support/errors.js';
+import type { ReadRequest, WriteRequest } from './file-system.js';
+import type { FirstRead } from './first-read.js';
+import { S_ISGID, S_ISUID } from './flags.js';
+import type { OpenFile } from './open-file.js';
+import { ReadAhead } from './read-ahead.js';
+import type { Remote } from './remote.js';
+
+/** O_SYNC includes the bit of O_DSYNC. */
+const WRITE_THROUGH = constants.O_DSYNC | constants.O_DIRECT;
+
+const SET_GROUP_ON_EXEC = S_ISGID | constants.S_IXGRP;
+
+/** One open file description. */
+export class Descriptor {
+  readonly #readAhead: ReadAhead;
+  #firstRead: { contents: FirstRead; version: number } | undefined;
+  /** The serials of the last write failures that `write`, and `fsync` or `close`, have reported. */
+  #failureSeenByWrite: number;
+  #failureSeenBySync: number;
+  #hasDroppedPrivileges = false;
+
+  constructor(
+    private readonly remote: Remote,
+    readonly file: OpenFile,
+    readonly hold: Hold,
+    firstRead?: FirstRead,
+  ) {
+    this.#readAhead = new ReadAhead(file.io);
+    this.#firstRead = firstRead && { contents: firstRead, version: file.io.version };
+    this.#failureSeenByWrite = this.#failureSeenBySync = file.reportedFailure;
+  }
+
+  async read({ offset, length, flags }: ReadRequest, deliver: (data: readonly Buffer[]) => void): Promise<void> {
+    const { file, hold } = this;
+    this.#requireState();
+    if (flags & constants.O_DIRECT) {
+      if (offset + length > file.io.size) await this.remote.refresh(file.inode, hold.credential);
+      return this.#readAhead.readExactly(hold, offset, length, deliver);
+    }
+    if (file.inode.pages === 'none') file.inode.pages = 'current';
+    if (this.#firstRead?.version === file.io.version) {
+      const { bytes } = this.#firstRead.contents;
+      deliver([bytes.subarray(offset, offset + length)]);
+      if (offset + length >= bytes.length) this.dropReadAhead();
+      return;
+    }
+    return this.remote.watching(file.inode, this.#readAhead.read(hold, offset, length, deliver));
+  }
+
+  async write(request: WriteRequest): Promise<void> {
+    const { file, hold } = this;
+    if (!hold.canWrite) throw new ErrnoError('EBADF');
+    this.#requireState();
+    // A writer learns of a full disk while it writes, and again when it closes.
+    const failure = file.io.lastFailure;
+    if (failure !== undefined && failure.serial > this.#failureSeenByWrite) {
+      this.#failureSeenByWrite = failure.serial;
+      throw failure.error;
+    }
+    if (request.flags & constants.O_APPEND) await file.appending.run(() => this.#append(request));
+    else await this.#writeAt(request.offset, request);
+    if (request.flags & WRITE_THROUGH || this.remote.options.syncWrites) await this.sync();
+  }
+
+  /** Makes the file's writes safe, and reports once that some could not be. */
+  async sync(): Promise<void> {
+    const { file } = this;
+    await file.io.flush();
+    const failure = file.io.lastFailure;
+    if (failure === undefined || failure.serial <= this.#failureSeenBySync) return;
+    this.#failureSeenByWrite = this.#failureSeenBySync = failure.serial;
+    if (this.hold.canWrite) file.reportedFailure = failure.serial;
+    throw failure.error;
+  }
+
+  dropReadAhead(): void {
+    this.#readAhead.drop();
+    this.#firstRead?.contents.release();
+    this.#firstRead = undefined;
+  }
+
+  #requireState(): void {
+    const { loss } = this.hold;
+    if (loss !== undefined) throw loss;
+  }
+
+  /** The kernel's offset comes from the size that it has cached, which may be from before the open. */
+  async #append(request: WriteRequest): Promise<void> {
+    const { inode, io } = this.file;
+    if (inode.freshMs === 0 && !io.hasUnsafeWrites) await this.remote.refresh(inode, this.hold.credential);
+    const offset = io.size;
+    await this.#writeAt(offset, request);
+    if (offset !== request.offset) setImmediate(() => void this.remote.inodes.invalidateData(inode));
+  }
+
+  async #writeAt(offset: number, { data, slab }: WriteRequest): Promise<void> {
+    const { file, hold } = this;
+    const { mode = 0 } = file.inode.attributes;
+    if (offset + data.length > (file.inode.volume.traits?.maxFileSize || Infinity)) throw new ErrnoError('EFBIG');
+    const isPrivileged = (mode & S_ISUID) !== 0 || (mode & SET_GROUP_ON_EXEC) === SET_GROUP_ON_EXEC;
+    if (isPrivileged && !this.#hasDroppedPrivileges) await this.#dropPrivileges(offset, data);
+    if (!isPrivileged) this.#hasDroppedPrivileges = false;
+    if (file.inode.pages === 'none') file.inode.pages = 'current';
+    file.countWrite(data.length);
+    await file.io.write(hold, offset, data, slab);
+  }
+
+  /** The server clears the set-id bits of a file that is written, but it never sees a direct write. So it gets one byte. */
+  async #dropPrivileges(offset: number, data: Buffer): Promise<void> {
+    const { remote, hold } = this;
+    const { inode, io } = this.file;
+    await io.exclusively(() =>
+      hold.withStateid((stateid) => {
+        const write = op.write({ stateid, offset, stability: 'fileSync', data: data.subarray(0, 1) });
+        return remote.change(inode, write, hold.credential);
+      }),
+    );
+    this.#hasDroppedPrivileges = true;
+    await remote.inodes.kernel?.invalidateStat(inode.node);
+  }
+}

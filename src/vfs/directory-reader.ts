@@ -1,0 +1,134 @@
+import { hasStatus } from '../nfs4/errors.js';
+import { Access } from '../nfs4/wire/file-operations.js';
+import type { Credential } from '../rpc/message.js';
+import { ErrnoError } from '../support/errors.js';
+import type { DirectoryEntry } from './file-system.js';
+import type { Inode } from './inode.js';
+import type { Page, PageEntry } from './name-cache.js';
+import type { Listing } from './name-server.js';
+import { isPlainName, type Names } from './names.js';
+import type { Remote } from './remote.js';
+import { MODE_BY_TYPE } from './stat.js';
+
+/** Positions are the server's cookies. It never uses 1 and 2, which stand for `.` and `..` (RFC 5661, section 18.23.3). */
+const AFTER_DOTS = 2n;
+
+const NO_VERIFIER = Buffer.alloc(8);
+
+/** What libfuse shows when it does not know. With 0, readdir(3) would skip the entry. */
+const UNKNOWN_INODE = 0xffff_ffffn;
+
+/** A directory that is read in more pages than this without a seek is checked for loops afresh. */
+const MAX_REMEMBERED_PAGES = 65_536;
+
+/** One open directory. */
+export class DirectoryReader {
+  /** The page being read. It is kept when the directory changes, so that no entry is skipped or shown twice. */
+  #page: Page | undefined;
+  readonly #pageStarts = new Set<bigint>();
+
+  private constructor(
+    private readonly remote: Remote,
+    private readonly names: Names,
+    private readonly directory: Inode,
+    private readonly credential: Credential,
+    private readonly maySearch: boolean,
+  ) {}
+
+  static async open(remote: Remote, names: Names, directory: Inode, credential: Credential): Promise<DirectoryReader> {
+    const cache = names.cacheOf(directory);
+    await Promise.all(cache.removals);
+    // With no listing cached there is nothing to revalidate: READDIR brings the attributes.
+    const mustRevalidate = remote.options.closeToOpen && cache.page(0n) !== undefined;
+    const access = await (mustRevalidate ? remote.refresh(directory, credential) : remote.accessOf(directory, credential));
+    if (!(access & Access.read)) throw new ErrnoError('EACCES');
+    return new DirectoryReader(remote, names, directory, credential, (access & Access.lookup) !== 0);
+  }
+
+  async read(position: bigint, accept: (entry: DirectoryEntry) => boolean): Promise<void> {
+    const isAtStart = position <= AFTER_DOTS;
+    // rewinddir(3) shows the directory as it is now.
+    if (position === 0n && this.#page !== undefined) this.directory.expire();
+    let page = isAtStart ? undefined : this.#page;
+    let index = (page?.entries.findIndex(({ cookie }) => cookie === position) ?? -1) + 1;
+    if (page === undefined || (index === 0 && page.start !== position)) {
+      this.#pageStarts.clear();
+      page = await this.#turnTo(isAtStart ? 0n : position);
+    }
+    while (index === page.entries.length && page.next !== undefined) {
+      page = await this.#turnTo(page.next);
+      index = 0;
+    }
+
+    if (position === 0n && !accept(this.#dots('.', this.directory, 1n))) return;
+    const parent = this.directory.place?.parent ?? this.directory;
+    if (position < AFTER_DOTS && !accept(this.#dots('..', parent, AFTER_DOTS))) return;
+    for (; index < page.entries.length; index++) if (!accept(this.#offer(page.entries[index] as PageEntry))) return;
+  }
+
+  #dots(name: string, inode: Inode, next: bigint): DirectoryEntry {
+    return { name: Buffer.from(name), ino: inode.number, type: MODE_BY_TYPE.directory, next, claim: () => undefined };
+  }
+
+  #offer({ name, cookie, inode }: PageEntry): DirectoryEntry {
+    const { names, directory: parent } = this;
+    const claim: DirectoryEntry['claim'] = () => {
+      const isStillThere = inode !== undefined && names.cacheOf(parent).get(name)?.inode === inode;
+      return isStillThere && this.remote.ids.knows(inode.attributes) ? names.lend({ parent, name }, inode) : undefined;
+    };
+    return { name, ino: inode?.number ?? UNKNOWN_INODE, type: inode ? MODE_BY_TYPE[inode.type] : 0, next: cookie, claim };
+  }
+
+  async #turnTo(start: bigint): Promise<Page> {
+    if (this.#pageStarts.has(start)) throw new ErrnoError('ELOOP', 'the server lists a directory in a loop');
+    const page = this.#cached(start) ?? (await this.#fetch(start));
+    if (this.#pageStarts.size === MAX_REMEMBERED_PAGES) this.#pageStarts.clear();
+    this.#pageStarts.add(start);
+    this.#page = page;
+    return page;
+  }
+
+  /** One READDIR costs less than a GETATTR for each entry whose attributes have run out. */
+  #cached(start: bigint): Page | undefined {
+    const page = this.maySearch && this.directory.freshMs > 0 ? this.directory.names?.page(start) : undefined;
+    return page?.entries.every(({ inode }) => inode !== undefined && inode.freshMs > 0) ? page : undefined;
+  }
+
+  async #fetch(start: bigint): Promise<Page> {
+    const { remote, names, directory } = this;
+    const { directory: view, listing } = await this.#list(start);
+    const last = listing.entries.at(-1);
+    if (listing.entries.some(({ cookie }) => cookie <= AFTER_DOTS) || (last === undefined && !listing.eof))
+      throw new ErrnoError('EIO', 'the server gave a listing that cannot be continued');
+    for (const { attributes } of listing.entries) if (!remote.ids.knows(attributes)) await remote.ids.learn(attributes);
+
+    const isCurrent = names.observe(directory, view, this.credential);
+    remote.inodes.makeRoom(listing.entries.length);
+    const entries = listing.entries.flatMap((entry) => this.#entryOf(entry, view.sentAt));
+    const page = { start, entries, next: listing.eof ? undefined : last?.cookie, verifier: listing.verifier };
+    if (isCurrent) names.cacheOf(directory).addPage(page);
+    for (const { inode } of entries) if (inode !== undefined) remote.inodes.unpin(inode);
+    return page;
+  }
+
+  async #list(cookie: bigint): ReturnType<Names['server']['list']> {
+    const list = (cookie: bigint, verifier: Buffer): ReturnType<Names['server']['list']> =>
+      this.names.server.list(this.directory, { cookie, verifier, withAttributes: this.maySearch }, this.credential);
+    if (cookie === 0n) return list(cookie, NO_VERIFIER);
+    return list(cookie, this.#page?.verifier ?? NO_VERIFIER).catch(async (error: unknown) => {
+      if (!hasStatus(error, 'NOT_SAME', 'BAD_COOKIE')) throw error;
+      // The verifier has moved on with the directory, but the cookie may well be good.
+      return list(cookie, (await list(0n, NO_VERIFIER)).listing.verifier);
+    });
+  }
+
+  #entryOf({ name, cookie, attributes: all }: Listing['entries'][number], sentAt: number): PageEntry[] {
+    if (!isPlainName(name)) {
+      this.remote.log.debug({ directory: this.directory.path }, 'the server listed a name that no file can have');
+      return [];
+    }
+    const { fileHandle, readError, ...attributes } = all;
+    const isUsable = fileHandle !== undefined && !readError && attributes.type !== undefined;
+    return [{ name, cookie, inode: isUsable ? this.remote.inodes.intern(fileHandle, { attributes, sentAt }) : undefined }];
+  }
+}

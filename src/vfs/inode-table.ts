@@ -1,0 +1,151 @@
+import type { ClientState } from '../nfs4/state/client-state.js';
+import { handleKey } from '../nfs4/state/context.js';
+import type { Attributes } from '../nfs4/wire/attributes.js';
+import { type FileHandle, fsidKey } from '../nfs4/wire/types.js';
+import { ErrnoError } from '../support/errors.js';
+import { type KernelCaches, type NodeId, ROOT_NODE } from './file-system.js';
+import { Inode, type InodeHost, type Observation } from './inode.js';
+import { NameCache, type NameCacheHost } from './name-cache.js';
+import type { CacheTime, FileSystemOptions } from './options.js';
+import { Volume } from './volume.js';
+
+/** In all directories together. */
+const MAX_NAMES = 200_000;
+
+/** The most that inode numbers can tell apart. */
+const MAX_VOLUMES = 65_536;
+
+const NO_FSID = { major: 0n, minor: 0n };
+
+/** The inodes that the kernel or a cached name refers to. */
+export class InodeTable implements InodeHost, NameCacheHost {
+  kernel: KernelCaches | undefined;
+  readonly #inodesByNode = new Map<NodeId, Inode>();
+  readonly #inodesByKey = new Map<string, Inode>();
+  readonly #volumesByFsid = new Map<string, Volume>();
+  /** Least recently filled first. */
+  readonly #nameCaches = new Set<NameCache>();
+  #names = 0;
+  #nextNode = ROOT_NODE;
+
+  constructor(
+    private readonly options: FileSystemOptions,
+    private readonly state: ClientState,
+  ) {}
+
+  get size(): number {
+    return this.#inodesByNode.size;
+  }
+
+  get(node: NodeId): Inode {
+    const inode = this.#inodesByNode.get(node);
+    if (inode === undefined) throw new ErrnoError('ESTALE', `node ${node} is not known`);
+    return inode;
+  }
+
+  find(key: string): Inode | undefined {
+    return this.#inodesByKey.get(key);
+  }
+
+  /** The inode of an object that a reply has named, pinned for the caller. The first is the root. */
+  intern(fileHandle: FileHandle, observation: Observation): Inode {
+    const key = handleKey(fileHandle);
+    const { type, fileId } = observation.attributes;
+    let inode = this.#inodesByKey.get(key);
+    // Some servers give the handle of a removed file to a new one.
+    if (inode !== undefined && inode.type === type && inode.attributes.fileId === fileId) {
+      inode.observe(observation);
+    } else {
+      if (type === undefined) throw new ErrnoError('EIO', 'the server did not say what type a file has');
+      inode = new Inode(this, this.#nextNode++, key, fileHandle, this.volumeOf(observation.attributes), observation);
+      this.#inodesByNode.set(inode.node, inode);
+      this.#inodesByKey.set(key, inode);
+    }
+    inode.pins++;
+    return inode;
+  }
+
+  volumeOf({ fsid = NO_FSID }: Attributes): Volume {
+    let volume = this.#volumesByFsid.get(fsidKey(fsid));
+    if (volume === undefined) {
+      if (this.#volumesByFsid.size === MAX_VOLUMES) throw new ErrnoError('EOVERFLOW', 'too many file systems');
+      volume = new Volume(fsid, this.#volumesByFsid.size);
+      this.#volumesByFsid.set(fsidKey(fsid), volume);
+    }
+    return volume;
+  }
+
+  namesOf(directory: Inode): NameCache {
+    if (!directory.isDirectory) throw new ErrnoError('ENOTDIR');
+    directory.names ??= new NameCache(this, directory);
+    return directory.names;
+  }
+
+  unpin(inode: Inode): void {
+    inode.pins--;
+    this.#dropIfUnused(inode);
+  }
+
+  forget(node: NodeId, references: number): void {
+    const inode = this.#inodesByNode.get(node);
+    if (inode === undefined) return;
+    inode.references = Math.max(0, inode.references - references);
+    if (inode.references > 0) return;
+    inode.pages = 'none';
+    void this.state.returnDelegation(inode.key, 'soon');
+    this.#dropIfUnused(inode);
+  }
+
+  /** The server has disowned the handle. The kernel walks the path once more, and must then learn the truth. */
+  noteStale(inode: Inode): void {
+    inode.place?.parent.names?.forget(inode.place.name);
+    const seen = new Set<Inode>();
+    for (let next: Inode | undefined = inode; next !== undefined && !seen.has(next); next = next.place?.parent) {
+      seen.add(next);
+      next.expire();
+    }
+  }
+
+  /** Makes the kernel and the readers ahead fetch the file's data again. */
+  invalidateData(inode: Inode): Promise<void> | undefined {
+    inode.file?.dropReadAhead();
+    return inode.references > 0 ? this.kernel?.invalidateData(inode.node) : undefined;
+  }
+
+  cacheTimeOf(inode: Inode): CacheTime {
+    return inode.isDirectory ? this.options.directoryCacheTime : this.options.fileCacheTime;
+  }
+
+  isDelegated(inode: Inode): boolean {
+    return this.state.isDelegated(inode.key);
+  }
+
+  onForeignChange(inode: Inode, before: Attributes): void {
+    const { file } = inode;
+    file?.dropReadAhead();
+    if (before.size !== inode.attributes.size) void file?.io.releaseLayout();
+    if (inode.references === 0 && inode.node !== ROOT_NODE) return;
+    // The kernel ignores a reply that an invalidation has overtaken, so the reply goes first.
+    setImmediate(() => void (file ? this.kernel?.invalidateData(inode.node) : this.kernel?.invalidateStat(inode.node)));
+  }
+
+  countNames(cache: NameCache, change: number): void {
+    this.#names += change;
+    if (change > 0 || cache.size === 0) this.#nameCaches.delete(cache);
+    if (change > 0) this.#nameCaches.add(cache);
+  }
+
+  makeRoom(names: number): void {
+    for (const oldest of this.#nameCaches) {
+      if (this.#names + names <= MAX_NAMES) return;
+      oldest.clear();
+    }
+  }
+
+  #dropIfUnused(inode: Inode): void {
+    if (inode.references > 0 || inode.pins > 0) return;
+    this.#inodesByNode.delete(inode.node);
+    if (this.#inodesByKey.get(inode.key) === inode) this.#inodesByKey.delete(inode.key);
+    inode.names?.clear();
+  }
+}

@@ -1,0 +1,71 @@
+/** fcntl(2) and flock(2) locks, with the caches brought in line around them (RFC 5661, section 10.3.2). */
+import type { Locker } from '../nfs4/state/file-locks.js';
+import type { RangeLock } from '../nfs4/state/lock-ranges.js';
+import { ignore } from '../support/async.js';
+import { ErrnoError } from '../support/errors.js';
+import { type Range, WHOLE_FILE } from '../support/range.js';
+import type { Descriptor } from './descriptor.js';
+import type { Lock, LockRequest } from './file-system.js';
+import type { Remote } from './remote.js';
+
+function lockerOf({ options }: Remote, { hold }: Descriptor, owner: bigint, flock: boolean): Locker {
+  const kind = flock ? 'flock' : 'posix';
+  const isLocal = options.localLocks === 'all' || options.localLocks === kind;
+  const localScope = flock ? 'localFlock' : 'localPosix';
+  return { hold, name: `${kind} ${owner.toString(16)}`, scope: isLocal ? localScope : 'server' };
+}
+
+function rangeOf({ flock, start, end }: LockRequest): Range {
+  if (flock) return WHOLE_FILE;
+  if (!(start < end)) throw new ErrnoError('EINVAL');
+  return { start, end };
+}
+
+export async function testLock(remote: Remote, descriptor: Descriptor, request: LockRequest): Promise<Lock | undefined> {
+  const { type, pid, owner, flock } = request;
+  if (type === 'unlock') throw new ErrnoError('EINVAL');
+  const locker = lockerOf(remote, descriptor, owner, flock);
+  return descriptor.hold.open.file.locks.test(locker, { type, pid, ...rangeOf(request) });
+}
+
+export async function setLock(
+  remote: Remote,
+  descriptor: Descriptor,
+  request: LockRequest,
+  wait: AbortSignal | undefined,
+): Promise<void> {
+  const { type, pid, owner, flock } = request;
+  const locker = lockerOf(remote, descriptor, owner, flock);
+  if (type === 'unlock') return unlock(descriptor, locker, rangeOf(request));
+
+  const { locks } = descriptor.hold.open.file;
+  const wanted: RangeLock = { type, pid, ...rangeOf(request) };
+  // A write lock may be about to become a read lock, and let others in.
+  if (locker.scope === 'server') await descriptor.file.io.flush();
+  // flock(2) gives up a shared lock before it waits for an exclusive one, or two who both did would wait for ever.
+  if (flock && type === 'write' && locks.ownerNamed(locker.name)?.ranges.locks[0]?.type === 'read')
+    await locks.unlock(locker.name, WHOLE_FILE);
+  await locks.lock(locker, wanted, wait);
+  if (locker.scope === 'server') await revalidate(remote, descriptor);
+}
+
+/** At each close(2), as POSIX demands. */
+export function unlockAll(remote: Remote, descriptor: Descriptor, owner: bigint): Promise<void> {
+  return unlock(descriptor, lockerOf(remote, descriptor, owner, false), WHOLE_FILE);
+}
+
+async function unlock({ file, hold }: Descriptor, { name, scope }: Locker, range: Range): Promise<void> {
+  const { locks } = hold.open.file;
+  if (locks.ownerNamed(name) === undefined) return;
+  if (scope === 'server') await file.io.flush();
+  await locks.unlock(name, range);
+}
+
+/** The change attribute cannot tell our writes from those of the lock's last holder, so nothing cached is kept. */
+async function revalidate(remote: Remote, { file: { inode }, hold }: Descriptor): Promise<void> {
+  if (remote.inodes.isDelegated(inode)) return;
+  inode.expire();
+  // The lock is held whatever happens here. If this fails, so will the I/O that follows.
+  await remote.refresh(inode, hold.credential).catch(ignore);
+  await remote.inodes.invalidateData(inode);
+}

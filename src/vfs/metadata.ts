@@ -1,0 +1,111 @@
+/** Reading and changing the attributes of one inode. */
+import { constants } from 'node:fs';
+import { hasStatus } from '../nfs4/errors.js';
+import { type Attributes, maskOf } from '../nfs4/wire/attributes.js';
+import { op } from '../nfs4/wire/compound.js';
+import { Access } from '../nfs4/wire/file-operations.js';
+import { ANONYMOUS_STATEID, type Stateid } from '../nfs4/wire/types.js';
+import type { Credential } from '../rpc/message.js';
+import { ErrnoError } from '../support/errors.js';
+import { PAGE } from '../support/slab.js';
+import type { Descriptor } from './descriptor.js';
+import type { CachedStat, Caller, StatChanges, Usage } from './file-system.js';
+import { PERMISSION_BITS } from './flags.js';
+import type { Inode } from './inode.js';
+import { MAX_NAME } from './names.js';
+import { credentialOf, type Remote } from './remote.js';
+import { statOf } from './stat.js';
+
+const USAGE_MASK = maskOf('filesFree', 'filesTotal', 'maxName', 'spaceAvailable', 'spaceFree', 'spaceTotal');
+
+/** `descriptor` is there when the kernel asks for its own sake, as before a read. */
+export async function getAttributes(
+  remote: Remote,
+  caller: Caller,
+  inode: Inode,
+  descriptor: Descriptor | undefined,
+): Promise<CachedStat> {
+  const { file } = inode;
+  if (descriptor === undefined && file?.hasFewUnsafeWrites) await file.io.flush();
+  // While we write, the size that counts is ours, and every commit brings the rest.
+  if (inode.freshMs === 0 && !file?.io.hasUnsafeWrites)
+    await remote.refresh(inode, descriptor?.hold.credential ?? credentialOf(caller));
+  return statOf(remote, inode);
+}
+
+export async function setAttributes(
+  remote: Remote,
+  credential: Credential,
+  inode: Inode,
+  changes: StatChanges,
+  descriptor: Descriptor | undefined,
+): Promise<void> {
+  const { mode, uid, gid, size, atime, mtime } = changes;
+  if ([mode, uid, gid, size, atime, mtime].every((change) => change === undefined)) return;
+  remote.requireWritable();
+  if (size !== undefined && size > Number.MAX_SAFE_INTEGER) throw new ErrnoError('EFBIG');
+  const attributes: Attributes = {
+    size,
+    mode: mode === undefined ? undefined : mode & PERMISSION_BITS,
+    setAccessTime: atime,
+    setModifyTime: mtime,
+  };
+
+  // An open for writing may truncate whatever the mode has become since.
+  const hold = size !== undefined && descriptor?.hold.canWrite ? descriptor.hold : undefined;
+  const send = (owners: Attributes): Promise<unknown> => {
+    const withState = (stateid: Stateid): Promise<unknown> =>
+      remote.change(inode, op.setAttr({ stateid, attributes: { ...attributes, ...owners } }), hold?.credential ?? credential);
+    return hold ? hold.withStateid(withState) : withState(ANONYMOUS_STATEID);
+  };
+  const apply = (): Promise<unknown> =>
+    send({ owner: uid?.toString(), group: gid?.toString() }).catch(async (error: unknown) => {
+      if (!hasStatus(error, 'BADOWNER')) throw error;
+      return send({ owner: await remote.ids.nameOf('passwd', uid), group: await remote.ids.nameOf('group', gid) });
+    });
+
+  // Writes that came first must not move the times afterwards, nor be refused under the new owner or mode.
+  const { file } = inode;
+  if (file !== undefined && [size, mode, uid, gid].some((change) => change !== undefined)) {
+    await file.io.exclusively(apply);
+  } else {
+    await file?.io.flush();
+    await apply();
+  }
+  if (inode.ageMs === Infinity) await remote.refresh(inode, credential);
+}
+
+export async function checkAccess(remote: Remote, caller: Caller, inode: Inode, mask: number): Promise<void> {
+  const isStored = inode.type === 'file' || inode.isDirectory;
+  let needed = mask & constants.R_OK ? Access.read : 0;
+  if (mask & constants.X_OK) needed |= inode.isDirectory ? Access.lookup : Access.execute;
+  if (mask & constants.W_OK) {
+    if (isStored) remote.requireWritable();
+    needed |= Access.modify | Access.extend;
+  }
+  if (needed & ~(await remote.accessOf(inode, credentialOf(caller)))) throw new ErrnoError('EACCES');
+}
+
+export async function readLink(remote: Remote, caller: Caller, inode: Inode): Promise<Buffer> {
+  if (inode.type !== 'symlink') throw new ErrnoError('EINVAL');
+  if (inode.linkTarget === undefined) {
+    const [target] = await remote.call(inode, [op.readLink()], { credential: credentialOf(caller) });
+    if (target.includes(0)) throw new ErrnoError('EIO', 'the target of a link holds a NUL');
+    inode.linkTarget = target;
+  }
+  return inode.linkTarget;
+}
+
+export async function usageOf(remote: Remote, caller: Caller, inode: Inode): Promise<Usage> {
+  const [usage] = await remote.call(inode, [op.getAttr(USAGE_MASK)], { credential: credentialOf(caller) });
+  const blocksIn = (bytes = 0n): bigint => bytes / BigInt(PAGE);
+  return {
+    blockSize: PAGE,
+    blocks: blocksIn(usage.spaceTotal),
+    freeBlocks: blocksIn(usage.spaceFree),
+    availableBlocks: blocksIn(usage.spaceAvailable),
+    files: usage.filesTotal ?? 0n,
+    freeFiles: usage.filesFree ?? 0n,
+    maxNameLength: Math.min(usage.maxName || MAX_NAME, MAX_NAME),
+  };
+}

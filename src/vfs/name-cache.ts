@@ -1,0 +1,177 @@
+import type { ChangeInfo } from '../nfs4/wire/types.js';
+import { now } from '../support/clock.js';
+import type { KernelCaches } from './file-system.js';
+import type { Inode } from './inode.js';
+
+export interface NameCacheHost {
+  readonly kernel: KernelCaches | undefined;
+  unpin(inode: Inode): void;
+  countNames(cache: NameCache, change: number): void;
+  makeRoom(names: number): void;
+}
+
+export interface NameRecord {
+  /** Undefined for a name that does not exist. */
+  readonly inode: Inode | undefined;
+  /** Until when the kernel may use the name without asking. 0 if it was never allowed to. */
+  lentUntil: number;
+}
+
+export interface PageEntry {
+  readonly name: Buffer;
+  readonly cookie: bigint;
+  /** Undefined if the server gave no attributes for it. */
+  readonly inode: Inode | undefined;
+}
+
+/** The reply to one READDIR. */
+export interface Page {
+  readonly start: bigint;
+  readonly entries: readonly PageEntry[];
+  /** Where the next page starts: undefined after the last. */
+  readonly next: bigint | undefined;
+  readonly verifier: Buffer;
+}
+
+/**
+ * The kernel looks a name up before it creates it, and does not say why. Only in a quick run of creations, each of which
+ * has proved that nobody else is at work in the directory, is an unknown name taken to be absent.
+ */
+const CREATION_RUN = { length: 8, pauseMs: 250 };
+
+const keyOf = (name: Buffer): string => name.toString('latin1');
+
+/** What is known of the names in one directory, as of one value of its change attribute. */
+export class NameCache {
+  /** Removals of files that were unlinked while open, and have now been closed. */
+  readonly removals = new Set<Promise<void>>();
+  readonly #recordsByName = new Map<string, NameRecord>();
+  /** The names recorded since the last `#keepOnlyLent`, which thereby need not visit all. */
+  readonly #newNames = new Set<string>();
+  readonly #pagesByStart = new Map<bigint, Page>();
+  #change: bigint | undefined;
+  #changedByUsAt = -Infinity;
+  /** Every name before this cookie is recorded. */
+  #listedTo: bigint | 'end' = 0n;
+  #creations = 0;
+  #mayGuess = false;
+
+  constructor(
+    private readonly host: NameCacheHost,
+    private readonly directory: Inode,
+  ) {
+    this.#change = directory.attributes.change;
+  }
+
+  get size(): number {
+    return this.#recordsByName.size;
+  }
+
+  get(name: Buffer): NameRecord | undefined {
+    return this.#recordsByName.get(keyOf(name));
+  }
+
+  page(start: bigint): Page | undefined {
+    return this.#pagesByStart.get(start);
+  }
+
+  /** Whether a reply that saw the directory at `change` still describes it. */
+  isCurrent(change: bigint | undefined, sentAt: number): boolean {
+    return change !== undefined && change === this.#change && sentAt > this.#changedByUsAt;
+  }
+
+  /** Says yes at most once for each creation, so a program that waits for a name finds it at its second try. */
+  guessIsAbsent(name: Buffer): boolean {
+    const isInRun = this.#creations >= CREATION_RUN.length && now() - this.#changedByUsAt < CREATION_RUN.pauseMs;
+    if (!this.#mayGuess || !isInRun || this.#listedTo !== 'end' || this.get(name) !== undefined) return false;
+    this.#mayGuess = false;
+    return true;
+  }
+
+  set(name: Buffer, inode: Inode | undefined, lentUntil = 0): void {
+    const key = keyOf(name);
+    const old = this.#recordsByName.get(key);
+    if (inode !== undefined) inode.place = { parent: this.directory, name };
+    if (old !== undefined && old.inode === inode) return;
+    if (inode !== undefined) inode.pins++;
+    this.#recordsByName.set(key, { inode, lentUntil });
+    this.#newNames.add(key);
+    if (old === undefined) this.host.countNames(this, 1);
+    else if (old.inode !== undefined) this.host.unpin(old.inode);
+  }
+
+  /** Nothing is known of the name any more. */
+  forget(name: Buffer): void {
+    this.#forgetListing();
+    this.#delete(keyOf(name));
+  }
+
+  addPage(page: Page): void {
+    for (const { name, inode } of page.entries) if (inode !== undefined) this.set(name, inode);
+    if (page.entries.some(({ inode }) => inode === undefined)) return;
+    // A page that starts anywhere else would only repeat the entries of those in the chain.
+    if (page.start === 0n || page.start === this.#listedTo || this.#pagesByStart.has(page.start))
+      this.#pagesByStart.set(page.start, page);
+    if (page.start === this.#listedTo) this.#listedTo = page.next ?? 'end';
+  }
+
+  /** For a directory that we have just made. */
+  noteEmpty(): void {
+    this.#listedTo = 'end';
+  }
+
+  /** The server has shown the directory's attributes. */
+  confirm(change: bigint | undefined, arePermissionsNew: boolean): void {
+    if (change !== this.#change || arePermissionsNew) this.#revoke();
+    this.#change = change;
+  }
+
+  /** We have changed the directory. What is cached survives if nobody else did (RFC 5661, section 10.8.2). */
+  advance({ atomic, before, after }: ChangeInfo, isCreation: boolean): void {
+    if (before !== this.#change && after !== this.#change) this.#revoke();
+    else if (!atomic || before !== this.#change) this.#keepOnlyLent();
+    this.#pagesByStart.clear();
+    if (this.#listedTo !== 'end') this.#listedTo = 0n;
+    this.#change = after;
+    this.#changedByUsAt = now();
+    this.#creations = isCreation ? this.#creations + 1 : 0;
+    this.#mayGuess = isCreation;
+  }
+
+  clear(): void {
+    this.#forgetListing();
+    for (const key of this.#recordsByName.keys()) this.#delete(key);
+  }
+
+  /** Directories are lent only briefly and never taken back: on older kernels that would break getcwd(3) within them. */
+  #revoke(): void {
+    const time = now();
+    for (const [key, { inode, lentUntil }] of this.#recordsByName) {
+      if (lentUntil > time && !inode?.isDirectory)
+        void this.host.kernel?.invalidateName(this.directory.node, Buffer.from(key, 'latin1'));
+    }
+    this.clear();
+  }
+
+  /** Another change may have slipped in beside ours. Lent names are checked when the kernel next asks for them. */
+  #keepOnlyLent(): void {
+    this.#forgetListing();
+    for (const key of this.#newNames) if (this.#recordsByName.get(key)?.lentUntil === 0) this.#delete(key);
+    this.#newNames.clear();
+  }
+
+  #forgetListing(): void {
+    this.#pagesByStart.clear();
+    this.#listedTo = 0n;
+    this.#creations = 0;
+  }
+
+  #delete(key: string): void {
+    const record = this.#recordsByName.get(key);
+    if (record === undefined) return;
+    this.#recordsByName.delete(key);
+    this.#newNames.delete(key);
+    this.host.countNames(this, -1);
+    if (record.inode !== undefined) this.host.unpin(record.inode);
+  }
+}

@@ -1,0 +1,163 @@
+import { randomBytes } from 'node:crypto';
+import { hasStatus, Nfs4Error } from '../nfs4/errors.js';
+import type { Credential } from '../rpc/message.js';
+import { ignore } from '../support/async.js';
+import { ErrnoError, messageOf } from '../support/errors.js';
+import type { Entry } from './file-system.js';
+import { PERMISSION_BITS } from './flags.js';
+import type { Inode, Place } from './inode.js';
+import type { NewObject } from './name-server.js';
+import type { Names } from './names.js';
+import type { HiddenName, OpenFile } from './open-file.js';
+import type { Remote } from './remote.js';
+
+/** The prefix is the one that other clients use, and that administrators and their scripts know. */
+const hiddenBeside = ({ parent }: Place): Place => ({
+  parent,
+  name: Buffer.from(`.nfs${randomBytes(12).toString('hex')}`),
+});
+
+const isSamePlace = (a: Place, b: Place): boolean => a.parent === b.parent && a.name.equals(b.name);
+
+/** Changes to directories. A file that loses its name while it is open is kept under a hidden one until it is closed. */
+export class Namespace {
+  constructor(
+    private readonly remote: Remote,
+    private readonly names: Names,
+  ) {}
+
+  async make(place: Place, object: NewObject, mode: number, credential: Credential): Promise<Entry> {
+    const { names } = this;
+    const attributes = { mode: mode & PERMISSION_BITS };
+    const creation = await names.changing([place], () => names.server.create(place, object, attributes, credential));
+    const inode = names.noteCreation(place, creation, credential);
+    if (inode.isDirectory) names.cacheOf(inode).noteEmpty();
+    return names.handOver(place, inode);
+  }
+
+  async link(inode: Inode, place: Place, credential: Credential): Promise<Entry> {
+    await this.names.changing([place], () => this.#link(inode, place, credential));
+    if (inode.ageMs === Infinity) await this.remote.refresh(inode, credential);
+    inode.pins++;
+    return this.names.handOver(place, inode);
+  }
+
+  remove(place: Place, credential: Credential): Promise<void> {
+    return this.names.changing([place], () =>
+      this.#withOccupant(place, credential, async (inode) => {
+        const file = await this.#prepareToUnname(inode, place);
+        if (file === undefined) return this.#remove(place, inode, credential);
+        const hidden = hiddenBeside(place);
+        await this.#hiding(file, { ...hidden, credential }, () => this.#rename(place, hidden, inode, credential));
+      }),
+    );
+  }
+
+  rename(from: Place, to: Place, credential: Credential): Promise<void> {
+    return this.names.changing([from, to], () =>
+      this.#withOccupant(from, credential, (moved) =>
+        this.#withOccupant(to, credential, async (replaced) => {
+          if (moved !== undefined && moved === replaced) return;
+          if (moved?.file?.hiddenNames.some((hidden) => isSamePlace(hidden, from))) throw new ErrnoError('EBUSY');
+          const rename = (): Promise<void> => this.#rename(from, to, moved, credential);
+          const file = await this.#prepareToUnname(replaced, to);
+          await (file === undefined ? rename() : this.#replaceOpen(file, to, credential, rename));
+          replaced?.expire();
+        }),
+      ),
+    );
+  }
+
+  /** After the last close. Never rejects. */
+  async removeHidden(inode: Inode, hidden: HiddenName): Promise<void> {
+    await this.#giveBack(inode);
+    await this.#remove(hidden, inode, hidden.credential).catch((error: unknown) => {
+      if (hasStatus(error, 'NOENT', 'STALE')) return;
+      this.remote.log.warn({ path: inode.path, reason: messageOf(error) }, 'an unlinked file could not be removed');
+    });
+  }
+
+  /** Runs `use` with what the name stands for, which the kernel knows but does not tell. */
+  async #withOccupant(
+    place: Place,
+    credential: Credential,
+    use: (inode: Inode | undefined) => Promise<void>,
+  ): Promise<void> {
+    const record = this.names.cacheOf(place.parent).get(place.name);
+    if (record?.inode !== undefined) record.inode.pins++;
+    const inode = record === undefined ? await this.names.fetch(place, credential) : record.inode;
+    try {
+      await use(inode);
+    } finally {
+      if (inode !== undefined) this.remote.inodes.unpin(inode);
+    }
+  }
+
+  /** Gives the file if it is open, and so must keep some name. */
+  async #prepareToUnname(inode: Inode | undefined, place: Place): Promise<OpenFile | undefined> {
+    if (inode === undefined) return undefined;
+    // close(2) returns before the kernel tells us of it, so what the application did first may still be under way.
+    await Promise.all(inode.names?.removals ?? []);
+    while (inode.file?.isClosing) await inode.file.closed();
+    if (inode.file?.hiddenNames.some((hidden) => isSamePlace(hidden, place))) throw new ErrnoError('EBUSY');
+    if (inode.file === undefined) await this.#giveBack(inode);
+    return inode.file;
+  }
+
+  /** Some servers remove no file that is open, and none frees its space. */
+  async #giveBack(inode: Inode): Promise<void> {
+    const { state } = this.remote;
+    await Promise.all([state.returnDelegation(inode.key), state.returns.hurry(inode.fileHandle)]);
+  }
+
+  /** A second link keeps the replacement atomic for other clients. Where links are refused, the file is moved aside. */
+  async #replaceOpen(file: OpenFile, place: Place, credential: Credential, replace: () => Promise<void>): Promise<void> {
+    const { inode } = file;
+    const hidden = hiddenBeside(place);
+    await this.#hiding(file, { ...hidden, credential }, async () => {
+      let undo = (): Promise<void> => this.#remove(hidden, inode, credential);
+      await this.#link(inode, hidden, credential).catch(async (error: unknown) => {
+        if (!(error instanceof Nfs4Error)) throw error;
+        // A file that somebody else has removed has no name left to save.
+        if (error.errno === 'ESTALE' || error.errno === 'ENOENT') return;
+        await this.#rename(place, hidden, inode, credential);
+        undo = () => this.#rename(hidden, place, inode, credential);
+      });
+      await replace().catch(async (error: unknown) => {
+        await undo().catch(ignore);
+        throw error;
+      });
+    });
+  }
+
+  /** The file counts as open until `hide` has ended, so that a close meanwhile still removes the hidden name. */
+  async #hiding(file: OpenFile, hidden: HiddenName, hide: () => Promise<void>): Promise<void> {
+    file.enter();
+    try {
+      await hide();
+      file.hiddenNames.push(hidden);
+    } finally {
+      await file.leave(async () => {});
+    }
+  }
+
+  async #link(inode: Inode, place: Place, credential: Credential): Promise<void> {
+    await this.remote.state.returnDelegation(inode.key);
+    const { directory, attributes } = await this.names.server.link(inode, place, credential);
+    inode.observeOwnChange(attributes, directory.sentAt);
+    this.names.noteChange(place, directory, inode);
+  }
+
+  async #remove(place: Place, inode: Inode | undefined, credential: Credential): Promise<void> {
+    this.names.noteChange(place, await this.names.server.remove(place, credential), undefined);
+    inode?.expire();
+  }
+
+  async #rename(from: Place, to: Place, inode: Inode | undefined, credential: Credential): Promise<void> {
+    const { names } = this;
+    if (inode !== undefined) await this.remote.state.returnDelegation(inode.key);
+    const [source, target] = await names.server.rename(from, to, credential);
+    names.noteRename(from, source, to, target, inode);
+    inode?.expire();
+  }
+}

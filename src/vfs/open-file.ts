@@ -1,0 +1,109 @@
+import type { Attributes } from '../nfs4/wire/attributes.js';
+import type { FileHandle } from '../nfs4/wire/types.js';
+import type { FileIo } from '../pnfs/file-io.js';
+import type { FileHost, FileSystemTraits } from '../pnfs/host.js';
+import type { Pnfs } from '../pnfs/pnfs.js';
+import type { Credential } from '../rpc/message.js';
+import { Condition, Mutex } from '../support/async.js';
+import { MiB } from '../support/range.js';
+import type { Descriptor } from './descriptor.js';
+import type { Inode, Place } from './inode.js';
+
+/** Where an unlinked file is kept while it is open, and who unlinked it. */
+export interface HiddenName extends Place {
+  readonly credential: Credential;
+}
+
+/** stat(2) waits for this much to be written, so that the times are final. It does not wait for a bulk write. */
+const FEW_BYTES = MiB;
+
+/** A regular file, from its first open until its last close has been seen through. */
+export class OpenFile implements FileHost {
+  readonly io: FileIo;
+  readonly descriptors = new Set<Descriptor>();
+  readonly hiddenNames: HiddenName[] = [];
+  /** Held from the choice of an append's offset until its bytes count towards the size. */
+  readonly appending = new Mutex();
+  /** The serial of the last write failure that some application has been told of. */
+  reportedFailure = 0;
+  #users = 0;
+  #leaving = 0;
+  #bytesSinceFlush = 0;
+  readonly #left = new Condition();
+
+  /** `onClosed` runs once nobody uses the file. */
+  constructor(
+    pnfs: Pnfs,
+    readonly inode: Inode,
+    readonly fileSystem: FileSystemTraits,
+    private readonly onClosed: (file: OpenFile) => Promise<void>,
+  ) {
+    this.io = pnfs.file(this);
+  }
+
+  get fileHandle(): FileHandle {
+    return this.inode.fileHandle;
+  }
+
+  get size(): number {
+    return this.inode.attributes.size ?? 0;
+  }
+
+  get mdsThreshold(): Attributes['mdsThreshold'] {
+    return this.inode.attributes.mdsThreshold;
+  }
+
+  /** Nobody has it open, but the last close is not over. */
+  get isClosing(): boolean {
+    return this.#users === 0;
+  }
+
+  get hasFewUnsafeWrites(): boolean {
+    return this.io.hasUnsafeWrites && this.#bytesSinceFlush <= FEW_BYTES;
+  }
+
+  /** Some of what was written is not on the server, and no application knows. */
+  get isUnsaved(): boolean {
+    return this.io.hasUnsafeWrites || (this.io.lastFailure?.serial ?? 0) > this.reportedFailure;
+  }
+
+  onWritten(end: number, attributes: Attributes | undefined): void {
+    this.inode.observeWrite(end, attributes);
+  }
+
+  /** Call it before the bytes go to `io`. */
+  countWrite(bytes: number): void {
+    this.#bytesSinceFlush = bytes + (this.io.hasUnsafeWrites ? this.#bytesSinceFlush : 0);
+  }
+
+  dropReadAhead(): void {
+    for (const descriptor of this.descriptors) descriptor.dropReadAhead();
+  }
+
+  enter(): void {
+    this.#users++;
+  }
+
+  /** `finish` is what the user has still to do. It must not reject. */
+  async leave(finish: () => Promise<void>): Promise<void> {
+    this.#users--;
+    this.#leaving++;
+    const removals = this.hiddenNames.map(({ parent }) => parent.names?.removals);
+    const done = this.#finish(finish);
+    for (const pending of removals) pending?.add(done);
+    await done;
+    for (const pending of removals) pending?.delete(done);
+  }
+
+  /** Resolves when some user has finished leaving. */
+  closed(): Promise<void> {
+    return this.#left.wait();
+  }
+
+  async #finish(finish: () => Promise<void>): Promise<void> {
+    await finish();
+    const closing = --this.#leaving === 0 && this.#users === 0 ? this.onClosed(this) : undefined;
+    this.#left.notify();
+    await closing;
+  }
+}

@@ -1,0 +1,148 @@
+import { constants } from 'node:fs';
+import { Share } from '../nfs4/wire/state-operations.js';
+import type { Credential } from '../rpc/message.js';
+import { ErrnoError } from '../support/errors.js';
+import { Descriptor } from './descriptor.js';
+import type { Entry, HandleId, Opened } from './file-system.js';
+import { shareOf } from './flags.js';
+import type { Inode, Place } from './inode.js';
+import { setAttributes } from './metadata.js';
+import type { Names } from './names.js';
+import type { Namespace } from './namespace.js';
+import { OpenFile } from './open-file.js';
+import { type Opening, openExisting, openNew } from './opener.js';
+import type { Remote } from './remote.js';
+
+const MAX_LOST_PATHS = 1000;
+
+/** The regular files that are open, and their descriptors. */
+export class OpenFiles {
+  readonly #descriptorsByHandle = new Map<HandleId, Descriptor>();
+  readonly #files = new Set<OpenFile>();
+  readonly #releases = new Set<Promise<void>>();
+  /** Files that lost writes after their last close, when there was nobody left to tell. */
+  readonly #lostPaths = new Set<string>();
+  /** Invalidations of the kernel's pages that an open has begun. A second open must not overtake them. */
+  readonly #purges = new WeakMap<Inode, Promise<void> | undefined>();
+
+  constructor(
+    private readonly remote: Remote,
+    private readonly names: Names,
+    private readonly namespace: Namespace,
+    private readonly newHandle: () => HandleId,
+  ) {}
+
+  get size(): number {
+    return this.#descriptorsByHandle.size;
+  }
+
+  get unsavedPaths(): string[] {
+    const open = [...this.#files].filter((file) => file.isUnsaved).map(({ inode }) => inode.path);
+    return [...new Set([...this.#lostPaths, ...open])];
+  }
+
+  find(handle: HandleId | undefined): Descriptor | undefined {
+    return handle === undefined ? undefined : this.#descriptorsByHandle.get(handle);
+  }
+
+  get(handle: HandleId): Descriptor {
+    const descriptor = this.find(handle);
+    if (descriptor === undefined) throw new ErrnoError('EBADF');
+    return descriptor;
+  }
+
+  async open(inode: Inode, flags: number, credential: Credential): Promise<Opened> {
+    if (inode.type !== 'file') throw new ErrnoError(inode.isDirectory ? 'EISDIR' : 'EINVAL');
+    if (shareOf(flags) & Share.write) this.remote.requireWritable();
+    const traits = await this.remote.traitsOf(inode, credential);
+    const file = this.#enter(inode, traits);
+    const opening = await openExisting(this.remote, inode, traits, flags, credential).catch(async (error: unknown) => {
+      await file.leave(async () => {});
+      throw error;
+    });
+    return this.#begin(file, opening, flags, (flags & constants.O_TRUNC) !== 0);
+  }
+
+  async create(place: Place, mode: number, flags: number, credential: Credential): Promise<Entry & Opened> {
+    const { remote, names } = this;
+    const traits = await remote.traitsOf(place.parent, credential);
+    const { inode, hold } = await openNew(remote, names, place, { mode, flags }, credential);
+    try {
+      const file = this.#enter(inode, inode.volume.traits ?? traits);
+      const opened = await this.#begin(file, { hold }, flags, (flags & constants.O_TRUNC) !== 0 && file.io.size > 0);
+      inode.pins++;
+      return { ...(await names.handOver(place, inode)), ...opened };
+    } finally {
+      remote.inodes.unpin(inode);
+    }
+  }
+
+  /** Never rejects. */
+  async release(handle: HandleId): Promise<void> {
+    const descriptor = this.#descriptorsByHandle.get(handle);
+    if (descriptor === undefined) return;
+    const { file, hold } = descriptor;
+    this.#descriptorsByHandle.delete(handle);
+    file.descriptors.delete(descriptor);
+    descriptor.dropReadAhead();
+    const isLast = file.descriptors.size === 0;
+    const released = file.leave(async () => {
+      if (hold.canWrite || hold.lockOwners.size > 0) await file.io.flush();
+      await hold.open.file.locks.releaseAll(hold);
+      if (isLast) await file.io.releaseLayout();
+      hold.release();
+    });
+    this.#releases.add(released);
+    await released;
+    this.#releases.delete(released);
+  }
+
+  async releaseAll(): Promise<void> {
+    for (const handle of [...this.#descriptorsByHandle.keys()]) void this.release(handle);
+    await Promise.all(this.#releases);
+  }
+
+  #enter(inode: Inode, traits: OpenFile['fileSystem']): OpenFile {
+    if (inode.file === undefined) {
+      inode.file = new OpenFile(this.remote.pnfs, inode, traits, (file) => this.#onClosed(file));
+      inode.pins++;
+      this.#files.add(inode.file);
+    }
+    inode.file.enter();
+    return inode.file;
+  }
+
+  async #begin(file: OpenFile, { hold, firstRead }: Opening, flags: number, truncates: boolean): Promise<Opened> {
+    const { inode } = file;
+    const handle = this.newHandle();
+    const descriptor = new Descriptor(this.remote, file, hold, firstRead);
+    const keepCache = inode.pages !== 'suspect' && !truncates;
+    // The kernel takes no fresh size at an open. With O_TRUNC it drops everything itself, and holds locks meanwhile.
+    if (inode.pages === 'suspect' && !(flags & constants.O_TRUNC)) {
+      inode.pages = 'none';
+      this.#purges.set(inode, this.remote.inodes.invalidateData(inode));
+    }
+    this.#descriptorsByHandle.set(handle, descriptor);
+    file.descriptors.add(descriptor);
+    try {
+      if (truncates) await setAttributes(this.remote, hold.credential, inode, { size: 0 }, descriptor);
+      if (!(flags & constants.O_TRUNC)) await this.#purges.get(inode);
+    } catch (error) {
+      await this.release(handle);
+      throw error;
+    }
+    return { handle, keepCache, bypassCache: (flags & constants.O_DIRECT) !== 0 };
+  }
+
+  async #onClosed(file: OpenFile): Promise<void> {
+    const { inode } = file;
+    inode.file = undefined;
+    this.#files.delete(file);
+    if (file.isUnsaved && file.hiddenNames.length === 0 && this.#lostPaths.size < MAX_LOST_PATHS)
+      this.#lostPaths.add(inode.path);
+    // The kernel's pages hold bytes that the server never got.
+    if (file.io.lastFailure !== undefined) inode.pages = 'suspect';
+    for (const hidden of file.hiddenNames) await this.namespace.removeHidden(inode, hidden);
+    this.remote.inodes.unpin(inode);
+  }
+}

@@ -1,0 +1,120 @@
+/** Gets the server's leave to use a file: by its handle, or by creating it. */
+import { randomBytes } from 'node:crypto';
+import { constants } from 'node:fs';
+import { hasStatus } from '../nfs4/errors.js';
+import { principalKey } from '../nfs4/state/context.js';
+import type { Hold } from '../nfs4/state/hold.js';
+import { type Attributes, bitOf, maskOf, STAT_MASK } from '../nfs4/wire/attributes.js';
+import { op } from '../nfs4/wire/compound.js';
+import { Access } from '../nfs4/wire/file-operations.js';
+import { optional } from '../nfs4/wire/operation.js';
+import { Share } from '../nfs4/wire/state-operations.js';
+import type { Credential } from '../rpc/message.js';
+import { now } from '../support/clock.js';
+import { ErrnoError } from '../support/errors.js';
+import { FirstRead, firstReadRequest } from './first-read.js';
+import { FMODE_EXEC, PERMISSION_BITS, shareOf } from './flags.js';
+import type { Inode, Place } from './inode.js';
+import type { Names } from './names.js';
+import { GET_ACCESS, GET_STAT, type Remote } from './remote.js';
+import { supports, type VolumeTraits } from './volume.js';
+
+export interface Opening {
+  readonly hold: Hold;
+  readonly firstRead?: FirstRead;
+}
+
+const GET_STAT_AND_THRESHOLD = op.getAttr([...STAT_MASK, ...maskOf('mdsThreshold')]);
+
+const statRequestOf = (traits: VolumeTraits): typeof GET_STAT =>
+  supports(traits, 'mdsThreshold') ? GET_STAT_AND_THRESHOLD : GET_STAT;
+
+/** A server lets those who may only execute a file read it, so telling the two apart falls to us (RFC 5661, 6.2.1.3.1). */
+function isAllowed(flags: number, granted: number): boolean {
+  if (flags & FMODE_EXEC) return (granted & Access.execute) !== 0;
+  return !(shareOf(flags) & Share.read) || (granted & Access.read) !== 0;
+}
+
+/** Revalidates the attributes, as close-to-open consistency needs, unless a delegation vouches for them. */
+export async function openExisting(
+  remote: Remote,
+  inode: Inode,
+  traits: VolumeTraits,
+  flags: number,
+  credential: Credential,
+): Promise<Opening> {
+  const share = shareOf(flags);
+  const principal = principalKey(credential);
+  if (share === Share.read && isAllowed(flags, inode.accessOf(principal) ?? 0)) {
+    const hold = remote.state.openLocally(inode.fileHandle, credential);
+    if (hold !== undefined) return { hold };
+  }
+
+  const sentAt = now();
+  const version = inode.file?.io.version;
+  const read = share === Share.read && !(flags & constants.O_DIRECT) ? firstReadRequest(remote, inode, traits) : [];
+  const after = [optional(statRequestOf(traits)), optional(GET_ACCESS), ...read] as const;
+  const opening = remote.state.open(inode.fileHandle, credential, share, after);
+  const [hold, [attributes, access, contents]] = await remote.watching(inode, opening);
+  try {
+    if (attributes === undefined) inode.expire();
+    else inode.observe({ attributes, sentAt });
+    if (access !== undefined) inode.noteAccess(principal, access.granted, sentAt);
+    if (!isAllowed(flags, access?.granted ?? (await remote.refresh(inode, credential)))) throw new ErrnoError('EACCES');
+    // Somebody's open keeps a removed file alive, but its name has gone or is another file's now.
+    if (attributes?.links === 0 && inode.file?.descriptors.size === 0) {
+      remote.inodes.noteStale(inode);
+      throw new ErrnoError('ESTALE');
+    }
+  } catch (error) {
+    hold.release();
+    throw error;
+  }
+  if (contents === undefined) return { hold };
+
+  remote.pnfs.statistics.countBytes('read', 'mds', contents.data.length);
+  const isWhole = contents.data.length === inode.attributes.size && attributes?.change === inode.attributes.change;
+  const isUndisturbed = version === inode.file?.io.version && !inode.file?.io.hasUnsafeWrites;
+  return { hold, firstRead: isWhole && isUndisturbed ? FirstRead.keep(contents.data) : undefined };
+}
+
+/** The inode comes pinned. Without O_EXCL, the file may turn out to exist already. */
+export async function openNew(
+  remote: Remote,
+  names: Names,
+  place: Place,
+  { mode, flags }: { mode: number; flags: number },
+  credential: Credential,
+): Promise<Opening & { inode: Inode }> {
+  const traits = await remote.traitsOf(place.parent, credential);
+  const layoutHint = supports(traits, 'layoutHint') ? await remote.pnfs.creationHint(traits) : undefined;
+
+  function send(attributes: Attributes): ReturnType<Names['server']['open']> {
+    const [create, later] =
+      flags & constants.O_EXCL ? exclusiveCreation(attributes, traits) : [{ kind: 'unchecked', attributes } as const];
+    const open = remote.state.openByName(place.name, credential, shareOf(flags), create);
+    return names.server.open(place, open, statRequestOf(traits), later);
+  }
+
+  const attributes = { mode: mode & PERMISSION_BITS };
+  const creation = await names.changing([place], () =>
+    send({ ...attributes, layoutHint }).catch((error: unknown) => {
+      if (layoutHint && hasStatus(error, 'ATTRNOTSUPP', 'INVAL', 'BADLAYOUT', 'UNKNOWN_LAYOUTTYPE')) return send(attributes);
+      // The name is not absent, as the kernel was told, and is no regular file. This makes it look again.
+      throw hasStatus(error, 'SYMLINK', 'WRONG_TYPE') ? new ErrnoError('ESTALE') : error;
+    }),
+  );
+  return { hold: creation.hold, inode: names.noteCreation(place, creation, credential) };
+}
+
+/**
+ * The verifier lets a server that has restarted recognise its own work. It is kept in the file's times, which must
+ * then be set, along with whatever the server cannot set at once (RFC 5661, section 18.16.3).
+ */
+function exclusiveCreation(wanted: Attributes, { exclusiveCreateAttributes = maskOf('mode') }: VolumeTraits) {
+  const attributes: Attributes = {};
+  const later: Attributes = { setAccessTime: 'now', setModifyTime: 'now' };
+  for (const name of ['mode', 'layoutHint'] as const)
+    Object.assign(exclusiveCreateAttributes.includes(bitOf(name)) ? attributes : later, { [name]: wanted[name] });
+  return [{ kind: 'exclusive', verifier: randomBytes(8), attributes }, later] as const;
+}

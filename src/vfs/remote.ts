@@ -1,0 +1,130 @@
+import type { CallOptions, Nfs4Client } from '../nfs4/client.js';
+import { ClientState } from '../nfs4/state/client-state.js';
+import { principalKey } from '../nfs4/state/context.js';
+import type { FileState } from '../nfs4/state/file-state.js';
+import { type Attributes, STAT_MASK } from '../nfs4/wire/attributes.js';
+import { op } from '../nfs4/wire/compound.js';
+import { Access } from '../nfs4/wire/file-operations.js';
+import { optional, type Request, type Results } from '../nfs4/wire/operation.js';
+import type { Pnfs } from '../pnfs/pnfs.js';
+import { type Credential, MAX_GROUPS } from '../rpc/message.js';
+import { now } from '../support/clock.js';
+import { ErrnoError } from '../support/errors.js';
+import type { Logger } from '../support/log.js';
+import type { Caller } from './file-system.js';
+import { IdMap } from './id-map.js';
+import type { Inode } from './inode.js';
+import { InodeTable } from './inode-table.js';
+import type { FileSystemOptions } from './options.js';
+import { traitsMask, type VolumeTraits } from './volume.js';
+
+export interface FileSystemParts {
+  readonly client: Nfs4Client;
+  readonly pnfs: Pnfs;
+  readonly log: Logger;
+  readonly options: FileSystemOptions;
+}
+
+export const GET_STAT = op.getAttr(STAT_MASK);
+export const GET_ACCESS = op.access(
+  Access.read | Access.lookup | Access.modify | Access.extend | Access.delete | Access.execute,
+);
+
+/** A copy, because a Caller can tell its groups only while its request lasts. */
+export const credentialOf = ({ uid, gid, groups }: Caller): Credential => ({
+  uid,
+  gid,
+  groups: groups.slice(0, MAX_GROUPS),
+});
+
+/** The server as the parts of the file system share it: its inodes, its state, and calls about one inode. */
+export class Remote implements FileSystemParts {
+  readonly client: Nfs4Client;
+  readonly pnfs: Pnfs;
+  readonly log: Logger;
+  readonly options: FileSystemOptions;
+  readonly state: ClientState;
+  readonly inodes: InodeTable;
+  readonly ids: IdMap;
+
+  constructor({ client, pnfs, log, options }: FileSystemParts) {
+    this.client = client;
+    this.pnfs = pnfs;
+    this.log = log;
+    this.options = options;
+    this.state = new ClientState(client, log, (file, what) => this.#onExposed(file, what));
+    this.inodes = new InodeTable(options, this.state);
+    this.ids = new IdMap(options.domain);
+  }
+
+  requireWritable(): void {
+    if (this.options.readOnly) throw new ErrnoError('EROFS');
+  }
+
+  /** Sends `requests` with `inode` as the current file. Optional ones for which the server has no room are left out. */
+  async call<const Requests extends readonly Request[]>(
+    inode: Inode,
+    requests: Requests,
+    options: CallOptions,
+  ): Promise<Results<Requests>> {
+    const room = this.client.limits.maxOperations - 2;
+    const fitting = requests[room]?.isOptional ? requests.slice(0, room) : requests;
+    const [, ...results] = await this.watching(inode, this.client.call([op.putFh(inode.fileHandle), ...fitting], options));
+    return results as Results<Requests>;
+  }
+
+  /** Notes it if `work` finds the inode's handle stale. */
+  async watching<T>(inode: Inode, work: Promise<T>): Promise<T> {
+    try {
+      return await work;
+    } catch (error) {
+      if (error instanceof ErrnoError && error.errno === 'ESTALE') this.inodes.noteStale(inode);
+      throw error;
+    }
+  }
+
+  /** Sends one request that changes the inode, and takes in the attributes that follow. */
+  async change<Result>(inode: Inode, request: Request<Result>, credential: Credential): Promise<Result> {
+    await this.state.returnDelegation(inode.key);
+    const sentAt = now();
+    let after: Attributes | undefined;
+    try {
+      const [result, attributes] = await this.call(inode, [request, optional(GET_STAT)], { credential });
+      after = attributes;
+      return result;
+    } finally {
+      inode.observeOwnChange(after, sentAt);
+    }
+  }
+
+  /** Fetches the attributes, and gives the ACCESS bits of `credential`. */
+  async refresh(inode: Inode, credential: Credential): Promise<number> {
+    const sentAt = now();
+    const [attributes, access] = await this.call(inode, [GET_STAT, optional(GET_ACCESS)], { credential });
+    inode.observe({ attributes, sentAt });
+    if (access !== undefined) inode.noteAccess(principalKey(credential), access.granted, sentAt);
+    return access?.granted ?? 0;
+  }
+
+  async accessOf(inode: Inode, credential: Credential): Promise<number> {
+    return inode.accessOf(principalKey(credential)) ?? this.refresh(inode, credential);
+  }
+
+  async traitsOf(inode: Inode, credential: Credential): Promise<VolumeTraits> {
+    const { volume } = inode;
+    if (volume.traits === undefined) {
+      const request = op.getAttr(traitsMask(this.client.registration.minorVersion));
+      const [attributes] = await this.call(inode, [request], { credential });
+      volume.traits ??= { ...attributes, fsid: volume.fsid };
+    }
+    return volume.traits;
+  }
+
+  #onExposed({ key }: FileState, what: 'attributes' | 'data'): void {
+    const inode = this.inodes.find(key);
+    if (inode === undefined) return;
+    inode.expire();
+    if (what === 'data') void this.inodes.invalidateData(inode);
+    else if (inode.references > 0) void this.inodes.kernel?.invalidateStat(inode.node);
+  }
+}

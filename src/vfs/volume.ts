@@ -1,0 +1,35 @@
+import { type AttributeName, type Attributes, bitOf, maskOf } from '../nfs4/wire/attributes.js';
+import type { Fsid } from '../nfs4/wire/types.js';
+import { FILE_SYSTEM_IO_MASK, type FileSystemTraits } from '../pnfs/host.js';
+
+export type VolumeTraits = Attributes & FileSystemTraits;
+
+export function traitsMask(minorVersion: number): readonly number[] {
+  const names: AttributeName[] = ['supported', 'aclSupport', 'isCaseInsensitive', 'maxFileSize', 'exclusiveCreateAttributes'];
+  return [...FILE_SYSTEM_IO_MASK, ...maskOf(...names), ...(minorVersion >= 2 ? maskOf('hasXattrs') : [])].sort(
+    (a, b) => a - b,
+  );
+}
+
+export const supports = (traits: VolumeTraits, name: AttributeName): boolean =>
+  traits.supported?.includes(bitOf(name)) === true;
+
+/** One of the server's file systems. A mount may span several, and the kernel sees them as one device. */
+export class Volume {
+  /** Undefined until something needs them. */
+  traits: VolumeTraits | undefined;
+  readonly #tag: bigint;
+
+  /** `index` counts the file systems in the order in which they were met. */
+  constructor(
+    readonly fsid: Fsid,
+    index: number,
+  ) {
+    this.#tag = BigInt.asUintN(64, BigInt(-index) << 48n);
+  }
+
+  /** File ids repeat from one file system to the next, so all but the first have their top 16 bits changed. */
+  inodeNumberOf(fileId: bigint): bigint {
+    return fileId ^ this.#tag;
+  }
+}
