@@ -40,7 +40,9 @@ export class DirectoryReader {
     await Promise.all(cache.removals);
     // With no listing cached there is nothing to revalidate: READDIR brings the attributes.
     const mustRevalidate = remote.options.closeToOpen && cache.page(0n) !== undefined;
-    const access = await (mustRevalidate ? remote.refresh(directory, credential) : remote.accessOf(directory, credential));
+    const access = await (mustRevalidate
+      ? remote.refresh(directory, credential)
+      : remote.accessOf(directory, credential));
     if (!(access & Access.read)) throw new ErrnoError('EACCES');
     return new DirectoryReader(remote, names, directory, credential, (access & Access.lookup) !== 0);
   }
@@ -76,7 +78,13 @@ export class DirectoryReader {
       const isStillThere = inode !== undefined && names.cacheOf(parent).get(name)?.inode === inode;
       return isStillThere && this.remote.ids.knows(inode.attributes) ? names.lend({ parent, name }, inode) : undefined;
     };
-    return { name, ino: inode?.number ?? UNKNOWN_INODE, type: inode ? MODE_BY_TYPE[inode.type] : 0, next: cookie, claim };
+    return {
+      name,
+      ino: inode?.number ?? UNKNOWN_INODE,
+      type: inode ? MODE_BY_TYPE[inode.type] : 0,
+      next: cookie,
+      claim,
+    };
   }
 
   async #turnTo(start: bigint): Promise<Page> {
@@ -129,6 +137,8 @@ export class DirectoryReader {
     }
     const { fileHandle, readError, ...attributes } = all;
     const isUsable = fileHandle !== undefined && !readError && attributes.type !== undefined;
-    return [{ name, cookie, inode: isUsable ? this.remote.inodes.intern(fileHandle, { attributes, sentAt }) : undefined }];
+    return [
+      { name, cookie, inode: isUsable ? this.remote.inodes.intern(fileHandle, { attributes, sentAt }) : undefined },
+    ];
   }
 }

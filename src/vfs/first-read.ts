@@ -14,19 +14,26 @@ const memory = new Semaphore(4 * MiB);
 
 /** The READ to send with the OPEN of a small file, if the kernel is likely to want its contents. */
 export function firstReadRequest({ pnfs, options, client }: Remote, inode: Inode, traits: VolumeTraits) {
-  const length = Math.min(MAX_BYTES, pnfs.smallFileBytes, options.readSize, client.maxIo.read, traits.maxRead || Infinity);
+  const length = Math.min(
+    MAX_BYTES,
+    pnfs.smallFileBytes,
+    options.readSize,
+    client.maxIo.read,
+    traits.maxRead || Infinity,
+  );
   const { size = 0 } = inode.attributes;
   if (size === 0 || size > length || inode.pages === 'current' || inode.file?.io.hasUnsafeWrites) return [];
-  return memory.used + size > memory.capacity ? [] : [optional(op.read({ stateid: CURRENT_STATEID, offset: 0, length }))];
+  return memory.used + size > memory.capacity
+    ? []
+    : [optional(op.read({ stateid: CURRENT_STATEID, offset: 0, length }))];
 }
 
 /** The whole of a small file, as its OPEN found it. */
 export class FirstRead {
   private constructor(readonly bytes: Buffer) {}
 
-  /** The bytes are copied, because they lie in a buffer of the connection's. */
   static keep(bytes: Buffer): FirstRead | undefined {
-    return memory.tryAcquire(bytes.length) ? new FirstRead(Buffer.from(bytes)) : undefined;
+    return memory.tryAcquire(bytes.length) ? new FirstRead(bytes) : undefined;
   }
 
   release(): void {

@@ -60,7 +60,10 @@ export class IdMap {
   }
 
   idsOf({ owner, group }: Owners): { uid: number; gid: number } {
-    return { uid: this.#find('passwd', owner, Infinity) ?? NOBODY, gid: this.#find('group', group, Infinity) ?? NOBODY };
+    return {
+      uid: this.#find('passwd', owner, Infinity) ?? NOBODY,
+      gid: this.#find('group', group, Infinity) ?? NOBODY,
+    };
   }
 
   learn({ owner, group }: Owners): Promise<void> {

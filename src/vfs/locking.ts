@@ -21,7 +21,11 @@ function rangeOf({ flock, start, end }: LockRequest): Range {
   return { start, end };
 }
 
-export async function testLock(remote: Remote, descriptor: Descriptor, request: LockRequest): Promise<Lock | undefined> {
+export async function testLock(
+  remote: Remote,
+  descriptor: Descriptor,
+  request: LockRequest,
+): Promise<Lock | undefined> {
   const { type, pid, owner, flock } = request;
   if (type === 'unlock') throw new ErrnoError('EINVAL');
   const locker = lockerOf(remote, descriptor, owner, flock);

@@ -55,7 +55,11 @@ export async function setAttributes(
   const hold = size !== undefined && descriptor?.hold.canWrite ? descriptor.hold : undefined;
   const send = (owners: Attributes): Promise<unknown> => {
     const withState = (stateid: Stateid): Promise<unknown> =>
-      remote.change(inode, op.setAttr({ stateid, attributes: { ...attributes, ...owners } }), hold?.credential ?? credential);
+      remote.change(
+        inode,
+        op.setAttr({ stateid, attributes: { ...attributes, ...owners } }),
+        hold?.credential ?? credential,
+      );
     return hold ? hold.withStateid(withState) : withState(ANONYMOUS_STATEID);
   };
   const apply = (): Promise<unknown> =>

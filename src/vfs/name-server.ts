@@ -65,7 +65,9 @@ export class NameServer {
     const sentAt = now();
     const requests = [GET_STAT, GET_ACCESS, op.lookup(place.name), op.getFh(), GET_STAT, MAYBE_ACCESS] as const;
     try {
-      const [parent, parentAccess, , fileHandle, attributes, access] = await this.#call(place, requests, { credential });
+      const [parent, parentAccess, , fileHandle, attributes, access] = await this.#call(place, requests, {
+        credential,
+      });
       return {
         directory: { sentAt, attributes: parent, access: parentAccess.granted },
         found: { fileHandle, attributes, access: access?.granted },
@@ -97,13 +99,22 @@ export class NameServer {
     const requests = [request, op.getFh(), MAYBE_STAT, MAYBE_ACCESS, ...statOf(place.parent)] as const;
     const [created, fileHandle, attributes, access, , parent] = await this.#call(place, requests, { credential });
     return {
-      found: { fileHandle, attributes: attributes ?? (await this.#stat(fileHandle, credential)), access: access?.granted },
+      found: {
+        fileHandle,
+        attributes: attributes ?? (await this.#stat(fileHandle, credential)),
+        access: access?.granted,
+      },
       directory: { sentAt, info: created.directory, attributes: parent },
     };
   }
 
   /** `later` are the attributes that an exclusive creation cannot set, or overwrites with its verifier. */
-  async open(place: Place, open: NamedOpen, getStat: Request<Attributes>, later: Attributes | undefined): Promise<Creation & { hold: Hold }> {
+  async open(
+    place: Place,
+    open: NamedOpen,
+    getStat: Request<Attributes>,
+    later: Attributes | undefined,
+  ): Promise<Creation & { hold: Hold }> {
     const sentAt = now();
     const settle = later ? [optional(op.setAttr({ stateid: ANONYMOUS_STATEID, attributes: later }))] : [];
     const after = [optional(getStat), MAYBE_ACCESS, ...statOf(place.parent)] as const;
@@ -145,7 +156,11 @@ export class NameServer {
     ];
   }
 
-  async link(inode: Inode, to: Place, credential: Credential): Promise<{ directory: DirectoryChange; attributes?: Attributes }> {
+  async link(
+    inode: Inode,
+    to: Place,
+    credential: Credential,
+  ): Promise<{ directory: DirectoryChange; attributes?: Attributes }> {
     const sentAt = now();
     const requests = [
       op.putFh(inode.fileHandle),
@@ -155,7 +170,10 @@ export class NameServer {
       MAYBE_STAT,
       ...statOf(inode),
     ] as const;
-    const [, , , info, parent, , attributes] = await this.remote.watching(inode, this.#call(to, requests, { credential }));
+    const [, , , info, parent, , attributes] = await this.remote.watching(
+      inode,
+      this.#call(to, requests, { credential }),
+    );
     return { directory: { sentAt, info, attributes: parent }, attributes };
   }
 

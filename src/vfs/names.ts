@@ -143,7 +143,9 @@ export class Names {
     }
     if (record.inode.freshMs === 0) return undefined;
     // The kernel asks again for a name that it holds when it must be sure, as before an exclusive creation.
-    return (isRecent && record.lentUntil === 0) || this.remote.inodes.isDelegated(record.inode) ? record.inode : undefined;
+    return (isRecent && record.lentUntil === 0) || this.remote.inodes.isDelegated(record.inode)
+      ? record.inode
+      : undefined;
   }
 
   #intern(place: Place, found: Found, sentAt: number, credential: Credential): Inode {

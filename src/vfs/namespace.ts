@@ -111,7 +111,12 @@ export class Namespace {
   }
 
   /** A second link keeps the replacement atomic for other clients. Where links are refused, the file is moved aside. */
-  async #replaceOpen(file: OpenFile, place: Place, credential: Credential, replace: () => Promise<void>): Promise<void> {
+  async #replaceOpen(
+    file: OpenFile,
+    place: Place,
+    credential: Credential,
+    replace: () => Promise<void>,
+  ): Promise<void> {
     const { inode } = file;
     const hidden = hiddenBeside(place);
     await this.#hiding(file, { ...hidden, credential }, async () => {

@@ -60,9 +60,17 @@ export class NfsFileSystem implements fs.FileSystem {
    * writes, or still hold some that are not safe. Never rejects.
    */
   async shutdown(limitMs: number): Promise<string[]> {
-    const done = this.#files.releaseAll().then(() => this.#remote.state.returnAll());
+    const { client, state } = this.#remote;
+    const done = this.#files.releaseAll().then(() => state.returnAll());
+    // State runs out with the lease, so only data is worth waiting for a silent server.
+    if (!client.isConnected && !this.#files.hasUnsafeWrites) return this.unsavedFiles();
     await within(limitMs, done, () => new ErrnoError('ETIMEDOUT')).catch(ignore);
     return this.unsavedFiles();
+  }
+
+  /** The `fs_layout_type` of the export's root. */
+  get layoutTypes(): readonly number[] {
+    return this.#inode(ROOT_NODE).volume.traits?.layoutTypes ?? [];
   }
 
   unsavedFiles(): string[] {
@@ -156,7 +164,14 @@ export class NfsFileSystem implements fs.FileSystem {
     return this.unlink(caller, parent, name);
   }
 
-  async rename(caller: Caller, parent: NodeId, name: Buffer, newParent: NodeId, newName: Buffer, flags: number): Promise<void> {
+  async rename(
+    caller: Caller,
+    parent: NodeId,
+    name: Buffer,
+    newParent: NodeId,
+    newName: Buffer,
+    flags: number,
+  ): Promise<void> {
     if (flags !== 0) throw new ErrnoError('EINVAL', 'NFS can neither exchange names nor refuse to replace one');
     return this.#namespace.rename(this.#place(parent, name), this.#place(newParent, newName), credentialOf(caller));
   }
@@ -168,7 +183,12 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   /** As on a local file system, it is the opener's permission that counts. */
-  async readdir(_: Caller, handle: HandleId, position: bigint, accept: (entry: fs.DirectoryEntry) => boolean): Promise<void> {
+  async readdir(
+    _: Caller,
+    handle: HandleId,
+    position: bigint,
+    accept: (entry: fs.DirectoryEntry) => boolean,
+  ): Promise<void> {
     const reader = this.#readersByHandle.get(handle);
     if (reader === undefined) throw new ErrnoError('EBADF');
     return reader.read(position, accept);
@@ -182,7 +202,13 @@ export class NfsFileSystem implements fs.FileSystem {
     return this.#files.open(this.#inode(node), flags, credentialOf(caller));
   }
 
-  async create(caller: Caller, parent: NodeId, name: Buffer, mode: number, flags: number): Promise<fs.Entry & fs.Opened> {
+  async create(
+    caller: Caller,
+    parent: NodeId,
+    name: Buffer,
+    mode: number,
+    flags: number,
+  ): Promise<fs.Entry & fs.Opened> {
     return this.#files.create(this.#place(parent, name), mode, flags, credentialOf(caller));
   }
 

@@ -36,6 +36,10 @@ export class OpenFiles {
     return this.#descriptorsByHandle.size;
   }
 
+  get hasUnsafeWrites(): boolean {
+    return [...this.#files].some(({ io }) => io.hasUnsafeWrites);
+  }
+
   get unsavedPaths(): string[] {
     const open = [...this.#files].filter((file) => file.isUnsaved).map(({ inode }) => inode.path);
     return [...new Set([...this.#lostPaths, ...open])];

@@ -99,7 +99,8 @@ export async function openNew(
   const attributes = { mode: mode & PERMISSION_BITS };
   const creation = await names.changing([place], () =>
     send({ ...attributes, layoutHint }).catch((error: unknown) => {
-      if (layoutHint && hasStatus(error, 'ATTRNOTSUPP', 'INVAL', 'BADLAYOUT', 'UNKNOWN_LAYOUTTYPE')) return send(attributes);
+      if (layoutHint && hasStatus(error, 'ATTRNOTSUPP', 'INVAL', 'BADLAYOUT', 'UNKNOWN_LAYOUTTYPE'))
+        return send(attributes);
       // The name is not absent, as the kernel was told, and is no regular file. This makes it look again.
       throw hasStatus(error, 'SYMLINK', 'WRONG_TYPE') ? new ErrnoError('ESTALE') : error;
     }),

@@ -34,7 +34,12 @@ export async function fallocate(
   if (file.inode.ageMs === Infinity) await remote.refresh(file.inode, hold.credential);
 }
 
-export async function seek(remote: Remote, descriptor: Descriptor, offset: number, what: 'data' | 'hole'): Promise<number> {
+export async function seek(
+  remote: Remote,
+  descriptor: Descriptor,
+  offset: number,
+  what: 'data' | 'hole',
+): Promise<number> {
   const { file, hold } = descriptor;
   const { credential } = hold;
   await file.io.flush();
@@ -58,7 +63,12 @@ export async function seek(remote: Remote, descriptor: Descriptor, offset: numbe
 }
 
 /** After EOPNOTSUPP or EXDEV the kernel copies by reading and writing. */
-export async function copyRange(remote: Remote, source: Descriptor, target: Descriptor, request: CopyRequest): Promise<number> {
+export async function copyRange(
+  remote: Remote,
+  source: Descriptor,
+  target: Descriptor,
+  request: CopyRequest,
+): Promise<number> {
   if (!hasVersion42(remote) || source.file === target.file) throw new ErrnoError('EOPNOTSUPP');
   const { fromOffset, toOffset } = request;
   await source.file.io.flush();
@@ -95,7 +105,9 @@ export async function copyRange(remote: Remote, source: Descriptor, target: Desc
       const copied = await source.hold
         .withStateid((from) => target.hold.withStateid((to) => copy(from, to)))
         .catch((error: unknown) => {
-          throw hasStatus(error, 'OFFLOAD_NO_REQS', 'OFFLOAD_DENIED', 'INVAL', 'ACCESS') ? new ErrnoError('EOPNOTSUPP') : error;
+          throw hasStatus(error, 'OFFLOAD_NO_REQS', 'OFFLOAD_DENIED', 'INVAL', 'ACCESS')
+            ? new ErrnoError('EOPNOTSUPP')
+            : error;
         });
       if (copied !== undefined) return copied;
     }

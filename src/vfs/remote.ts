@@ -69,7 +69,10 @@ export class Remote implements FileSystemParts {
   ): Promise<Results<Requests>> {
     const room = this.client.limits.maxOperations - 2;
     const fitting = requests[room]?.isOptional ? requests.slice(0, room) : requests;
-    const [, ...results] = await this.watching(inode, this.client.call([op.putFh(inode.fileHandle), ...fitting], options));
+    const [, ...results] = await this.watching(
+      inode,
+      this.client.call([op.putFh(inode.fileHandle), ...fitting], options),
+    );
     return results as Results<Requests>;
   }
 

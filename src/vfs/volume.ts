@@ -5,7 +5,13 @@ import { FILE_SYSTEM_IO_MASK, type FileSystemTraits } from '../pnfs/host.js';
 export type VolumeTraits = Attributes & FileSystemTraits;
 
 export function traitsMask(minorVersion: number): readonly number[] {
-  const names: AttributeName[] = ['supported', 'aclSupport', 'isCaseInsensitive', 'maxFileSize', 'exclusiveCreateAttributes'];
+  const names: AttributeName[] = [
+    'supported',
+    'aclSupport',
+    'isCaseInsensitive',
+    'maxFileSize',
+    'exclusiveCreateAttributes',
+  ];
   return [...FILE_SYSTEM_IO_MASK, ...maskOf(...names), ...(minorVersion >= 2 ? maskOf('hasXattrs') : [])].sort(
     (a, b) => a - b,
   );
