@@ -6,7 +6,7 @@ import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { ExitCode, messageOf, systemCodeOf, UserError } from '../support/errors.js';
 import type { LogDestination } from './log.js';
-import { canonicalPath, isWithin } from './mount-table.js';
+import { canonicalPath, isWithin } from './paths.js';
 import { ownRuntimeDirectory } from './runtime-directory.js';
 
 const JOURNAL_SOCKET = '/run/systemd/journal/stdout';

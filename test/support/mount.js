@@ -1,9 +1,11 @@
-import { mkdirSync, mkdtempSync, readFileSync, realpathSync, rmdirSync, rmSync } from 'node:fs';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdirSync, mkdtempSync, readdirSync, readFileSync, realpathSync, rmdirSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { mountAt } from '../../dist/mount/mount-table.js';
-import { attempt, eventually, run } from './process.js';
+import { mountAt } from '../../dist/fuse/mount-table.js';
+import { attempt, cleanEnv, eventually, run } from './process.js';
 
 export const BIN = fileURLToPath(new URL('../../bin/pnfs-mount.js', import.meta.url));
 
@@ -13,6 +15,35 @@ export const NO_DISKS = { PNFS_MOUNT_SYSROOT: fileURLToPath(new URL('no-disks', 
 /** Runs the command to its end. Gives `{ code, stdout, stderr }`. */
 export const pnfsMount = (args, options = {}) =>
   attempt(process.execPath, [BIN, ...args], { timeout: 60_000, ...options, env: { ...NO_DISKS, ...options.env } });
+
+/** Starts the command, and kills it after the test if it still runs. `ended` gives its exit status or signal. */
+export function spawnPnfsMount(t, args, { env, ...options } = {}) {
+  const child = spawn(process.execPath, [BIN, ...args], { env: { ...cleanEnv, ...NO_DISKS, ...env }, ...options });
+  const printed = { stdout: '', stderr: '' };
+  for (const name of ['stdout', 'stderr'])
+    child[name].setEncoding('utf8').on('data', (text) => {
+      printed[name] += text;
+    });
+  const ended = once(child, 'close').then(([code, signal]) => code ?? signal);
+  const kill = (signal) => child.kill(signal);
+  t.teardown(() => (kill('SIGKILL') ? ended : undefined));
+  return { pid: child.pid, ended, kill, stdout: () => printed.stdout, stderr: () => printed.stderr };
+}
+
+/** The processes that serve `dir` in the background. */
+export function daemonsOf(dir) {
+  const serves = (pid) => {
+    try {
+      const words = readFileSync(`/proc/${pid}/cmdline`, 'utf8').split('\0');
+      return words[0] === 'pnfs-mount' && words.includes(dir);
+    } catch {
+      return false;
+    }
+  };
+  return readdirSync('/proc')
+    .map(Number)
+    .filter((pid) => pid > 0 && serves(pid));
+}
 
 export const isMounted = (dir) => mountAt(dir) !== undefined;
 
@@ -31,13 +62,16 @@ export const unmountDir = (dir, { lazy = false } = {}) =>
     ? run('umount', [...(lazy ? ['--lazy'] : []), '--no-canonicalize', dir], { timeout: 30_000 })
     : run('fusermount3', [lazy ? '-uz' : '-u', dir], { timeout: 30_000 });
 
-/** An empty directory to mount on, in a scratch directory `home`. `remove` never deletes through a mount. */
+/** An empty directory to mount on, in a scratch directory `home`. `remove` also ends its mounts and daemons. */
 export function makeMountPoint(name = 'mnt') {
   const home = realpathSync(mkdtempSync(join(tmpdir(), 'pnfs-mount-test-')));
   const dir = join(home, name);
   mkdirSync(dir);
   const remove = async () => {
     while (isMounted(dir)) await unmountDir(dir, { lazy: true });
+    await eventually('the daemon to end', () => daemonsOf(dir).length === 0, 5000).catch(() => {
+      for (const pid of daemonsOf(dir)) process.kill(pid, 'SIGKILL');
+    });
     try {
       rmdirSync(dir);
     } catch (error) {
@@ -46,6 +80,12 @@ export function makeMountPoint(name = 'mnt') {
     rmSync(home, { recursive: true, force: true });
   };
   return { home, dir, logFile: join(home, 'log'), remove };
+}
+
+export function useMountPoint(t, name) {
+  const place = makeMountPoint(name);
+  t.teardown(place.remove);
+  return place;
 }
 
 /**
@@ -63,20 +103,11 @@ export async function startMount(source, options = [], { env, name } = {}) {
   let pid;
   const hasEnded = () => eventually('the daemon to end', () => !isRunning(pid));
   const unmount = () => unmountDir(dir).then(hasEnded);
-  const stop = async () => {
-    try {
-      if (isMounted(dir)) await unmountDir(dir, { lazy: true });
-      await eventually('the daemon to end', () => !isRunning(pid), 5000);
-    } catch {
-      if (isRunning(pid)) process.kill(pid, 'SIGKILL');
-    }
-    await remove();
-  };
   try {
     const lists = [`logfile=${logFile}`, 'retry=0', options].flat().flatMap((list) => ['-o', list]);
     pid = Number(/process (\d+)/.exec(await command(source, dir, '--verbose', ...lists))[1]);
   } catch (error) {
-    await stop();
+    await remove();
     throw error;
   }
   return {
@@ -95,7 +126,7 @@ export async function startMount(source, options = [], { env, name } = {}) {
     unmount,
     hasEnded,
     /** Removes the mount, the daemon and the directory, whatever state they are in. */
-    stop,
+    stop: remove,
   };
 }
 

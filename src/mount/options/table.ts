@@ -98,7 +98,7 @@ const OWN: Record<string, Rule> = {
   layouts: field('layouts', layouts),
   smallfile: field('smallFileBytes', bytes),
   iotimeo: field('ioTimeoutMs', duration('seconds', 1, HOUR_S)),
-  mirrors: field('mirrors', integer(1, 255)),
+  mirrors: field('mirrors', integer(1, 16)),
   flexfiles: field('flexFilesDialect', oneOf('rfc8435', 'draft02')),
   metastripe: sets({ metastripe: true }),
   allow_nosec: sets({ allowNosec: true }),

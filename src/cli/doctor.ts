@@ -1,0 +1,42 @@
+import { type Diagnosis, diagnose } from '../mount/diagnosis.js';
+import { parseOptions } from '../mount/options/parse.js';
+import { parseSource } from '../mount/source.js';
+import { readStorageSettings } from '../mount/storage.js';
+import { ExitCode } from '../support/errors.js';
+import { formatBytes, table } from './format.js';
+import { print, printJson } from './report.js';
+
+export interface DoctorFlags {
+  readonly options: readonly string[];
+  readonly file?: string;
+  readonly json?: boolean;
+}
+
+const TO_BE_SURE = "To be sure, add --file PATH, which can recall another client's layout of that file.";
+
+const ANSWERS: Readonly<Record<Diagnosis['direct'], string>> = {
+  yes: 'Yes: I/O will go direct.',
+  likely: `Probably: I/O will go direct if this host can reach the devices.\n${TO_BE_SURE}`,
+  unlikely: `Probably not: I/O will go through the MDS until this host has the disk.\n${TO_BE_SURE}`,
+  no: 'No: I/O will go through the MDS. The mount works, only not in parallel.',
+  unknown: 'Whether I/O will go direct cannot be told until the failure above is mended.',
+};
+
+export async function doctor(source: string, flags: DoctorFlags): Promise<void> {
+  const options = parseOptions(flags.options);
+  await readStorageSettings(options);
+  const diagnosis = await diagnose(parseSource(source), options, flags.file);
+  if (flags.json) printJson(diagnosis);
+  else print(render(diagnosis, options.smallFileBytes));
+  if (diagnosis.checks.some(({ outcome }) => outcome === 'failure')) process.exitCode = ExitCode.mountFailed;
+}
+
+function render({ checks, direct }: Diagnosis, smallFileBytes: number): string[] {
+  const rows = checks.flatMap(({ name, outcome, finding, remedy }) => [
+    [outcome, name, finding],
+    ...(remedy?.split('\n') ?? []).map((line) => ['', '', line]),
+  ]);
+  const hasSmallFiles = (direct === 'yes' || direct === 'likely') && smallFileBytes > 0;
+  const note = `Files of up to ${formatBytes(smallFileBytes)} go through the MDS, which is quicker for them (smallfile=).`;
+  return [...table('lll', rows), '', ANSWERS[direct], ...(hasSmallFiles ? [note] : [])];
+}

@@ -1,0 +1,105 @@
+/** Declares the commands. Each lives in a file of its own, which is loaded only when it runs. */
+import { createRequire } from 'node:module';
+import { basename } from 'node:path';
+import type * as Commander from 'commander';
+import { didYouMean } from '../mount/suggest.js';
+import { ExitCode, systemCodeOf, UserError } from '../support/errors.js';
+import { MOUNT_HELP } from './help.js';
+import type { MountFlags } from './mount.js';
+import { complain, failureOf } from './report.js';
+
+const require = createRequire(import.meta.url);
+
+// Importing a CommonJS package makes Node parse it twice.
+const { Command, Option } = require('commander') as typeof Commander;
+
+const optionList = (description: string): Commander.Option =>
+  new Option('-o, --options <list>', description)
+    .argParser((list: string, earlier: string[]) => [...earlier, list])
+    .default([], 'none');
+
+function declareMount(program: Commander.Command, isMountHelper: boolean): void {
+  program
+    .usage('server:/export DIR [-o options] [--foreground]\n       pnfs-mount COMMAND ...')
+    .argument('[source]', 'server:/export, [::1]:/export or nfs://server:port/export')
+    .argument('[dir]', 'the mount point, or /dev/fd/N for a /dev/fuse that is already mounted')
+    .addOption(optionList('mount options, separated by commas; may be repeated'))
+    .option('--foreground', 'stay in the foreground, and log to standard error')
+    .option('-r, --read-only', 'the same as -o ro')
+    .option('-w, --read-write', 'the same as -o rw')
+    .option('-s, --sloppy', 'ignore unknown options')
+    .option('-f, --fake', 'check the arguments, but do not mount')
+    .option('-v, --verbose', 'say what was mounted, by which process, and where it logs')
+    .option('--mount-helper', 'act as mount.pnfs: what root mounts is open to every user')
+    // mount(8) may pass these to any helper.
+    .addOption(new Option('-n, --no-mtab').hideHelp())
+    .addOption(new Option('-t, --types <type>').hideHelp())
+    .addOption(new Option('-N, --namespace <namespace>').hideHelp())
+    .addHelpText('after', MOUNT_HELP)
+    .action(async (source: string | undefined, directory: string | undefined, flags: MountFlags) => {
+      if (source === undefined) return program.help({ error: true });
+      if (!source.includes(':')) rejectMisspeltCommand(program, source, directory);
+      if (directory === undefined) {
+        throw new UserError('no mount point was given.', 'Run: pnfs-mount server:/export DIR', ExitCode.usage);
+      }
+      const { mount } = await import('./mount.js');
+      await mount(source, directory, { mountHelper: isMountHelper, ...flags });
+    });
+}
+
+function rejectMisspeltCommand(program: Commander.Command, word: string, next: string | undefined): void {
+  const names = program.commands.map((command) => command.name());
+  const hint = didYouMean(word, names);
+  if (hint === '' && next !== undefined) return;
+  const cause = `${JSON.stringify(word)} is neither a command nor a server:/export.`;
+  throw new UserError(cause, `${hint}The commands are ${names.join(', ')}.`, ExitCode.usage);
+}
+
+function declareInspection(program: Commander.Command): void {
+  program
+    .command('status')
+    .description("show which way a mount's bytes went, and why any went through the server")
+    .argument('<dir>', 'the mount point, or any path in the mount')
+    .option('--json', 'print JSON; with --watch, one object a line')
+    .option('--watch', 'show throughput and latency, live')
+    .option('--interval <seconds>', 'the time between two views of --watch', '1')
+    .action(async (directory, flags) => (await import('./status.js')).status(directory, flags));
+  program
+    .command('layout')
+    .description("draw where a file's bytes live")
+    .argument('<file>', 'a file in a mount')
+    .option('--json', 'print JSON')
+    .action(async (file, flags) => (await import('./layout.js')).layout(file, flags));
+  program
+    .command('doctor')
+    .description('say, without mounting, whether I/O would go direct, and if not what to change')
+    .argument('<source>', 'server:/export')
+    .addOption(optionList('the options that you would mount with'))
+    .option('--file <path>', "ask for the layout of this file in the export, which can recall another client's")
+    .option('--json', 'print JSON')
+    .action(async (source, flags) => (await import('./doctor.js')).doctor(source, flags));
+}
+
+/** Runs the command line, and ends the process if it fails. */
+export async function main(argv: readonly string[]): Promise<void> {
+  const { version, description } = require('../../package.json') as { version: string; description: string };
+  const program = new Command('pnfs-mount')
+    .description(`${description}.`)
+    .version(version)
+    .enablePositionalOptions()
+    .helpCommand(true)
+    .showHelpAfterError('"pnfs-mount --help" shows the usage.')
+    .configureOutput({ outputError: (text, write) => write(text.replace(/^error:/, 'pnfs-mount:')) });
+  declareMount(program, basename(argv[1] ?? '') === 'mount.pnfs');
+  declareInspection(program);
+
+  // The reader has had enough, as in `pnfs-mount status --watch | head`.
+  process.stdout.on('error', (error) => process.exit(systemCodeOf(error) === 'EPIPE' ? 0 : ExitCode.system));
+  try {
+    await program.parseAsync([...argv]);
+  } catch (error) {
+    const { cause, remedy, exitCode } = failureOf(error);
+    complain(cause, remedy);
+    process.exit(exitCode);
+  }
+}

@@ -1,0 +1,57 @@
+/** The life of a process that serves one mount. */
+import { listenForControl } from '../control/listener.js';
+import { type Mount, type MountHooks, type MountRequest, startMount } from '../mount/mount.js';
+import { messageOf, UserError } from '../support/errors.js';
+import type { Logger } from '../support/log.js';
+
+const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGHUP'] as const;
+
+export interface ServeHooks extends MountHooks {
+  /** The mount answers, and so does its control socket. */
+  onMounted?(mount: Mount): void;
+}
+
+/**
+ * Mounts, and resolves once the mount has ended: by an unmount, a signal or `hooks.signal`.
+ * Fails with a UserError if it could not mount, or if it ended with data that the server does not have.
+ */
+export async function serve(request: MountRequest, hooks: ServeHooks): Promise<void> {
+  const { log } = hooks;
+  const signal = stopSignal(hooks.signal);
+  surviveBugs(log);
+
+  const mount = await startMount(request, { ...hooks, signal });
+  // A working directory keeps its file system busy.
+  process.chdir('/');
+  await listenForControl(mount, log);
+  hooks.onMounted?.(mount);
+  log.info({ source: request.source.text }, 'mounted');
+
+  if (signal.aborted) void mount.stop();
+  signal.addEventListener('abort', () => void mount.stop());
+  const unsaved = await mount.ended;
+  if (unsaved.length > 0) {
+    throw new UserError(
+      `the mount has ended, and the server does not have all that was written to: ${unsaved.join(', ')}`,
+      'Write these files again once the server is back.',
+    );
+  }
+  log.info('unmounted');
+}
+
+function stopSignal(outer: AbortSignal | undefined): AbortSignal {
+  const stop = new AbortController();
+  const request = (why: string): void =>
+    stop.abort(new UserError(`${why} before the mount was made.`, 'Nothing was mounted.'));
+  for (const name of STOP_SIGNALS) process.on(name, () => request(`stopped by ${name}`));
+  if (outer?.aborted) request('stopped');
+  outer?.addEventListener('abort', () => request('stopped'));
+  return stop.signal;
+}
+
+/** To die of one failed request would lose every other file's unwritten data. */
+function surviveBugs(log: Logger): void {
+  const report = (error: unknown): void =>
+    log.error({ reason: messageOf(error), stack: error instanceof Error ? error.stack : undefined }, 'internal error');
+  process.on('unhandledRejection', report).on('uncaughtException', report);
+}

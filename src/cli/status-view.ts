@@ -1,0 +1,73 @@
+/** The text of `pnfs-mount status`. */
+import type { MountStatus } from '../mount/inspection.js';
+import type { DeviceTotals, IoTotals, PathName } from '../pnfs/statistics.js';
+import { counted, formatBytes, formatShare, table } from './format.js';
+
+/** An earlier status, against which rates are taken. */
+export interface Earlier {
+  readonly status: MountStatus;
+  readonly agoMs: number;
+}
+
+const NOTHING: IoTotals = { operations: 0, bytes: 0, elapsedMs: 0 };
+
+export function renderStatus(status: MountStatus, earlier?: Earlier): string[] {
+  const sections = [summary(status), paths(status), devices(status, earlier), fallbacks(status)];
+  return sections.filter((lines) => lines.length > 0).flatMap((lines, index) => (index > 0 ? ['', ...lines] : lines));
+}
+
+function summary({ source, mountPoint, pid, server, layouts, recalls, state, memory }: MountStatus): string[] {
+  const recovered = server.recoveries > 0 ? `, state recovered ${counted(server.recoveries, 'time')}` : '';
+  const offered = layouts.offered.join(', ') || 'none';
+  return [
+    `${source} on ${mountPoint}, process ${pid}`,
+    ...table('ll', [
+      ['Server', `${server.address}, NFS ${server.nfsVersion}, ${server.connected ? 'connected' : 'NOT RESPONDING'}`],
+      ['Lease', `${server.leaseRemainingSeconds} s left of ${server.leaseSeconds} s${recovered}`],
+      ['Layouts', `${offered} offered; ${layouts.held} held, ${counted(recalls, 'recall')}`],
+      ['Files', `${state.opens} open, ${formatBytes(memory.unsavedBytes)} not yet saved`],
+    ]),
+  ];
+}
+
+function paths({ bytes: { read, written } }: MountStatus): string[] {
+  const direct = (Object.keys(read) as PathName[]).filter((path) => path !== 'mds' && read[path] + written[path] > 0);
+  const row = (path: PathName): string[] => [path, formatBytes(read[path]), formatBytes(written[path])];
+  const share = (bytes: Record<PathName, number>): string => {
+    const all = Object.values(bytes).reduce((sum, count) => sum + count, 0);
+    return formatShare(all - bytes.mds, all);
+  };
+  return table('lrr', [
+    ['PATH', 'READ', 'WRITTEN'],
+    ...direct.map(row),
+    row('mds'),
+    ['went direct', share(read), share(written)],
+  ]);
+}
+
+function devices(status: MountStatus, earlier: Earlier | undefined): string[] {
+  const used = status.devices.filter(({ read, written, errors }) => read.operations + written.operations + errors > 0);
+  if (used.length === 0) return [];
+  const before = new Map(earlier?.status.devices.map((device) => [device.name, device]));
+  const cells = (now: IoTotals, then: IoTotals = NOTHING): string[] => {
+    const [bytes, operations] = [now.bytes - then.bytes, now.operations - then.operations];
+    return [
+      earlier === undefined ? formatBytes(bytes) : `${formatBytes((1000 * bytes) / earlier.agoMs)}/s`,
+      operations === 0 ? '-' : `${((now.elapsedMs - then.elapsedMs) / operations).toFixed(1)} ms`,
+    ];
+  };
+  const row = ({ name, read, written, errors }: DeviceTotals): string[] => [
+    name,
+    ...cells(read, before.get(name)?.read),
+    ...cells(written, before.get(name)?.written),
+    String(errors),
+  ];
+  return table('lrrrrr', [['DEVICE', 'READ', 'LATENCY', 'WRITTEN', 'LATENCY', 'ERRORS'], ...used.map(row)]);
+}
+
+function fallbacks(status: MountStatus): string[] {
+  const reasons = Object.entries(status.fallbacks).sort(([, a], [, b]) => b - a);
+  if (reasons.length === 0) return [];
+  const rows = reasons.map(([reason, count]) => [String(count), reason]);
+  return table('rl', [['TIMES', 'WENT THROUGH THE MDS BECAUSE'], ...rows]);
+}

@@ -1,0 +1,39 @@
+/** The daemon's control socket. gRPC takes longer to load than a mount to start, so it waits for the first caller. */
+import { once } from 'node:events';
+import { chmodSync, rmSync } from 'node:fs';
+import { createServer, type Socket } from 'node:net';
+import type { Mount } from '../mount/mount.js';
+import { ownRuntimeDirectory } from '../mount/runtime-directory.js';
+import { ignore } from '../support/async.js';
+import { messageOf } from '../support/errors.js';
+import type { Logger } from '../support/log.js';
+import { newSocketPath, socketsFor, UNKNOWN_DEVICE } from './sockets.js';
+
+const MAX_CONNECTIONS = 64;
+
+/** Listens until the mount is detached. A mount is worth more than its status, so a failure is only logged. */
+export async function listenForControl(mount: Mount, log: Logger): Promise<void> {
+  let service: Promise<(socket: Socket) => void> | undefined;
+  const server = createServer((socket) => {
+    socket.on('error', ignore);
+    service ??= import('./service.js').then(({ serveControl }) => serveControl(mount));
+    service
+      .then((accept) => accept(socket))
+      .catch((error: unknown) => {
+        log.warn({ reason: messageOf(error) }, 'cannot serve the control socket');
+        socket.destroy();
+      });
+  });
+  server.maxConnections = MAX_CONNECTIONS;
+  try {
+    const directory = ownRuntimeDirectory();
+    const leftByTheDead = mount.device === undefined ? [] : socketsFor(directory, mount.device);
+    for (const path of leftByTheDead) rmSync(path, { force: true });
+    const path = newSocketPath(directory, mount.device ?? UNKNOWN_DEVICE);
+    await once(server.listen(path), 'listening');
+    chmodSync(path, 0o600);
+  } catch (error) {
+    log.warn({ reason: messageOf(error) }, 'there is no control socket, so "status" will not work');
+  }
+  void mount.detached.then(() => server.close());
+}

@@ -1,0 +1,191 @@
+/** Answers "will my I/O go direct, and if not, what do I change?", without mounting or writing. */
+import { closeSync, constants } from 'node:fs';
+import { openFuseDevice } from '../fuse/mounting.js';
+import { nativeHelper } from '../native/helper.js';
+import { LAYOUT_NAMES, type LayoutName } from '../pnfs/driver.js';
+import { ignore, within } from '../support/async.js';
+import { messageOf, UserError } from '../support/errors.js';
+import { silentLogger } from '../support/log.js';
+import { PAGE } from '../support/slab.js';
+import { ROOT_NODE } from '../vfs/file-system.js';
+import { type OpenExport, openExport } from './export.js';
+import { type FileLayout, layoutOf, offeredLayouts } from './inspection.js';
+import type { MountOptions } from './options/settings.js';
+import { isOnPath } from './paths.js';
+import type { Source } from './source.js';
+
+export interface Check {
+  readonly name: 'fuse' | 'server' | 'layouts' | 'devices';
+  /** After a `warning` the export can be mounted. After a `failure` it cannot, or the check could not be made. */
+  readonly outcome: 'ok' | 'warning' | 'failure';
+  readonly finding: string;
+  readonly remedy?: string;
+}
+
+export interface Diagnosis {
+  readonly source: string;
+  /** `yes` is given only once a device has been read. */
+  readonly direct: 'yes' | 'likely' | 'unlikely' | 'no' | 'unknown';
+  /** The layout types of the export. */
+  readonly offered: readonly string[];
+  readonly checks: readonly Check[];
+}
+
+interface Verdict {
+  readonly direct: Diagnosis['direct'];
+  readonly checks: readonly Check[];
+}
+
+const MAX_PROBES = 32;
+const PROBE_FILE = 'To be sure, add --file PATH, naming a file of the export that has data in it.';
+
+const REMEDIES: Readonly<Record<LayoutName, string>> = {
+  scsi: 'Attach the logical unit to this host, or name it with -o iscsi=iscsi://host/target/lun.',
+  block: "Name the export's disk with -o device=PATH; this user must be able to read and write it.",
+  flexfiles: 'Let this host reach the data servers, and export their storage to it.',
+  files: 'Let this host reach the data servers.',
+  objects: 'Let this host log in to the object storage devices over iSCSI.',
+};
+
+/** `file` is relative to the export. Without it no layout is asked for, since that can recall another client's. */
+export async function diagnose(source: Source, options: MountOptions, file?: string): Promise<Diagnosis> {
+  const host = checkFuse(options);
+  let opened: OpenExport;
+  try {
+    opened = await openExport(source, { ...options, flags: ['ro'], smallFileBytes: 0, soft: true }, silentLogger);
+  } catch (error) {
+    return { source: source.text, direct: 'unknown', offered: [], checks: [host, failed('server', error)] };
+  }
+  try {
+    const { name, registration, lease } = opened.client;
+    const finding = `${name} serves ${source.path} by NFS 4.${registration.minorVersion}, with a lease of ${lease.durationMs / 1000} s.`;
+    const offered = offeredLayouts(opened);
+    const { direct, checks } = await judge(opened, options, file);
+    return {
+      source: source.text,
+      direct,
+      offered,
+      checks: [host, { name: 'server', outcome: 'ok', finding }, ...checks],
+    };
+  } finally {
+    await opened.close();
+  }
+}
+
+function failed(name: Check['name'], error: unknown): Check {
+  if (!(error instanceof UserError)) throw error;
+  return { name, outcome: 'failure', finding: error.message, remedy: error.remedy };
+}
+
+function checkFuse({ frontEnd }: MountOptions): Check {
+  try {
+    closeSync(openFuseDevice());
+    if (process.geteuid?.() !== 0 && !isOnPath('fusermount3') && !isOnPath('fusermount')) {
+      throw new UserError('an ordinary user cannot mount without fusermount3.', 'Install the package fuse3.');
+    }
+    if (frontEnd !== 'fuse-native' && nativeHelper() === undefined) {
+      const remedy = 'Run "node native-helpers/build.js" in the package, or mount with -o frontend=fuse-native.';
+      throw new UserError('the native helper is not built for this system.', remedy);
+    }
+    return { name: 'fuse', outcome: 'ok', finding: 'this user can mount through /dev/fuse.' };
+  } catch (error) {
+    return failed('fuse', error);
+  }
+}
+
+async function judge(opened: OpenExport, options: MountOptions, file: string | undefined): Promise<Verdict> {
+  const offered = offeredLayouts(opened);
+  const usable = options.layouts.filter((name) => offered.includes(name));
+  if (usable.length === 0)
+    return { direct: 'no', checks: [{ name: 'layouts', outcome: 'warning', ...whyNone(offered) }] };
+  const finding = `the export offers ${offered.join(', ')}; a mount would try ${usable.join(', then ')}.`;
+  const { direct, checks } = file === undefined ? guess(usable, options) : await probe(opened, options, usable, file);
+  return { direct, checks: [{ name: 'layouts', outcome: 'ok', finding }, ...checks] };
+}
+
+function whyNone(offered: readonly string[]): { finding: string; remedy: string } {
+  const known = LAYOUT_NAMES.filter((name) => offered.includes(name));
+  if (known.length > 0) {
+    const finding = `the export offers ${known.join(', ')}, which layouts= leaves out.`;
+    return { finding, remedy: `Use layouts=${known.join(':')}, or no layouts= at all.` };
+  }
+  return {
+    finding: offered.length === 0 ? 'the export offers no layouts.' : `the export offers only ${offered.join(', ')}.`,
+    remedy: 'Turn on pNFS at the server. On Linux, export an XFS file system with the option "pnfs".',
+  };
+}
+
+function guess(usable: readonly LayoutName[], { devices, luns }: MountOptions): Verdict {
+  const lacksDisk = (name: LayoutName): boolean =>
+    (name === 'block' || name === 'scsi') && devices.length + luns.length === 0;
+  const checks = usable.map((name): Check => {
+    if (!lacksDisk(name)) return { name: 'devices', outcome: 'ok', finding: `${name}: its devices were not probed.` };
+    const found = name === 'scsi' ? 'a local SCSI or NVMe disk' : 'a pNFS partition';
+    const finding = `${name}: no disk is named, so only ${found} could serve.`;
+    return { name: 'devices', outcome: 'warning', finding, remedy: REMEDIES[name] };
+  });
+  return { direct: usable.every(lacksDisk) ? 'unlikely' : 'likely', checks };
+}
+
+async function probe(opened: OpenExport, options: MountOptions, usable: LayoutName[], file: string): Promise<Verdict> {
+  const verdict = (
+    direct: Verdict['direct'],
+    outcome: Check['outcome'],
+    finding: string,
+    remedy?: string,
+  ): Verdict => ({
+    direct,
+    checks: [{ name: 'devices', outcome, finding, remedy }],
+  });
+  const names = file.split('/').filter((name) => name !== '' && name !== '.');
+  const look = async (): Promise<FileLayout> => {
+    const layout = await layoutOf(opened, Buffer.from(names.join('/')));
+    await readAt(opened, names, probeOffsets(layout));
+    return layout;
+  };
+  let layout: FileLayout;
+  try {
+    layout = await within(4 * options.ioTimeoutMs, look(), () => new Error('it took too long'));
+  } catch (error) {
+    const remedy = 'Name a regular file that you can read, by its path from the root of the export.';
+    return verdict('unknown', 'failure', `cannot probe ${file}: ${messageOf(error)}.`, remedy);
+  }
+
+  const { bytes, fallbacks, devices } = opened.pnfs.statistics.snapshot();
+  if (layout.layout === 'mds' || bytes.read.mds > 0) {
+    const reasons = layout.reason || Object.keys(fallbacks).join('; ');
+    const remedy = usable.map((name) => `${name}: ${REMEDIES[name]}`).join('\n');
+    return verdict('no', 'warning', `${file} goes through the MDS: ${reasons}.`, remedy);
+  }
+  const read = devices.filter((device) => device.read.bytes > 0).map(({ name }) => name);
+  if (read.length === 0)
+    return verdict('likely', 'ok', `${file} got a ${layout.layout} layout, but is empty.`, PROBE_FILE);
+  return verdict('yes', 'ok', `${file} was read by its ${layout.layout} layout from ${read.join(', ')}.`);
+}
+
+/** An offset on each stripe of the first ranges that hold data. */
+function probeOffsets({ ranges }: FileLayout): number[] {
+  return ranges
+    .slice(0, MAX_PROBES)
+    .flatMap(({ offset, length, stripeUnit = 0, mirrors }) =>
+      (mirrors[0]?.stripes ?? []).map((_, index) => offset + index * stripeUnit).filter((at) => at < offset + length),
+    )
+    .slice(0, MAX_PROBES);
+}
+
+async function readAt({ client, fileSystem }: OpenExport, names: string[], offsets: number[]): Promise<void> {
+  const caller = client.options.identity.credential;
+  let node = ROOT_NODE;
+  for (const name of names) {
+    const found = (await fileSystem.lookup(caller, node, Buffer.from(name))).node;
+    if (found === undefined) throw new Error('it does not exist');
+    node = found;
+  }
+  const flags = constants.O_RDONLY | constants.O_DIRECT;
+  const { handle } = await fileSystem.open(caller, node, flags);
+  try {
+    for (const offset of offsets) await fileSystem.read(handle, { offset, length: PAGE, flags }, ignore);
+  } finally {
+    await fileSystem.release(handle);
+  }
+}

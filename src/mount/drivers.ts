@@ -1,0 +1,33 @@
+/** How each layout driver is made. The core loads one only when a file system offers its type. */
+import type { DriverContext, LayoutDriver, LayoutName } from '../pnfs/driver.js';
+import type { DriverSource } from '../pnfs/layout-types.js';
+import type { MountOptions } from './options/settings.js';
+import type { Storage } from './storage.js';
+
+type Loader = (context: DriverContext, options: MountOptions, storage: Storage) => Promise<LayoutDriver>;
+
+const LOADERS: Partial<Record<LayoutName, Loader>> = {
+  async block(context, _, storage) {
+    const { createBlockDriver } = await import('../layouts/block/driver.js');
+    return createBlockDriver(context, { disks: await storage.disks() });
+  },
+  async scsi(context, _, storage) {
+    const { createScsiDriver } = await import('../layouts/scsi/driver.js');
+    return createScsiDriver(context, { disks: await storage.disks() });
+  },
+  async flexfiles(context, { mirrors, flexFilesDialect }) {
+    if (flexFilesDialect === 'draft02') {
+      return (await import('../layouts/flexfiles-draft/driver.js')).createFlexFilesDraftDriver(context, { mirrors });
+    }
+    return (await import('../layouts/flexfiles/driver.js')).createFlexFilesDriver(context, { mirrors });
+  },
+  async files(context) {
+    return (await import('../layouts/files/driver.js')).createFilesDriver(context);
+  },
+};
+
+export const driverSources = (options: MountOptions, storage: Storage): DriverSource[] =>
+  options.layouts.flatMap((name) => {
+    const load = LOADERS[name];
+    return load === undefined ? [] : [{ name, load: (context: DriverContext) => load(context, options, storage) }];
+  });

@@ -1,0 +1,107 @@
+/** Everything of a mount that lies below FUSE. */
+import { type ClientOptions, Nfs4Client } from '../nfs4/client.js';
+import { timedOut } from '../nfs4/link.js';
+import { newIdentity } from '../nfs4/registration.js';
+import { Pnfs } from '../pnfs/pnfs.js';
+import { type Endpoint, formatEndpoint } from '../rpc/address.js';
+import { ignore, within } from '../support/async.js';
+import type { Logger } from '../support/log.js';
+import { NfsFileSystem } from '../vfs/nfs-file-system.js';
+import type { FileSystemOptions } from '../vfs/options.js';
+import { driverSources } from './drivers.js';
+import { explain } from './explain.js';
+import type { MountOptions } from './options/settings.js';
+import type { Source } from './source.js';
+import { readStorageSettings, Storage } from './storage.js';
+
+const NFS_PORT = 2049;
+
+/** For each step of one try at mounting. `timeo` can shorten it, but a person should not wait a minute for a "no". */
+const MOUNT_STEP_MS = 10_000;
+
+/** For returning layouts and logging out of targets, once the data is dealt with. */
+const RELEASE_MS = 3000;
+
+export interface OpenExport {
+  readonly client: Nfs4Client;
+  readonly pnfs: Pnfs;
+  readonly fileSystem: NfsFileSystem;
+  readonly storage: Storage;
+  /** Saves what it can within `stoptimeo`, and says goodbye. Gives the files that are not saved. Never rejects. */
+  close(): Promise<string[]>;
+}
+
+export const endpointFor = (source: Source, options: MountOptions): Endpoint => ({
+  host: options.address ?? source.host,
+  port: options.port ?? source.port ?? NFS_PORT,
+});
+
+/** Tries once. Fails with a UserError, and then holds nothing. */
+export async function openExport(source: Source, options: MountOptions, log: Logger): Promise<OpenExport> {
+  const { ioTimeoutMs, smallFileBytes, readSize: rsize, writeSize: wsize } = options;
+  const storage = new Storage(await readStorageSettings(options), { ioTimeoutMs, log });
+  const endpoint = endpointFor(source, options);
+  const attempt = { source, options, server: formatEndpoint(endpoint) };
+  const stepMs = Math.min(MOUNT_STEP_MS, patienceOf(options));
+
+  const client = await Nfs4Client.connect(clientOptions(endpoint, options, log), stepMs).catch((error: unknown) => {
+    throw explain(error, attempt);
+  });
+  try {
+    const drivers = driverSources(options, storage);
+    const pnfs = new Pnfs({ mds: client, log, drivers, rsize, wsize, smallFileBytes, ioTimeoutMs });
+    const opening = NfsFileSystem.open({ client, pnfs, log, options: fileSystemOptions(options) }, source.path);
+    const parts = { client, pnfs, storage, fileSystem: await within(stepMs, opening, () => timedOut(client.name)) };
+    return { ...parts, close: () => close(parts, options.stopTimeoutMs) };
+  } catch (error) {
+    const localPort = await client.localPort();
+    await client.close();
+    throw explain(error, { ...attempt, localPort });
+  }
+}
+
+async function close({ client, pnfs, fileSystem, storage }: Omit<OpenExport, 'close'>, ms: number): Promise<string[]> {
+  const unsaved = await fileSystem.shutdown(ms);
+  // With the server gone nothing can be returned, but disks and data servers can still be let go of.
+  if (!client.isConnected) client.abort();
+  const released = pnfs.close().finally(() => storage.close());
+  await within(RELEASE_MS, released, () => timedOut(client.name)).catch(ignore);
+  await client.close();
+  return unsaved;
+}
+
+const patienceOf = ({ timeoutMs, retransmissions }: MountOptions): number => timeoutMs * (retransmissions + 1);
+
+function clientOptions(endpoint: Endpoint, options: MountOptions, log: Logger): ClientOptions {
+  const { reservedPort, family, connections, timeoutMs, minorVersions } = options;
+  return {
+    endpoints: [endpoint],
+    dial: { reservedPort, family, timeoutMs: Math.min(MOUNT_STEP_MS / 2, timeoutMs) },
+    connections,
+    timeoutMs,
+    patienceMs: options.soft ? patienceOf(options) : Infinity,
+    identity: newIdentity(),
+    role: 'mds',
+    minorVersions,
+    log,
+  };
+}
+
+function fileSystemOptions(options: MountOptions): FileSystemOptions {
+  const { flags, cacheAttributes, readSize, writeSize, closeToOpen, lookupCache, localLocks, allowOther } = options;
+  const cacheTime = (minMs: number, maxMs: number): { minMs: number; maxMs: number } =>
+    cacheAttributes ? { minMs: Math.min(minMs, maxMs), maxMs } : { minMs: 0, maxMs: 0 };
+  return {
+    readOnly: flags.includes('ro'),
+    readSize,
+    writeSize,
+    fileCacheTime: cacheTime(options.fileCacheMinMs, options.fileCacheMaxMs),
+    directoryCacheTime: cacheTime(options.directoryCacheMinMs, options.directoryCacheMaxMs),
+    closeToOpen,
+    lookupCache,
+    syncWrites: flags.includes('sync') || !cacheAttributes,
+    localLocks,
+    allowOther,
+    domain: options.domain,
+  };
+}

@@ -1,0 +1,108 @@
+/** What a mount says of itself. These shapes are those of src/control/control.proto, and of every `--json`. */
+import { LayoutType } from '../nfs4/wire/types.js';
+import type { IoStatistics } from '../pnfs/statistics.js';
+import { Slab } from '../support/slab.js';
+import type { OpenExport } from './export.js';
+import type { MountRequest } from './mount.js';
+
+export interface MountStatus extends IoStatistics {
+  readonly pid: number;
+  readonly source: string;
+  readonly mountPoint: string;
+  readonly frontEnd: string;
+  /** ISO 8601. */
+  readonly startedAt: string;
+  readonly server: {
+    readonly address: string;
+    readonly nfsVersion: string;
+    /** There is a live session with a server that answers. */
+    readonly connected: boolean;
+    readonly leaseSeconds: number;
+    readonly leaseRemainingSeconds: number;
+    /** How often the server has forgotten us: by a restart, or because the lease ran out. */
+    readonly recoveries: number;
+  };
+  readonly layouts: {
+    /** By the file system at the root of the export. */
+    readonly offered: readonly string[];
+    /** By `layouts=`. */
+    readonly allowed: readonly string[];
+    readonly held: number;
+  };
+  readonly state: Readonly<Record<'inodes' | 'handles' | 'opens' | 'locks' | 'delegations', number>>;
+  readonly memory: {
+    readonly residentBytes: number;
+    readonly peakResidentBytes: number;
+    /** Holding writes that the server has not yet made safe. */
+    readonly unsavedBytes: number;
+    readonly buffers: number;
+  };
+}
+
+export interface FileLayout {
+  readonly size: number;
+  /** The layout type, or `mds` if the file has no layout. */
+  readonly layout: string;
+  /** Why it has none; otherwise empty. */
+  readonly reason: string;
+  readonly ranges: readonly FileRange[];
+}
+
+export interface FileRange {
+  readonly offset: number;
+  /** Up to the end of the file, however far the layout reaches. */
+  readonly length: number;
+  readonly kind: string;
+  readonly stripeUnit?: number;
+  readonly mirrors: readonly { readonly stripes: readonly { readonly device: string; readonly offset?: number }[] }[];
+}
+
+const layoutTypeName = (type: number): string =>
+  Object.entries(LayoutType).find(([, number]) => number === type)?.[0] ?? `0x${type.toString(16)}`;
+
+export const offeredLayouts = ({ fileSystem }: OpenExport): string[] => fileSystem.layoutTypes.map(layoutTypeName);
+
+export function statusOf({ source, mountPoint, options }: MountRequest, opened: OpenExport, since: Date): MountStatus {
+  const { client, pnfs, fileSystem } = opened;
+  return {
+    pid: process.pid,
+    source: source.text,
+    mountPoint,
+    frontEnd: options.frontEnd,
+    startedAt: since.toISOString(),
+    server: {
+      address: client.name,
+      nfsVersion: `4.${client.registration.minorVersion}`,
+      connected: client.isConnected,
+      leaseSeconds: Math.round(client.lease.durationMs / 1000),
+      leaseRemainingSeconds: Math.round(client.lease.remainingMs / 1000),
+      recoveries: client.epoch,
+    },
+    layouts: { offered: offeredLayouts(opened), allowed: options.layouts, held: pnfs.layoutsHeld },
+    ...pnfs.statistics.snapshot(),
+    state: fileSystem.counts(),
+    memory: {
+      residentBytes: process.memoryUsage.rss(),
+      peakResidentBytes: process.resourceUsage().maxRSS * 1024,
+      unsavedBytes: pnfs.unsafeBytes,
+      buffers: Slab.outstanding,
+    },
+  };
+}
+
+/** Opens the file for reading, as the mount's owner, and asks for its layout. */
+export async function layoutOf({ client, fileSystem }: OpenExport, path: Buffer): Promise<FileLayout> {
+  const map = await fileSystem.layoutOf(client.options.identity.credential, path);
+  const { size } = map;
+  if (map.layout === undefined) return { size, layout: 'mds', reason: map.reason, ranges: [] };
+  const ranges = map.placements
+    .filter(({ start }) => start < Math.max(size, 1))
+    .map(({ start, end, kind, stripeUnit, mirrors }) => ({
+      offset: start,
+      length: Math.min(end, size) - start,
+      kind,
+      stripeUnit,
+      mirrors: mirrors.map((stripes) => ({ stripes })),
+    }));
+  return { size, layout: map.layout, reason: '', ranges };
+}

@@ -1,0 +1,111 @@
+/** One mount, from start to stop. It installs no signal handler and never ends the process. */
+import { closeSync, readFileSync } from 'node:fs';
+import { type FrontEnd, type FuseMount, isDescriptorPath } from '../fuse/front-end.js';
+import { mountAt } from '../fuse/mount-table.js';
+import { inheritedDescriptor, openFuseDevice } from '../fuse/mounting.js';
+import { deferred, ignore } from '../support/async.js';
+import type { Logger } from '../support/log.js';
+import { type OpenExport, openExport } from './export.js';
+import { type FileLayout, layoutOf, type MountStatus, statusOf } from './inspection.js';
+import { clearMountPoint, resolveMountPoint } from './mount-point.js';
+import type { MountOptions } from './options/settings.js';
+import { type RetryHooks, retrying } from './retry.js';
+import type { Source } from './source.js';
+
+export interface MountRequest {
+  readonly source: Source;
+  /** A directory, or /dev/fd/N. */
+  readonly mountPoint: string;
+  readonly options: MountOptions;
+}
+
+/** `signal` gives up the start. It does not stop a mount that has started. */
+export interface MountHooks extends RetryHooks {
+  readonly log: Logger;
+  /** What the person who mounts should be told. It is logged as well. */
+  onNotice?(text: string): void;
+}
+
+export interface Mount {
+  /** The file system's `major:minor` in the mount table. Before Linux 6.16, unknown for /dev/fd/N. */
+  readonly device: string | undefined;
+  /** The kernel sends no more requests. Files may still be on their way to the server. */
+  readonly detached: Promise<void>;
+  /** All is over, by `stop` or by an unmount. Gives the paths of the files that could not be saved. Never rejects. */
+  readonly ended: Promise<readonly string[]>;
+  /** Unmounts even if busy, and saves what it can within `stoptimeo`. Gives `ended`. */
+  stop(): Promise<readonly string[]>;
+  status(): MountStatus;
+  /** `path` is relative to the root of the mount. */
+  layoutOf(path: Buffer): Promise<FileLayout>;
+}
+
+/** Resolves once the mount answers. Fails with a UserError or the signal's reason, and then leaves nothing behind. */
+export async function startMount(asked: MountRequest, hooks: MountHooks): Promise<Mount> {
+  const { log } = hooks;
+  const isDescriptor = isDescriptorPath(asked.mountPoint);
+  // What is wrong with this host is told at once, and not after minutes of waiting for a server.
+  if (isDescriptor) inheritedDescriptor(asked.mountPoint);
+  else closeSync(openFuseDevice());
+  // Whoever mounted a descriptor may have let every user in.
+  const options = isDescriptor ? { ...asked.options, allowOther: true } : asked.options;
+  const frontEnd = loadFrontEnd(options);
+
+  const onWaiting: RetryHooks['onWaiting'] = (reason) => {
+    log.warn({ reason: reason.message }, 'waiting to mount');
+    hooks.onWaiting?.(reason);
+  };
+  const { request, opened } = await retrying(options, { ...hooks, onWaiting }, async () => {
+    const request = { source: asked.source, options, mountPoint: resolveMountPoint(asked.mountPoint) };
+    await clearMountPoint(request.mountPoint, request.source, log);
+    return { request, opened: await unlessAborted(openExport(request.source, options, log), hooks.signal) };
+  });
+  try {
+    const { source, mountPoint } = request;
+    const fuseOptions = { mountPoint, source: source.text, flags: options.flags, allowOther: options.allowOther };
+    return running(request, opened, await (await frontEnd)(opened.fileSystem, { ...fuseOptions, log }));
+  } catch (error) {
+    await opened.close();
+    throw error;
+  }
+}
+
+async function loadFrontEnd(_: MountOptions): Promise<FrontEnd> {
+  return (await import('../fuse/device/mount.js')).mountFuse;
+}
+
+async function unlessAborted(opening: Promise<OpenExport>, signal: AbortSignal | undefined): Promise<OpenExport> {
+  const aborted = deferred<never>();
+  const abort = (): void => {
+    aborted.reject(signal?.reason);
+    opening.then((opened) => opened.close(), ignore);
+  };
+  if (signal?.aborted) abort();
+  signal?.addEventListener('abort', abort);
+  return Promise.race([aborted.promise, opening]).finally(() => signal?.removeEventListener('abort', abort));
+}
+
+function running(request: MountRequest, opened: OpenExport, fuse: FuseMount): Mount {
+  const startedAt = new Date();
+  const stopRequested = deferred();
+  const detached = Promise.race([fuse.ended, stopRequested.promise]).then(() => fuse.unmount());
+  const ended = detached.then(() => opened.close());
+  return {
+    device: deviceOf(request.mountPoint),
+    detached,
+    ended,
+    stop: () => {
+      stopRequested.resolve();
+      return ended;
+    },
+    status: () => statusOf(request, opened, startedAt),
+    layoutOf: (path) => layoutOf(opened, path),
+  };
+}
+
+function deviceOf(mountPoint: string): string | undefined {
+  if (!isDescriptorPath(mountPoint)) return mountAt(mountPoint)?.device;
+  const facts = readFileSync(mountPoint.replace('/dev/fd', '/proc/self/fdinfo'), 'utf8');
+  const minor = /^fuse_connection:\s*(\d+)/m.exec(facts)?.[1];
+  return minor && `0:${minor}`;
+}

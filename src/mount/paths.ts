@@ -1,0 +1,52 @@
+/** Which mount a path lies in, found without touching any. */
+import { existsSync, realpathSync } from 'node:fs';
+import { basename, dirname, join, resolve } from 'node:path';
+import { SUBTYPE } from '../fuse/front-end.js';
+import { type MountEntry, mountAt, readMountTable } from '../fuse/mount-table.js';
+import { systemCodeOf, UserError } from '../support/errors.js';
+
+export const isOurs = ({ type }: MountEntry): boolean => type === `fuse.${SUBTYPE}`;
+
+export const isWithin = (path: string, directory: string): boolean =>
+  path === directory || path.startsWith(directory === '/' ? '/' : `${directory}/`);
+
+/** The uppermost of the deepest mounts over a canonical path. */
+export function mountHolding(path: string): MountEntry | undefined {
+  return readMountTable()
+    .filter(({ mountPoint }) => isWithin(path, mountPoint))
+    .sort((a, b) => a.mountPoint.length - b.mountPoint.length)
+    .at(-1);
+}
+
+/** Resolves links, but does not look at a mount point itself: its daemon may be dead, or waiting for its server. */
+export function canonicalPath(path: string): string {
+  const absolute = resolve(path);
+  const beside = join(realpathSync.native(dirname(absolute)), basename(absolute));
+  return mountAt(beside) === undefined ? realpathSync.native(beside) : beside;
+}
+
+export interface OurMount extends MountEntry {
+  /** The canonical form of the path that was asked about. */
+  readonly path: string;
+  /** The user who mounted it. */
+  readonly owner: number;
+}
+
+/** The mount of ours that `path` is, or lies in. */
+export function findOurMount(path: string): OurMount {
+  const remedy = `"findmnt -t fuse.${SUBTYPE}" lists the mounts.`;
+  let canonical: string;
+  try {
+    canonical = canonicalPath(path);
+  } catch (error) {
+    const code = systemCodeOf(error);
+    throw new UserError(code === 'ENOENT' ? `${path} does not exist.` : `cannot reach ${path}: ${code}.`, remedy);
+  }
+  const entry = mountHolding(canonical);
+  if (entry === undefined || !isOurs(entry)) throw new UserError(`${path} is not in a pnfs-mount mount.`, remedy);
+  const owner = entry.superOptions.find((option) => option.startsWith('user_id='))?.split('=')[1];
+  return { ...entry, path: canonical, owner: Number(owner) };
+}
+
+export const isOnPath = (command: string): boolean =>
+  (process.env.PATH ?? '').split(':').some((directory) => existsSync(join(directory, command)));

@@ -1,0 +1,63 @@
+/** The disks and logical units that a mount may use. Their code is loaded only for a mount that needs it. */
+import type { DiskFinder } from '../storage/finder.js';
+import type { LunAddress } from '../storage/iscsi/address.js';
+import type { Chap } from '../storage/iscsi/chap.js';
+import type { Initiator } from '../storage/iscsi/initiator.js';
+import type { Logger } from '../support/log.js';
+import type { MountOptions } from './options/settings.js';
+
+export interface StorageSettings {
+  readonly devices: string[];
+  readonly luns: LunAddress[];
+  readonly initiator?: string;
+  readonly chap?: Chap;
+}
+
+/** Checks the options that concern storage, and reads the CHAP secret. Fails with a UserError. */
+export async function readStorageSettings(options: MountOptions): Promise<StorageSettings> {
+  const { luns, initiator, chapUser, chapFile } = options;
+  const devices = [...options.devices];
+  if (luns.length === 0 && initiator === undefined && chapUser === undefined) return { devices, luns: [] };
+  const [{ parseLunUrl, checkIscsiName }, { readChap }] = await Promise.all([
+    import('../storage/iscsi/address.js'),
+    import('../storage/iscsi/chap.js'),
+  ]);
+  return {
+    devices,
+    luns: luns.map((url) => parseLunUrl(url)),
+    initiator: initiator === undefined ? undefined : checkIscsiName(initiator),
+    chap: chapUser === undefined || chapFile === undefined ? undefined : await readChap(chapUser, chapFile),
+  };
+}
+
+/** One initiator and one finder for the whole mount, whichever drivers use them. */
+export class Storage {
+  #initiator: Promise<Initiator> | undefined;
+  #disks: Promise<DiskFinder> | undefined;
+
+  constructor(
+    private readonly settings: StorageSettings,
+    private readonly context: { readonly ioTimeoutMs: number; readonly log: Logger },
+  ) {}
+
+  initiator(): Promise<Initiator> {
+    const { initiator: name, chap } = this.settings;
+    this.#initiator ??= import('../storage/iscsi/initiator.js').then(
+      ({ Initiator }) => new Initiator({ name, chap, ...this.context }),
+    );
+    return this.#initiator;
+  }
+
+  disks(): Promise<DiskFinder> {
+    const { devices, luns } = this.settings;
+    this.#disks ??= Promise.all([import('../storage/finder.js'), this.initiator()]).then(
+      ([{ DiskFinder }, initiator]) => new DiskFinder({ devices, luns, initiator, ...this.context }),
+    );
+    return this.#disks;
+  }
+
+  /** After the drivers. */
+  async close(): Promise<void> {
+    await (await this.#disks)?.close();
+  }
+}
