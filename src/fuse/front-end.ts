@@ -63,3 +63,8 @@ export const unpackDevice = (packed: number): DeviceNumber => ({
   major: (packed >>> 8) & 0xfff,
   minor: (packed & 0xff) | ((packed >>> 12) & 0xfff00),
 });
+
+const NUL = Buffer.alloc(1);
+
+/** As listxattr(2) gives them. */
+export const xattrList = (names: readonly Buffer[]): Buffer => Buffer.concat(names.flatMap((name) => [name, NUL]));

@@ -73,3 +73,6 @@ export async function mountAsUser(helper: DescriptorHelper, options: FuseOptions
 }
 
 export const detachAsUser = (mountPoint: string): Promise<void> => fusermount(['-u', '-z', '--', mountPoint]);
+
+/** For root on a host with neither the native helper nor, perhaps, fusermount. */
+export const detachByUmount = (mountPoint: string): Promise<void> => runProgram('umount', ['-l', '--', mountPoint]);

@@ -9,7 +9,7 @@ import { messageOf, systemCodeOf, UserError } from '../support/errors.js';
 import { KiB } from '../support/range.js';
 import { MAX_IO } from '../support/slab.js';
 import { type FuseOptions, isDescriptorPath, MOUNT_FLAGS, packDevice, SUBTYPE } from './front-end.js';
-import { detachAsUser, mountAsUser } from './fusermount.js';
+import { detachAsUser, detachByUmount, mountAsUser } from './fusermount.js';
 import { mountAt } from './mount-table.js';
 
 const FUSE_DEVICE_NUMBER = packDevice({ major: 10, minor: 229 });
@@ -88,7 +88,7 @@ export async function attach(helper: MountHelper & DescriptorHelper, options: Fu
 /** Takes the topmost mount off `mountPoint`, even if it is busy or dead. */
 export async function detachMount(mountPoint: string): Promise<void> {
   const helper = nativeHelper<MountHelper>();
-  if (helper === undefined) return detachAsUser(mountPoint);
+  if (helper === undefined) return process.geteuid?.() === 0 ? detachByUmount(mountPoint) : detachAsUser(mountPoint);
   try {
     await helper.detach(mountPoint);
   } catch (error) {
@@ -105,11 +105,16 @@ export class OwnMount {
     this.#device = this.#deviceOnTop();
   }
 
+  /** Exists for as long as the file system does, even once it is detached. */
+  get sysfsPath(): string | undefined {
+    return this.#device && `/sys/class/bdi/${this.#device}`;
+  }
+
   /** After INIT, whose reply can only lower the kernel's setting. */
   async raiseReadAhead(): Promise<void> {
     if (this.#device === undefined) return;
     const { readAheadBytes = MAX_IO, log } = this.options;
-    await writeFile(`/sys/class/bdi/${this.#device}/read_ahead_kb`, String(Math.floor(readAheadBytes / KiB))).catch(
+    await writeFile(`${this.sysfsPath}/read_ahead_kb`, String(Math.floor(readAheadBytes / KiB))).catch(
       (error: unknown) => log.debug({ reason: messageOf(error) }, "the kernel's read-ahead stays at its default"),
     );
   }

@@ -1,12 +1,12 @@
 /** Requests about attributes, plain and extended. */
 import { ErrnoError } from '../../support/errors.js';
 import type { HandleId, StatChanges, Timestamp } from '../../vfs/file-system.js';
+import { xattrList } from '../front-end.js';
 import type { FieldReader } from './fields.js';
 import { Changed, GETATTR_HAS_HANDLE, Opcode } from './protocol.js';
 import { numberReply, statReply, usageReply } from './replies.js';
 import type { Operations, Request } from './request.js';
 
-const NUL = Buffer.alloc(1);
 const PERMISSION_BITS = 0o7777;
 
 function readChanges(args: FieldReader): { changes: StatChanges; handle: HandleId | undefined } {
@@ -64,7 +64,7 @@ export const attributeOperations: Operations = {
   async [Opcode.LISTXATTR](request, fs) {
     const room = request.args.u32();
     const names = await fs.listxattr(request.caller, request.node);
-    replyWithin(request, room, Buffer.concat(names.flatMap((name) => [name, NUL])));
+    replyWithin(request, room, xattrList(names));
   },
 
   [Opcode.SETXATTR]({ args, caller, node }, fs) {

@@ -109,11 +109,16 @@ export class Dispatcher {
     const due = [...this.#suspects];
     this.#killCheck = setTimeout(() => {
       for (const request of due) {
-        if (this.#suspects.has(request) && isBeingKilled(request.caller.pid)) this.#abandon(request);
+        if (this.#suspects.has(request) && this.#isDying(request.caller.pid)) this.#abandon(request);
       }
       this.#killCheck = undefined;
       this.#scheduleKillCheck();
     }, KILL_CHECK_MS).unref();
+  }
+
+  /** A fatal signal that came on top of another leaves no trace by the time the process closes its files. */
+  #isDying(pid: number): boolean {
+    return isBeingKilled(pid) || [...this.#abandoned].some(({ caller }) => caller.pid === pid);
   }
 
   /** The file system is not told: it keeps its slot and its dirty data, and finishes when it can. */

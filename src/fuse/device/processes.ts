@@ -53,7 +53,7 @@ const HARMLESS_BY_DEFAULT = (
   ['SIGCHLD', 'SIGCONT', 'SIGURG', 'SIGWINCH', 'SIGSTOP', 'SIGTSTP', 'SIGTTIN', 'SIGTTOU'] as const
 ).reduce((mask, name) => mask | (1n << BigInt(constants.signals[name] - 1)), 0n);
 
-/** The signal that kills a process stays in ShdPnd while it closes its files, so this holds for those requests too. */
+/** The signal that kills a process usually stays in ShdPnd, so this still holds while the process closes its files. */
 export function hasFatalSignal(status: string): boolean {
   const mask = (name: string): bigint => BigInt(`0x0${field(status, name)}`);
   const survived = mask('SigBlk') | mask('SigIgn') | mask('SigCgt') | HARMLESS_BY_DEFAULT;
