@@ -32,6 +32,14 @@ const Tag = { ping: 1, logout: 2 } as const;
 
 const AsyncEvent = { scsi: 0, vendor: 255 } as const;
 
+export interface Ending {
+  readonly error: LinkLost;
+  /** The target had writes that it has not answered. */
+  readonly leftWrites: boolean;
+  /** Nothing was wrong with the target: a gate closed on a write that had begun. */
+  readonly isOurChoice: boolean;
+}
+
 /** A connection in its full feature phase. At error recovery level 0, any fault ends it (RFC 7143, section 7.1.4.4). */
 export class Connection implements ChannelListener {
   /** Counts the unit attentions that have come, so that each unit can tell when to check itself again. */
@@ -45,14 +53,14 @@ export class Connection implements ChannelListener {
   #pingReply: Pdu | undefined;
   #nextTag = FIRST_TASK_TAG;
   #silentIntervals = 0;
+  #isWithdrawing = false;
   readonly #pinger = setInterval(() => this.#watch(), PING_INTERVAL_MS).unref();
   readonly #over = deferred();
   #error: LinkLost | undefined;
 
-  /** `onEnd` learns whether the target had writes that it has not answered. */
   constructor(
     { channel, agreement }: LoggedIn,
-    private readonly onEnd: (error: LinkLost, leftWrites: boolean) => void,
+    private readonly onEnd: (ending: Ending) => void,
   ) {
     this.#channel = channel;
     this.#agreement = agreement;
@@ -118,10 +126,8 @@ export class Connection implements ChannelListener {
     this.#error = error;
     clearInterval(this.#pinger);
     const sent = [...this.#sentByTag.values()];
-    this.onEnd(
-      error,
-      sent.some(({ command }) => command.dataOut !== undefined),
-    );
+    const leftWrites = sent.some(({ command }) => command.dataOut !== undefined);
+    this.onEnd({ error, leftWrites, isOurChoice: this.#isWithdrawing });
     for (const task of [...sent, ...this.#waiting]) this.#fail(task, error);
     this.#over.resolve();
   }
@@ -165,6 +171,7 @@ export class Connection implements ChannelListener {
       task.gate();
       return true;
     } catch (error) {
+      this.#isWithdrawing = task.isSent;
       this.#abandon(task, error, 'a write was withdrawn');
       return false;
     }

@@ -23,6 +23,8 @@ export const loginSignal = (ioTimeoutMs: number): AbortSignal =>
 /** The nexus with one target: one connection at a time, made when it is needed, always under the same ISID. */
 export class Session {
   readonly name: string;
+  /** Counts the signs that the target may have restarted, and so have lost its write cache. */
+  upsets = 0;
   #current: Connection | undefined;
   #login: Promise<Connection> | undefined;
   /** A connection has ended with writes that the target may yet carry out. */
@@ -85,9 +87,10 @@ export class Session {
       'logged in to an iSCSI target',
     );
     this.#hasLooseWrites = false;
-    this.#current = new Connection(loggedIn, (error, leftWrites) => {
+    this.#current = new Connection(loggedIn, ({ error, leftWrites, isOurChoice }) => {
+      if (!isOurChoice) this.upsets++;
       this.#hasLooseWrites ||= leftWrites;
-      if (!this.#closed) log.warn({ target: this.name }, error.message);
+      if (!this.#closed) log[isOurChoice ? 'info' : 'warn']({ target: this.name }, error.message);
     });
     return this.#current;
   }

@@ -102,7 +102,9 @@ export class LogicalUnit {
         const reply = await send(connection);
         this.#hasAnswered = true;
         if (!mayPass(reply)) return reply;
-        if (decodeSense(reply.sense).key === SenseKey.unitAttention) connection.attentions++;
+        const { key, code } = decodeSense(reply.sense);
+        if (key === SenseKey.unitAttention) connection.attentions++;
+        if (key === SenseKey.unitAttention && code >> 8 === SenseCode.reset >> 8) this.session.upsets++;
       } catch (error) {
         const tryAgain = error instanceof LinkLost && this.#hasAnswered && ++linkFailures < MAX_LINK_FAILURES;
         if (!tryAgain && !(error instanceof CheckAgain)) throw error;

@@ -42,6 +42,7 @@ export class LunDrive implements Drive {
   /** How many writes have finished, and how many of them a flush has made stable. */
   #written = 0;
   #flushed = 0;
+  #upsets = 0;
 
   /** `designators` are those by which the unit was chosen. */
   constructor(
@@ -138,10 +139,12 @@ export class LunDrive implements Drive {
       throw new StorageError('fenced', `our reservation key on ${this.name} is gone`);
     }
     // A key does not outlive a loss of power, so only without one may the target's cache have been lost unseen.
-    if (key === undefined && this.#flushed < this.#written) {
+    const { upsets } = this.#unit.session;
+    if (key === undefined && upsets !== this.#upsets && this.#flushed < this.#written) {
       this.#flushed = this.#written;
       this.losses++;
     }
+    this.#upsets = upsets;
   }
 
   async #registeredKeys(): Promise<bigint[]> {
