@@ -8,8 +8,8 @@ import { useSandbox } from '../../support/sandbox.js';
 
 export const DATA = seeded('mounted').bytes(MiB + 4321);
 
-/** The shortest time limit for a data server, for tests that wait it out. */
-export const IMPATIENT = 'iotimeo=1';
+/** A short time limit for a data server, for tests that wait it out. */
+export const IMPATIENT = 'iotimeo=2';
 
 export async function useCluster(t, layout, { options = [], ...config } = {}) {
   const sandbox = await useSandbox(t, { layouts: [{ stripeUnit: 64 * KiB, ...layout }], ...config });
