@@ -78,6 +78,17 @@ function declareInspection(program: Commander.Command): void {
     .option('--file <path>', "ask for the layout of this file in the export, which can recall another client's")
     .option('--json', 'print JSON')
     .action(async (source, flags) => (await import('./doctor.js')).doctor(source, flags));
+  program
+    .command('devices')
+    .description('list the disks that this host can see, with their designators')
+    .addOption(optionList('device=, iscsi=, initiator=, chapuser= and chapfile=, as for a mount'))
+    .option('--json', 'print JSON')
+    .action(async ({ options, json = false }) => {
+      const { parseOptions } = await import('../mount/options/parse.js');
+      const { readStorageSettings } = await import('../mount/storage.js');
+      const { devices } = await import('./devices.js');
+      await devices({ json, ...(await readStorageSettings(parseOptions(options))) });
+    });
 }
 
 /** Runs the command line, and ends the process if it fails. */

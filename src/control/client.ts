@@ -38,14 +38,18 @@ export class ControlClient {
     return new ControlClient(mount, await findSocket(mount));
   }
 
-  status(): Promise<MountStatus> {
-    return this.#call('GetStatus', {}, STATUS_MS);
+  async status(): Promise<MountStatus> {
+    // The decoder puts lists and maps first, where they would bury the rest.
+    const { fallbacks, devices, ...rest } = await this.#call<MountStatus>('GetStatus', {}, STATUS_MS);
+    return { ...rest, fallbacks, devices };
   }
 
   /** Of the path that the client was opened with. */
-  layout(): Promise<FileLayout> {
+  async layout(): Promise<FileLayout> {
     const { root, mountPoint, path } = this.mount;
-    return this.#call('GetLayout', { path: Buffer.from(join(root, relative(mountPoint, path)).slice(1)) }, LAYOUT_MS);
+    const request = { path: Buffer.from(join(root, relative(mountPoint, path)).slice(1)) };
+    const { ranges, ...rest } = await this.#call<FileLayout>('GetLayout', request, LAYOUT_MS);
+    return { ...rest, ranges };
   }
 
   close(): void {

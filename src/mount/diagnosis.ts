@@ -13,6 +13,7 @@ import { type FileLayout, layoutOf, offeredLayouts } from './inspection.js';
 import type { MountOptions } from './options/settings.js';
 import { isOnPath } from './paths.js';
 import type { Source } from './source.js';
+import { missingDevices } from './storage.js';
 
 export interface Check {
   readonly name: 'fuse' | 'server' | 'layouts' | 'devices';
@@ -115,16 +116,17 @@ function whyNone(offered: readonly string[]): { finding: string; remedy: string 
   };
 }
 
-function guess(usable: readonly LayoutName[], { devices, luns }: MountOptions): Verdict {
+function guess(usable: readonly LayoutName[], options: MountOptions): Verdict {
+  const missing = missingDevices(options).map((finding): Check => ({ name: 'devices', outcome: 'warning', finding }));
   const lacksDisk = (name: LayoutName): boolean =>
-    (name === 'block' || name === 'scsi') && devices.length + luns.length === 0;
+    (name === 'block' || name === 'scsi') && options.devices.length + options.luns.length === missing.length;
   const checks = usable.map((name): Check => {
     if (!lacksDisk(name)) return { name: 'devices', outcome: 'ok', finding: `${name}: its devices were not probed.` };
     const found = name === 'scsi' ? 'a local SCSI or NVMe disk' : 'a pNFS partition';
     const finding = `${name}: no disk is named, so only ${found} could serve.`;
     return { name: 'devices', outcome: 'warning', finding, remedy: REMEDIES[name] };
   });
-  return { direct: usable.every(lacksDisk) ? 'unlikely' : 'likely', checks };
+  return { direct: usable.every(lacksDisk) ? 'unlikely' : 'likely', checks: [...missing, ...checks] };
 }
 
 async function probe(opened: OpenExport, options: MountOptions, usable: LayoutName[], file: string): Promise<Verdict> {

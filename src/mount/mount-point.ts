@@ -6,6 +6,7 @@ import { isDescriptorPath } from '../fuse/front-end.js';
 import { mountAt } from '../fuse/mount-table.js';
 import { messageOf, systemCodeOf, UserError } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
+import type { MountOptions } from './options/settings.js';
 import { canonicalPath, isOurs, isWithin } from './paths.js';
 import type { Source } from './source.js';
 
@@ -43,6 +44,12 @@ function findDirectory(path: string): string {
     );
   }
   throw new UserError(`the mount point ${JSON.stringify(path)} is not a directory.`, 'Name a directory.');
+}
+
+export function checkDevicesOutside(mountPoint: string, { devices }: MountOptions): void {
+  const hidden = devices.find((device) => isWithin(device, mountPoint));
+  if (hidden === undefined) return;
+  throw new UserError(`device=${hidden} lies under the mount point, which would hide it.`, 'Mount somewhere else.');
 }
 
 /** Takes away mounts of ours whose daemon has gone, and refuses to cover a live one of the same export. */

@@ -7,10 +7,11 @@ import { deferred, ignore } from '../support/async.js';
 import type { Logger } from '../support/log.js';
 import { type OpenExport, openExport } from './export.js';
 import { type FileLayout, layoutOf, type MountStatus, statusOf } from './inspection.js';
-import { clearMountPoint, resolveMountPoint } from './mount-point.js';
+import { checkDevicesOutside, clearMountPoint, resolveMountPoint } from './mount-point.js';
 import type { MountOptions } from './options/settings.js';
 import { type RetryHooks, retrying } from './retry.js';
 import type { Source } from './source.js';
+import { missingDevices } from './storage.js';
 
 export interface MountRequest {
   readonly source: Source;
@@ -49,7 +50,12 @@ export async function startMount(asked: MountRequest, hooks: MountHooks): Promis
   else closeSync(openFuseDevice());
   // Whoever mounted a descriptor may have let every user in.
   const options = isDescriptor ? { ...asked.options, allowOther: true } : asked.options;
-  const frontEnd = loadFrontEnd(options);
+  const { frontEnd, limits } = await loadFrontEnd(options);
+
+  for (const notice of missingDevices(options)) {
+    log.warn(notice);
+    hooks.onNotice?.(notice);
+  }
 
   const onWaiting: RetryHooks['onWaiting'] = (reason) => {
     log.warn({ reason: reason.message }, 'waiting to mount');
@@ -57,21 +63,26 @@ export async function startMount(asked: MountRequest, hooks: MountHooks): Promis
   };
   const { request, opened } = await retrying(options, { ...hooks, onWaiting }, async () => {
     const request = { source: asked.source, options, mountPoint: resolveMountPoint(asked.mountPoint) };
+    checkDevicesOutside(request.mountPoint, options);
     await clearMountPoint(request.mountPoint, request.source, log);
     return { request, opened: await unlessAborted(openExport(request.source, options, log), hooks.signal) };
   });
   try {
     const { source, mountPoint } = request;
     const fuseOptions = { mountPoint, source: source.text, flags: options.flags, allowOther: options.allowOther };
-    return running(request, opened, await (await frontEnd)(opened.fileSystem, { ...fuseOptions, log }));
+    const fuse = await frontEnd(opened.fileSystem, { ...fuseOptions, log });
+    if (limits !== undefined) hooks.onNotice?.(limits);
+    return running(request, opened, fuse);
   } catch (error) {
     await opened.close();
     throw error;
   }
 }
 
-async function loadFrontEnd(_: MountOptions): Promise<FrontEnd> {
-  return (await import('../fuse/device/mount.js')).mountFuse;
+async function loadFrontEnd({ frontEnd }: MountOptions): Promise<{ frontEnd: FrontEnd; limits?: string }> {
+  if (frontEnd === 'dev-fuse') return { frontEnd: (await import('../fuse/device/mount.js')).mountFuse };
+  const { mountFuseNative, FUSE_NATIVE_LIMITS } = await import('../fuse/fuse-native/mount.js');
+  return { frontEnd: mountFuseNative, limits: FUSE_NATIVE_LIMITS };
 }
 
 async function unlessAborted(opening: Promise<OpenExport>, signal: AbortSignal | undefined): Promise<OpenExport> {

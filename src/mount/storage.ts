@@ -1,4 +1,5 @@
 /** The disks and logical units that a mount may use. Their code is loaded only for a mount that needs it. */
+import { existsSync } from 'node:fs';
 import type { DiskFinder } from '../storage/finder.js';
 import type { LunAddress } from '../storage/iscsi/address.js';
 import type { Chap } from '../storage/iscsi/chap.js';
@@ -29,6 +30,12 @@ export async function readStorageSettings(options: MountOptions): Promise<Storag
     chap: chapUser === undefined || chapFile === undefined ? undefined : await readChap(chapUser, chapFile),
   };
 }
+
+/** A sentence for each `device=` that is no glob and names nothing. It is no error, since a disk may come later. */
+export const missingDevices = ({ devices }: MountOptions): string[] =>
+  devices
+    .filter((path) => !/[*?[{]/.test(path) && !existsSync(path))
+    .map((path) => `device=${path} does not exist: until it does, no I/O can go straight to it.`);
 
 /** One initiator and one finder for the whole mount, whichever drivers use them. */
 export class Storage {
