@@ -19,6 +19,8 @@ export interface LinkOptions {
   readonly connections: number;
   /** A call unanswered for this long is sent again on a new connection (`timeo`). */
   readonly timeoutMs: number;
+  /** For a data server, which has stand-ins: a compound fails once this many connections have failed it. */
+  readonly maxAttempts?: number;
   readonly log: Logger;
 }
 
@@ -91,7 +93,8 @@ export class Link {
         if (error.code === 'malformed' && ++malformed >= MAX_MALFORMED) throw error;
         if (attempt > 0 || error.code === 'timeout') this.#noteSilence(error);
         // Before its first answer, a server that fails on each of its addresses is taken to be down, not restarting.
-        const isHopeless = !this.#hasAnswered && attempt + 1 >= this.options.endpoints.length;
+        const { maxAttempts = Infinity, endpoints } = this.options;
+        const isHopeless = attempt + 1 >= (this.#hasAnswered ? maxAttempts : endpoints.length);
         const pauseMs = attempt === 0 ? 0 : backoffMs(attempt - 1, FIRST_PAUSE_MS, LONGEST_PAUSE_MS);
         if (isHopeless || now() + pauseMs >= deadline) throw error;
         await this.pause(pauseMs);
