@@ -29,9 +29,10 @@ t.test('an open sees what was closed elsewhere, and keeps pages that are still r
   const mount = await useFileSystem(t, sandbox, { fileCacheTime: LONG });
   await sandbox.writeFile('cto', 'one');
   t.equal(await mount.readFile('cto'), 'one');
-  t.ok((await mount.open('cto')).keepCache);
+  const { keepCache, node } = await mount.open('cto');
+  t.ok(keepCache);
   await sandbox.writeFile('cto', 'three');
-  t.equal((await mount.stat('cto')).size, 3, 'stat is served from the cache');
+  t.equal((await mount.fs.getattr(ROOT, node)).stat.size, 3, 'stat is served from the cache');
   const file = await mount.open('cto');
   t.notOk(file.keepCache);
   t.ok(mount.invalidated.data.includes(file.node));
