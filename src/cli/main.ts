@@ -55,6 +55,15 @@ function rejectMisspeltCommand(program: Commander.Command, word: string, next: s
   throw new UserError(cause, `${hint}The commands are ${names.join(', ')}.`, ExitCode.usage);
 }
 
+function declareDemo(program: Commander.Command): void {
+  program
+    .command('demo')
+    .description('start a sandbox pNFS cluster, mount it, and show where the bytes go')
+    .argument('[dir]', 'the mount point; a temporary directory if left out')
+    .option('--layout <name>', 'flexfiles, files, block, objects, draft02 or metastripe', 'flexfiles')
+    .action(async (directory, flags) => (await import('./demo.js')).demo(directory, flags));
+}
+
 function declareInspection(program: Commander.Command): void {
   program
     .command('status')
@@ -102,6 +111,7 @@ export async function main(argv: readonly string[]): Promise<void> {
     .showHelpAfterError('"pnfs-mount --help" shows the usage.')
     .configureOutput({ outputError: (text, write) => write(text.replace(/^error:/, 'pnfs-mount:')) });
   declareMount(program, basename(argv[1] ?? '') === 'mount.pnfs');
+  declareDemo(program);
   declareInspection(program);
 
   // The reader has had enough, as in `pnfs-mount status --watch | head`.
