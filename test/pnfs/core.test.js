@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import { open, readFile, writeFile } from 'node:fs/promises';
 import t from 'tap';
 import { KiB, MiB, sha256, writeSeededFile } from '../support/data-checks.js';
@@ -14,9 +15,9 @@ const data = seeded('core').bytes(256 * KiB);
 async function useCluster(t, config, options = 'smallfile=0') {
   const sandbox = await useSandbox(t, config);
   const mount = await useMount(t, sandbox.source, [...sandbox.mountOptions, options]);
-  t.afterEach(async (t) => {
+  t.afterEach(async ({ name }) => {
     await sandbox.release();
-    t.same(await sandbox.violations(), [], 'no rule was broken');
+    assert.deepEqual(await sandbox.violations(), [], `no rule is broken: ${name}`);
     await sandbox.resetCounters();
   });
   const counters = async () => (await sandbox.counters()).mds;
