@@ -181,8 +181,8 @@ t.test('what is granted to a caller that has been killed is given back', async (
     await held.reached();
     await Promise.all([app.kill(), attempted]);
     held.resume();
-    await fs.kernel.invalidateName(1, Buffer.from('file'));
-    await eventually(`what ${method} gave to come back`, () => fs.handles.size === 0 && fs.references === 0);
+    const heldByKernel = method === 'open' || method === 'setLock' ? 1 : 0;
+    await eventually(`what ${method} gave to come back`, () => fs.handles.size === 0 && fs.references === heldByKernel);
   }
   t.match(fs.callsOf('setLock'), [{ 1: { type: 'write' }, 2: { aborted: true } }, { 1: { type: 'unlock' } }]);
 });

@@ -5,7 +5,7 @@ import { Dispatcher } from '../../dist/fuse/device/dispatcher.js';
 import { answerInit } from '../../dist/fuse/device/handshake.js';
 import { IN_HEADER_SIZE, Opcode } from '../../dist/fuse/device/protocol.js';
 import { Request } from '../../dist/fuse/device/request.js';
-import { ErrnoError, UserError } from '../../dist/support/errors.js';
+import { ErrnoError } from '../../dist/support/errors.js';
 import { silentLogger } from '../../dist/support/log.js';
 import { MAX_IO, Slab } from '../../dist/support/slab.js';
 import { seeded } from '../support/random.js';
@@ -66,7 +66,7 @@ t.test('any request gets exactly one answer of bounded size, and a malformed one
 
 t.test('a header that is cut short is a typed error', async (t) => {
   for (let length = 0; length < IN_HEADER_SIZE; length += 3) {
-    t.throws(() => new Request(Buffer.alloc(length), undefined, () => true), ErrnoError);
+    t.throws(() => new Request(Buffer.alloc(length), undefined, () => true), { errno: 'EINVAL' });
   }
 });
 
@@ -84,6 +84,6 @@ t.test('INIT agrees only to what the kernel offers', async (t) => {
   const future = negotiate(7, 99, 131_072, 2 ** 31 - 1, 2 ** 32 - 1);
   t.has(future, { minor: 39, moreFlags: 1 << 4 });
   t.equal(future.flags & (writeBackCache | posixAcl), 0);
-  t.throws(() => negotiate(7, 22, 0, 0), UserError);
-  t.throws(() => negotiate(7, 38), ErrnoError);
+  t.throws(() => negotiate(7, 22, 0, 0), { message: /speaks FUSE 7.22/, remedy: /Linux 5.4/ });
+  t.throws(() => negotiate(7, 38), { errno: 'EINVAL' });
 });

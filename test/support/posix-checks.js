@@ -55,3 +55,12 @@ export async function runPosixChecks(t, directory, { lacks = [] } = {}) {
     await maker.kill();
   }
 }
+
+/** After the checks: their data went by `path`, but for a little that only the server can write, as to setuid files. */
+export async function tookPath(t, mount, path) {
+  const { bytes, fallbacks } = await mount.status();
+  for (const [direction, byPath] of Object.entries(bytes)) {
+    const all = Object.values(byPath).reduce((sum, count) => sum + count);
+    t.ok(byPath[path] > 0.99 * all, `${direction} by ${path}`, { bytes, fallbacks });
+  }
+}

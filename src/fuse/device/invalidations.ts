@@ -7,6 +7,12 @@ import { Notification, OUT_HEADER_SIZE } from './protocol.js';
 /** As the first page to drop: none of them. */
 const NO_PAGES = -1n;
 
+/**
+ * The name is looked up again, but not unhooked, which would show open files as deleted and drop mounts on it.
+ * To a kernel before 6.2 this field is padding.
+ */
+const EXPIRE_ONLY = 1;
+
 function notification(code: number, bodySize: number): FieldWriter {
   const size = OUT_HEADER_SIZE + bodySize;
   return new FieldWriter(size).u32(size).u32(code).skip(8);
@@ -71,7 +77,7 @@ export class Invalidations implements KernelCaches {
 
   invalidateName(parent: NodeId, name: Buffer): Promise<void> {
     const out = notification(Notification.invalidateEntry, 16 + name.length + 1);
-    return this.#names.send(out.u64(parent).u32(name.length).skip(4).bytes(name).message);
+    return this.#names.send(out.u64(parent).u32(name.length).u32(EXPIRE_ONLY).bytes(name).message);
   }
 
   /** Resolves once no thread uses the descriptor. Until then, requests must still be answered. */
