@@ -2,6 +2,7 @@
 import {
   type DirectIo,
   DirectIoError,
+  type Iomode,
   type Layout,
   type LayoutFile,
   type LayoutUpdate,
@@ -49,13 +50,13 @@ export abstract class StripedLayout<C extends Component> implements Layout {
     private readonly holder: Pick<LayoutFile, 'returnSoon'>,
   ) {}
 
-  protected abstract decode(body: Buffer): DecodedSegment<C>;
+  protected abstract decode(body: Buffer, iomode: Iomode): DecodedSegment<C>;
   /** The body of a LAYOUTCOMMIT, once all is flushed. */
   protected abstract encodeUpdate(hasFailedWrite: boolean): Promise<Buffer>;
   protected abstract encodeReturn(failures: readonly (FailedIo & { component: C })[]): Buffer;
 
   async add({ start, end, iomode, body }: Segment): Promise<void> {
-    const { map, firstIndex, components } = this.decode(body);
+    const { map, firstIndex, components } = this.decode(body, iomode);
     const geometry = new Geometry(map);
     checkComponents(geometry, firstIndex, components);
     const members = components.map((component) => component && { component, state: this.#stateOf(component) });

@@ -70,13 +70,7 @@ export const createProvider: ProviderFactory<DraftOptions> = async (host, option
     },
     createStorage: cluster.createStorage,
     fence: cluster.fence,
-    grant: (layout, { iomode, ...range }) =>
-      cluster.segmentsFor(layout, range).map((segment) => ({
-        start: segment.start,
-        end: segment.end,
-        iomode,
-        body: bodyFor(layout.file, segment, iomode),
-      })),
+    grant: (layout, request) => cluster.grant(layout, request, bodyFor),
     deviceAddress(deviceId) {
       const addresses = servers.find(({ id }) => id.equals(deviceId))?.server.endpoints.map(netAddressOf);
       const protocol = model === 'nfs3' ? { version: 3, minorVersion: 0 } : { version: 4, minorVersion: 1 };

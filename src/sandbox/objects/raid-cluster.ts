@@ -1,7 +1,15 @@
 /** What the MDS does alike for objects and for the early flex-files dialect: segments, lost components and repair. */
 import type { FailedIo } from '../../layouts/striping/wire.js';
 import { KiB, type Range, roundDown, WHOLE_FILE } from '../../support/range.js';
-import type { FileStorage, HeldLayout, LayoutRequest, ProviderHost, SandboxFile } from '../provider.js';
+import type {
+  FileStorage,
+  GrantedSegment,
+  HeldLayout,
+  Iomode,
+  LayoutRequest,
+  ProviderHost,
+  SandboxFile,
+} from '../provider.js';
 import type { Server } from '../server.js';
 import { RaidFile } from './raid-file.js';
 import { Seating, type Shape, upTo } from './seating.js';
@@ -45,7 +53,7 @@ export interface RaidSegment extends Range {
 
 export class RaidCluster {
   #seating: Seating;
-  #isPartial: boolean;
+  isPartial: boolean;
   /** Components that stay missing even while their device answers. */
   readonly #condemned = new WeakSet<FileStorage>();
 
@@ -55,7 +63,7 @@ export class RaidCluster {
     private readonly devices: readonly RaidDevice[],
   ) {
     this.#seating = seatingFor(options);
-    this.#isPartial = options.partial ?? false;
+    this.isPartial = options.partial ?? false;
   }
 
   readonly createStorage = (file: SandboxFile): RaidFile => {
@@ -77,7 +85,7 @@ export class RaidCluster {
     /** For files that are first written from now on. What is left out is as by default. */
     reshape: (options: RaidOptions): void => {
       this.#seating = seatingFor(options);
-      this.#isPartial = options.partial ?? false;
+      this.isPartial = options.partial ?? false;
       if (this.#seating.componentCount > this.devices.length) throw new Error('the shape needs more devices');
     },
     /** Wipes components, and marks them as missing in layouts until `rebuildComponents`. */
@@ -103,10 +111,24 @@ export class RaidCluster {
     },
   };
 
-  /** What to grant. Components whose devices have come back are rebuilt first. */
-  segmentsFor({ file }: HeldLayout, request: Omit<LayoutRequest, 'iomode'>): RaidSegment[] {
+  /** Components whose devices have come back are rebuilt first. */
+  grant(
+    { file }: HeldLayout,
+    request: LayoutRequest,
+    bodyFor: (file: SandboxFile, segment: RaidSegment, iomode: Iomode) => Buffer,
+  ): GrantedSegment[] {
     const raid = this.#raidOf(file);
     if ([...file.layouts].every(({ segments }) => segments.length === 0)) this.#rebuild(raid);
+    const { iomode } = request;
+    return this.#segmentsFor(raid, request).map((segment) => ({
+      start: segment.start,
+      end: segment.end,
+      iomode,
+      body: bodyFor(file, segment, iomode),
+    }));
+  }
+
+  #segmentsFor(raid: RaidFile, request: LayoutRequest): RaidSegment[] {
     const { seating, missing, components } = raid;
     const all = components.map((storage, index) => ({
       device: this.devices[index] as RaidDevice,
@@ -114,7 +136,7 @@ export class RaidCluster {
       isMissing: missing.has(index),
     }));
     const { shape } = seating;
-    if (!this.#isPartial) return [{ ...WHOLE_FILE, shape, firstIndex: 0, listed: all, within: WHOLE_FILE }];
+    if (!this.isPartial) return [{ ...WHOLE_FILE, shape, firstIndex: 0, listed: all, within: WHOLE_FILE }];
     const segments: RaidSegment[] = [];
     do {
       const { indices, ...part } = partAt(seating, segments.at(-1)?.end ?? request.start);
