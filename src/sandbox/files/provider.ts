@@ -172,7 +172,11 @@ class FilesProvider implements LayoutProvider {
       },
       read: (offset, into) => eachPiece(offset, into, (at, piece) => file.storage.read(at, piece)),
       write: (offset, data, isStable) =>
-        eachPiece(offset, data, (at, piece) => file.journal.write(at, piece, isStable ? undefined : server)),
+        eachPiece(offset, data, (at, piece) => {
+          file.journal.write(at, piece, isStable ? undefined : server);
+          // In these two cases Linux's client sends no LAYOUTCOMMIT.
+          if (isStable || commitThroughMds) this.host.noteWrite(file, at + piece.length);
+        }),
       commit: (call) => {
         if (commitThroughMds) this.#referee.wrong(call, 'INVAL', 'a COMMIT that belongs at the MDS');
         file.journal.commit(server);
