@@ -7,17 +7,21 @@
 
 #include <errno.h>
 #include <linux/fs.h>
+#include <linux/magic.h>
 #include <linux/pr.h>
 #include <pthread.h>
 #include <semaphore.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/ioctl.h>
+#include <sys/mman.h>
+#include <sys/statfs.h>
 #include <sys/uio.h>
 #include <time.h>
 #include <unistd.h>
 
 #define STACK_BYTES (256 * 1024)
+#define MAX_RESIDENT_PAGES 512
 
 struct request {
   int64_t (*perform)(const struct request *request);
@@ -173,13 +177,32 @@ HELPER_FUNCTION(diskRegister) {
   return start(env, request, NULL, args[4]);
 }
 
+/* For the two local file systems that refuse RWF_NOWAIT: asks whether the pages are in memory, and then reads them. */
+static int64_t read_if_resident(int fd, struct bytes buffer, int64_t offset) {
+  struct statfs system;
+  if (fstatfs(fd, &system) < 0) return -errno;
+  if (system.f_type != TMPFS_MAGIC && system.f_type != OVERLAYFS_SUPER_MAGIC) return -EOPNOTSUPP;
+  size_t page = sysconf(_SC_PAGESIZE);
+  size_t span = offset % page + buffer.length;
+  size_t pages = (span + page - 1) / page;
+  if (pages > MAX_RESIDENT_PAGES) return -EAGAIN;
+  void *mapping = mmap(NULL, span, PROT_READ, MAP_SHARED, fd, offset - offset % page);
+  if (mapping == MAP_FAILED) return -errno;
+  unsigned char states[MAX_RESIDENT_PAGES];
+  bool resident = mincore(mapping, span, states) == 0;
+  munmap(mapping, span);
+  for (size_t index = 0; resident && index < pages; index++) resident = states[index] & 1;
+  return resident ? or_errno(pread(fd, buffer.data, buffer.length, offset)) : -EAGAIN;
+}
+
 HELPER_FUNCTION(diskReadCached) {
   int32_t fd;
   struct bytes buffer;
   int64_t offset;
   REQUIRE(get_int32(env, args[0], &fd) && get_bytes(env, args[1], &buffer) && get_int64(env, args[2], &offset));
   struct iovec vector = {buffer.data, buffer.length};
-  return make_number(env, or_errno(preadv2(fd, &vector, 1, offset, RWF_NOWAIT)));
+  int64_t result = or_errno(preadv2(fd, &vector, 1, offset, RWF_NOWAIT));
+  return make_number(env, result == -EOPNOTSUPP ? read_if_resident(fd, buffer, offset) : result);
 }
 
 HELPER_FUNCTION(diskSize) {

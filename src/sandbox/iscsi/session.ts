@@ -119,8 +119,10 @@ export class TargetSession {
   #answer(opcode: number, taskTag: number, data: Buffer): void {
     const reply = (code: number, payload: Buffer): void =>
       this.#write(this.#status(code, Flag.final, { taskTag, transferTag: NO_TAG }), payload);
-    if (opcode === Opcode.nopOut) reply(Opcode.nopIn, data);
-    else if (opcode === Opcode.text) reply(Opcode.textResponse, encodeText([['TargetName', this.target.name]]));
+    if (opcode === Opcode.nopOut) {
+      this.target.server.begin('ping');
+      reply(Opcode.nopIn, data);
+    } else if (opcode === Opcode.text) reply(Opcode.textResponse, encodeText([['TargetName', this.target.name]]));
     else {
       demand(opcode === Opcode.logout, 'an unknown opcode');
       this.target.server.begin('logout');

@@ -1,7 +1,9 @@
+import type { Range } from '../../support/range.js';
 import { DataFile } from '../data-file.js';
+import type { FileStorage } from '../provider.js';
 
 /** A user object. The metadata server reaches it through these methods, with no capability. */
-export class StoredObject {
+export class StoredObject implements FileStorage {
   length = 0;
   /** A capability is good only while it carries this tag. */
   policyTag = 1;
@@ -23,6 +25,15 @@ export class StoredObject {
   write(offset: number, data: Buffer): void {
     this.#file.write(offset, data);
     this.length = Math.max(this.length, offset + data.length);
+  }
+
+  punch(range: Range): void {
+    this.#file.punch(range);
+    if (range.end >= this.length) this.length = Math.min(this.length, range.start);
+  }
+
+  dataRanges(): readonly Range[] {
+    return this.#file.dataRanges();
   }
 
   truncate(length: number): void {

@@ -9,6 +9,8 @@ import { PduReader, type PduSink } from './wire/pdu-reader.js';
 /** Only a host that is there, and has heard us, can cause these. */
 const PEER_ERRORS = new Set(['ECONNREFUSED', 'ECONNRESET', 'EPIPE']);
 
+export const HUNG_UP = 'the target closed the connection';
+
 /** A connection has ended or could not be made. Another may do better. */
 export class LinkLost extends StorageError {
   constructor(
@@ -48,7 +50,7 @@ export class Channel {
     });
     const onread = { buffer: () => this.reader.nextBuffer(), callback: (length: number) => this.#read(length) };
     this.#socket = connect({ host: portal.host, port: portal.port, noDelay: true, onread })
-      .on('end', () => this.end('the target closed the connection', true))
+      .on('end', () => this.end(HUNG_UP, true))
       .on('error', (error) =>
         this.end(systemCodeOf(error) ?? error.message, PEER_ERRORS.has(systemCodeOf(error) ?? '')),
       );

@@ -3,7 +3,7 @@ import { getHashes } from 'node:crypto';
 import { KiB, MiB } from '../../support/range.js';
 import { StorageError } from '../disk.js';
 import { isIscsiName, type Portal, parsePortal } from './address.js';
-import { Channel, LinkLost } from './channel.js';
+import { Channel, HUNG_UP, LinkLost } from './channel.js';
 import type { Chap } from './chap.js';
 import {
   At,
@@ -170,10 +170,12 @@ class Login {
             ['SessionType', 'Normal'],
             ['TargetName', targetName],
           ];
-    await this.#send(
-      [['InitiatorName', name], ...session, ['AuthMethod', chap ? 'CHAP,None' : 'None']],
-      Stage.operational,
-    );
+    const opening: TextKeys = [['InitiatorName', name], ...session, ['AuthMethod', chap ? 'CHAP,None' : 'None']];
+    await this.#send(opening, Stage.operational).catch((error: unknown) => {
+      // Linux's target hangs up, with no status, on an initiator that does not offer the CHAP it demands.
+      if (chap || !(error instanceof LinkLost && error.message.endsWith(HUNG_UP))) throw error;
+      throw new LinkLost(`${error.message}; if it wants CHAP, give chapuser= and chapfile=`, true);
+    });
     const method = this.#answers.get('AuthMethod') ?? 'None';
     if (method === 'CHAP' && chap !== undefined) await this.#authenticate(chap);
     else if (method !== 'None') this.#refuse('the target demands authentication (give chapuser= and chapfile=)');

@@ -2,7 +2,7 @@ import { constants, readSync, writeSync } from 'node:fs';
 import { type FileHandle, open } from 'node:fs/promises';
 import { constants as system } from 'node:os';
 import { getSystemErrorName } from 'node:util';
-import { type Completion, type DiskHelper, diskHelper } from '../../native/disk.js';
+import type { Completion, DiskHelper } from '../../native/disk.js';
 import { Condition, ignore, Semaphore, within } from '../../support/async.js';
 import { MAX_IO, Slab } from '../../support/slab.js';
 import { type Drive, type Gate, StorageError, timedOut } from '../disk.js';
@@ -58,7 +58,7 @@ export class LocalDrive implements Drive {
   }
 
   /** Fails with the system's own error if the path cannot be opened. */
-  static async open(options: LocalOptions, helper: DiskHelper | undefined = diskHelper()): Promise<LocalDrive> {
+  static async open(options: LocalOptions, helper: DiskHelper | undefined): Promise<LocalDrive> {
     const isImage = options.kind === 'image';
     if (!isImage && helper === undefined) throw new Error('block devices need the native helper, which is not built');
     const file = await open(options.path, ACCESS_FLAGS[options.access] | (isImage ? 0 : constants.O_DIRECT));

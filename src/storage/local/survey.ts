@@ -1,5 +1,6 @@
 import { constants } from 'node:fs';
 import { open, stat } from 'node:fs/promises';
+import { diskHelper } from '../../native/disk.js';
 import { backoffMs, ignore, sleep, within } from '../../support/async.js';
 import { systemCodeOf } from '../../support/errors.js';
 import { type Candidate, identityOf, problemWith, type Survey } from '../candidate.js';
@@ -45,7 +46,8 @@ class LocalSurvey {
     if (this.options.patterns.length === 0) {
       for (const device of devices) {
         const isEmpty = device.size === 0 && device.designators.length === 0;
-        if (!isEmpty && viaMultipath(device, devices) === device) candidates.push(await this.#device(device, false));
+        const isOnPath = (device.partition?.of ?? device).multipath !== undefined;
+        if (!isEmpty && !isOnPath) candidates.push(await this.#device(device, false));
       }
     }
     const byName = new Map(candidates.map((candidate) => [candidate.name, candidate]));
@@ -152,7 +154,7 @@ class LocalSurvey {
   }
 
   #openInTime(options: LocalOptions): Promise<Drive> {
-    const opening = LocalDrive.open(options);
+    const opening = LocalDrive.open(options, diskHelper());
     return within(options.ioTimeoutMs, opening, () => {
       opening.then((drive) => drive.close()).catch(ignore);
       return timedOut(options.path);

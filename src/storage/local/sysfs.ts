@@ -44,6 +44,10 @@ export class Sysfs {
     for (const { partition, path, use } of byName.values()) {
       if (partition !== undefined && use !== undefined) partition.of.use ??= `in use: ${path} is ${use}`;
     }
+    // Writing to one path of a multipath device would go round its holder.
+    for (const device of byName.values()) {
+      if (device.partition?.of.multipath !== undefined) device.use ??= `held by ${device.partition.of.multipath.name}`;
+    }
     return [...byName.values()];
   }
 

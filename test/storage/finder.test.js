@@ -1,0 +1,132 @@
+import { linkSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import t from 'tap';
+import { seeded } from '../support/random.js';
+import { descriptor, hex, KiB, NAA, open, readBack, useDirectory, useFinder, useTarget } from './support.js';
+
+const random = seeded('finder');
+const SIZE = 64 * KiB;
+
+function useImages(t, count) {
+  const directory = useDirectory(t);
+  const images = Array.from({ length: count }, (_, index) => ({
+    path: join(directory, `${index}.img`),
+    bytes: random.bytes(SIZE),
+  }));
+  for (const { path, bytes } of images) writeFileSync(path, bytes);
+  return { directory, images, finder: useFinder(t, { devices: [join(directory, '*.img')] }) };
+}
+
+const part = (bytes, offset, length) => ({ offset, contents: bytes.subarray(offset).subarray(0, length) });
+
+t.test('a signature of many parts, across sectors and from the end, picks one image', async (t) => {
+  const { images, finder } = useImages(t, 3);
+  const { path, bytes } = images[1];
+  const parts = [part(bytes, 510, 4), part(bytes, -3, 3), part(bytes, -1030, 20), part(bytes, 0, 0)];
+  const disk = await finder.openBySignature(parts);
+  t.match(disk, { name: path, size: SIZE, sectorSize: 512 });
+  await disk.write(4096, Buffer.alloc(512, 1), open);
+  await disk.flush();
+  bytes.fill(1, 4096, 4608);
+  for (const image of images) t.ok(readFileSync(image.path).equals(image.bytes));
+
+  for (const [offset, length] of [
+    [-512, 512],
+    [1, 512],
+    [0, 511],
+    [SIZE, 512],
+    [Number.NaN, 512],
+  ]) {
+    await t.rejects(disk.write(offset, Buffer.alloc(length), open), /not whole sectors within/);
+  }
+  await disk.close();
+  await t.rejects(readBack(disk, 0, 512), /has been closed/);
+
+  for (const offset of [7, SIZE - 1, -SIZE - 1, 2 ** 63]) {
+    const wrong = [...parts, { offset, contents: hex('abcd') }];
+    await t.rejects(finder.openBySignature(wrong), { code: 'unreachable', message: /^no disk has the signature/ });
+  }
+});
+
+t.test('a weak signature is refused though a disk has it', async (t) => {
+  const { images, finder } = useImages(t, 1);
+  const { path, bytes } = images[0];
+  writeFileSync(path, bytes.fill(0, 1024, 2048));
+  await t.rejects(finder.openBySignature([]), /too short/);
+  await t.rejects(finder.openBySignature([part(bytes, 0, 15)]), /too short: it has 15 bytes/);
+  await t.rejects(finder.openBySignature(Array(16).fill(part(bytes, 0, 4))), /too short: it has 4 bytes/);
+  await t.rejects(finder.openBySignature([part(bytes, 1024, 64)]), /all zeros/);
+});
+
+t.test('a disk and its clone are both refused, but two names of one disk are not', async (t) => {
+  const { directory, images, finder } = useImages(t, 1);
+  const { path, bytes } = images[0];
+  linkSync(path, join(directory, 'hard.img'));
+  symlinkSync(path, join(directory, 'soft.img'));
+  await (await finder.openBySignature([part(bytes, 32, 16)])).close();
+  writeFileSync(join(directory, 'clone.img'), bytes);
+  await t.rejects(finder.openBySignature([part(bytes, 32, 16)]), /0\.img and .*clone\.img.* are different disks/);
+});
+
+t.test('an image is used only when it is named, and what is wrong with a name is said', async (t) => {
+  const { directory, images } = useImages(t, 1);
+  const signature = [part(images[0].bytes, 0, 16)];
+  const find = (...devices) => useFinder(t, { devices }).openBySignature(signature);
+  await t.rejects(find(), /name it with device= or iscsi=/);
+  await t.rejects(find(join(directory, 'x*')), /nothing matches device=.*x\*/);
+  await t.rejects(find(directory), /neither a block device nor a file/);
+  const odd = join(directory, 'a [b] {c,d}');
+  writeFileSync(odd, images[0].bytes);
+  await (await find(odd, join(directory, 'missing'))).close();
+});
+
+t.test('each type of designator is matched against every descriptor of the unit itself', async (t) => {
+  const own = [
+    { codeSet: 2, type: 1, value: Buffer.from('VENDOR  serial-1') },
+    { codeSet: 1, type: 2, value: hex('0011223344556677') },
+    { ...NAA, value: hex('5000c50012345678') },
+    NAA,
+    { codeSet: 3, type: 8, value: Buffer.from('iqn.2025-01.com.example:lu1\0') },
+  ];
+  const ofPort = { ...NAA, value: hex('5000c500aaaaaaaa') };
+  const { lun } = await useTarget(t, {
+    identification: Buffer.concat([descriptor(ofPort, 1), ...own.map((one) => descriptor(one))]),
+  });
+  const finder = useFinder(t, { luns: [lun] });
+  for (const designator of [...own, { codeSet: 2, type: 8, value: Buffer.from('iqn.2025-01.com.example:lu1') }]) {
+    await t.resolves(finder.openByDesignator(designator, 1n));
+  }
+  for (const designator of [
+    ofPort,
+    { ...NAA, type: 2 },
+    { ...NAA, codeSet: 2 },
+    { ...NAA, value: NAA.value.subarray(0, 8) },
+  ]) {
+    await t.rejects(finder.openByDesignator(designator, 1n), /^no disk has the designator/);
+  }
+  await t.rejects(finder.openByDesignator({ ...NAA, value: Buffer.alloc(0) }, 1n), /cannot name a disk/);
+  await t.rejects(finder.openByDesignator(NAA, 0n), /key is zero/);
+});
+
+t.test('units that share only one of their designators are clones, and get no key', async (t) => {
+  const serial = (text) =>
+    Buffer.concat([descriptor(NAA), descriptor({ codeSet: 2, type: 1, value: Buffer.from(text) })]);
+  const targets = [
+    await useTarget(t, { identification: serial('one') }),
+    await useTarget(t, { identification: serial('two') }),
+  ];
+  await t.rejects(
+    useFinder(t, { luns: targets.map(({ lun }) => lun) }).openByDesignator(NAA, 1n),
+    /are different disks/,
+  );
+  t.same(
+    targets.map(({ count }) => count('reserveOut')),
+    [0, 0],
+  );
+});
+
+t.test('two portals of one unit are one disk', async (t) => {
+  const { lun, target, unit } = await useTarget(t);
+  await useFinder(t, { luns: [lun, { ...lun, lun: 0, ...(await target.listen()) }] }).openByDesignator(NAA, 1n);
+  t.equal(unit.keyByPort.size, 1);
+});

@@ -1,0 +1,126 @@
+import { readFileSync, truncateSync, writeFileSync } from 'node:fs';
+import { constants } from 'node:os';
+import { join } from 'node:path';
+import t from 'tap';
+import { diskHelper } from '../../../dist/native/disk.js';
+import { LocalDrive } from '../../../dist/storage/local/local-drive.js';
+import { Slab } from '../../../dist/support/slab.js';
+import { eventually } from '../../support/process.js';
+import { seeded } from '../../support/random.js';
+import { MiB, open, readBack, useDirectory } from '../support.js';
+
+const random = seeded('drive');
+const real = diskHelper();
+const uncached = { ...real, diskReadCached: () => -constants.errno.EAGAIN };
+
+async function useDrive(t, helper, ioTimeoutMs = 20_000) {
+  const path = join(useDirectory(t), 'disk.img');
+  writeFileSync(path, Buffer.alloc(4 * MiB));
+  const drive = await LocalDrive.open({ path, kind: 'image', access: 'write', ioTimeoutMs }, helper);
+  t.teardown(() => drive.close());
+  return { drive, path };
+}
+
+/** A disk that takes requests and does nothing until it is told to. */
+function stalled(base = uncached) {
+  const held = [];
+  const diskTransfer = (fd, writing, buffer, offset, _startBy, done) =>
+    held.push(() => real.diskTransfer(fd, writing, buffer, offset, real.diskClock() + 60_000, done));
+  return { held, helper: { ...base, diskTransfer } };
+}
+
+for (const [name, helper] of Object.entries({
+  'from the cache': real,
+  'on threads': uncached,
+  'with no helper': undefined,
+})) {
+  t.test(`I/O ${name}`, async (t) => {
+    const { drive, path } = await useDrive(t, helper);
+    const data = random.bytes(3 * MiB + 1).subarray(1);
+    await drive.write(512, data, open);
+    await drive.flush();
+    t.ok(
+      readFileSync(path)
+        .subarray(512, 512 + data.length)
+        .equals(data),
+    );
+    t.ok((await readBack(drive, 512, data.length)).equals(data));
+
+    const closed = new Error('closed');
+    for (const direction of ['read', 'write']) {
+      const gate = () => {
+        throw closed;
+      };
+      t.equal(await drive[direction](0, Buffer.alloc(512, 1), gate).catch((error) => error), closed);
+    }
+    t.equal(readFileSync(path)[0], 0);
+    truncateSync(path, 1024);
+    await t.rejects(readBack(drive, 512, 1024), { code: 'io', message: /ends early/ });
+    t.equal(Slab.outstanding, 0);
+  });
+}
+
+t.test('a cached image is read with no thread, also on a file system that cannot be told not to wait', async (t) => {
+  const path = join(useDirectory(t, '/dev/shm'), 'disk.img');
+  const data = random.bytes(2 * MiB);
+  writeFileSync(path, data);
+  const drive = await LocalDrive.open({ path, kind: 'image', access: 'look', ioTimeoutMs: 1000 }, stalled(real).helper);
+  t.ok((await readBack(drive, 512, MiB)).equals(data.subarray(512, 512 + MiB)));
+  await drive.close();
+});
+
+t.test('a request meets the gate only when the kernel can take it', async (t) => {
+  const { held, helper } = stalled();
+  const { drive, path } = await useDrive(t, helper);
+  let isOpen = true;
+  const gate = () => {
+    if (!isOpen) throw new Error('closed');
+  };
+  const writes = Promise.allSettled(
+    Array.from({ length: 40 }, (_, index) => drive.write(512 * index, Buffer.alloc(512, 1), gate)),
+  );
+  await eventually('a full queue', () => held.length === 32);
+  isOpen = false;
+  for (const go of held) go();
+  t.equal((await writes).filter(({ status }) => status === 'rejected').length, 8);
+  t.equal(readFileSync(path).indexOf(0), 32 * 512);
+});
+
+t.test('a thread that starts late does nothing, and the gate is asked again', async (t) => {
+  const late = { ...real, diskClock: () => real.diskClock() - 1000 };
+  const { drive, path } = await useDrive(t, late);
+  let asked = 0;
+  const gate = () => {
+    if (++asked > 1) throw new Error('closed');
+  };
+  await t.rejects(drive.write(0, Buffer.alloc(512, 1), gate), { message: 'closed' });
+  t.equal(readFileSync(path)[0], 0);
+});
+
+t.test('after a timeout the buffers are free, and settle waits for the write', async (t) => {
+  const { held, helper } = stalled();
+  const { drive, path } = await useDrive(t, helper, 50);
+  const [data, into] = [Buffer.alloc(512, 1), Buffer.alloc(512, 7)];
+  const requests = [drive.read(512, into, open), ...Array.from({ length: 33 }, () => drive.write(0, data, open))];
+  await Promise.all(requests.map((request) => t.rejects(request, { code: 'timeout' })));
+  data.fill(9);
+  const settled = drive.settle().then(() => readFileSync(path)[0]);
+  for (const go of held) go();
+  t.equal(await settled, 1);
+  await eventually('the read', () => Slab.outstanding === 0);
+  t.same(into, Buffer.alloc(512, 7));
+  t.equal(held.length, 32, 'what timed out in the queue is never sent');
+});
+
+t.test('failures have their kinds', async (t) => {
+  const failing = (errno) => ({
+    ...uncached,
+    diskTransfer: (...args) => args.at(-1)(-errno),
+    diskFlush: (_, done) => done(-errno),
+  });
+  await t.rejects(readBack((await useDrive(t, failing(52))).drive, 0, 512), { code: 'fenced' });
+  const { drive } = await useDrive(t, failing(constants.errno.EIO));
+  await t.rejects(drive.flush(), { code: 'io', message: /failed a flush: EIO/ });
+  t.equal(drive.losses, 1);
+  await t.rejects((await useDrive(t, real)).drive.register(1n), { code: 'unreachable', message: /ENOTTY/ });
+});
