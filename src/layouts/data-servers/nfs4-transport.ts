@@ -94,8 +94,10 @@ export class Nfs4Transport implements Transport {
     const { mds, options } = this;
     const { identity, connections } = mds.options;
     const leaseSeconds = mds.lease.durationMs / 1000;
+    // Once more on the address that failed, and once on each other: a mirror or the MDS beats waiting for a restart.
+    const maxAttempts = options.endpoints.length + 1;
     const client = await Nfs4Client.connect(
-      { ...options, role: 'dataServer', identity, connections, leaseSeconds },
+      { ...options, role: 'dataServer', identity, connections, leaseSeconds, maxAttempts },
       options.patienceMs,
     );
     const { clientId, serverOwner } = client.registration;

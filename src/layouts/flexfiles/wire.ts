@@ -6,7 +6,7 @@ import * as xdr from '../../xdr/index.js';
 
 const { size64, uint32 } = xdr;
 
-export const MAX_MIRRORS = 16;
+const MAX_MIRRORS = 16;
 const MAX_STRIPES = 4096;
 const MAX_PATHS = 256;
 const MAX_VERSIONS = 16;

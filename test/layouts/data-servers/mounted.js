@@ -11,6 +11,9 @@ export const DATA = seeded('mounted').bytes(MiB + 4321);
 /** A short time limit for a data server, for tests that wait it out. */
 export const IMPATIENT = 'iotimeo=2';
 
+/** A dead server must be given up for refusing connections, long before any time limit. */
+export const TIME_LIMIT_BY_STRIKE = { freeze: IMPATIENT, kill: 'iotimeo=3600' };
+
 export async function useCluster(t, layout, { options = [], ...config } = {}) {
   const sandbox = await useSandbox(t, { layouts: [{ stripeUnit: 64 * KiB, ...layout }], ...config });
   const mount = await useMount(t, sandbox.source, [...sandbox.mountOptions, 'smallfile=0', options].flat());
@@ -96,10 +99,10 @@ export async function checkOneSetUpEach(t, { writesRight, perServer, throughMds 
   t.equal(await throughMds(), 0);
 }
 
-/** `faults` are pairs of what the log should say and what to do to the MDS's replies. */
+/** `faults` are pairs of what the log should say and what, if anything, to do to the MDS's replies. */
 export async function checkNonsenseFallsBack(t, { sandbox, mount, writesRight, perServer }, faults) {
   for (const [index, [reason, fault]] of faults.entries()) {
-    await sandbox.inject('mds', { ...fault, times: Infinity });
+    if (fault !== undefined) await sandbox.inject('mds', { ...fault, times: Infinity });
     t.ok(await writesRight(`nonsense-${index}`));
     t.same(await sandbox.layouts(`nonsense-${index}`), [], 'the layout was returned');
     await eventually(`${reason} in the log`, () => reason.test(mount.log()));

@@ -61,7 +61,7 @@ for (const commitThroughMds of [false, true]) {
 
 for (const strike of ['freeze', 'kill']) {
   t.test(`a copy finishes through the MDS after a ${strike} of a data server`, async (t) => {
-    const cluster = await useFiles(t, {}, { options: IMPATIENT });
+    const cluster = await useFiles(t, {}, { options: shared.TIME_LIMIT_BY_STRIKE[strike] });
     await shared.checkCopySurvives(t, cluster, () => cluster.sandbox[strike]('ds0'));
     t.match(await cluster.errorsReported(), [{ via: 'layoutError', status: Status.NXIO }]);
   });
@@ -100,6 +100,6 @@ t.test('32 writers set up each data server once, and unmounting ends its session
 
 t.test('a nonsensical layout is logged and returned, and the MDS serves', async (t) => {
   const body = xdr.encode(wire.deviceAddress, { stripeIndices: [1], dataServers: [[]] });
-  await shared.checkNonsenseFallsBack(t, await useFiles(t, { stripeUnit: 0 }), [[/stripe unit of zero/, {}]]);
+  await shared.checkNonsenseFallsBack(t, await useFiles(t, { stripeUnit: 0 }), [[/stripe unit of zero/]]);
   await shared.checkNonsenseFallsBack(t, await useFiles(t), [[/out of range/, { operation: 'getDeviceInfo', body }]]);
 });

@@ -55,7 +55,11 @@ for (const [strike, version] of [
   ['kill', '4.1'],
 ]) {
   t.test(`a copy finishes on the other mirror after a ${strike} of an NFSv${version} data server`, async (t) => {
-    const cluster = await useFlex(t, { ...MIRRORED, versions: [version] }, { options: IMPATIENT });
+    const cluster = await useFlex(
+      t,
+      { ...MIRRORED, versions: [version] },
+      { options: shared.TIME_LIMIT_BY_STRIKE[strike] },
+    );
     const { sandbox, mount } = cluster;
     await shared.checkCopySurvives(t, cluster, () => sandbox[strike]('ds0'));
     t.equal(await sha256OfFile(mount.path('copy')), await sandbox.sha256('copy'));
