@@ -6,7 +6,7 @@ import type { Storage } from './storage.js';
 
 type Loader = (context: DriverContext, options: MountOptions, storage: Storage) => Promise<LayoutDriver>;
 
-const LOADERS: Partial<Record<LayoutName, Loader>> = {
+const LOADERS: Readonly<Record<LayoutName, Loader>> = {
   async block(context, _, storage) {
     const { createBlockDriver } = await import('../layouts/block/driver.js');
     return createBlockDriver(context, { disks: await storage.disks() });
@@ -24,10 +24,11 @@ const LOADERS: Partial<Record<LayoutName, Loader>> = {
   async files(context) {
     return (await import('../layouts/files/driver.js')).createFilesDriver(context);
   },
+  async objects(context, { mirrors, allowNosec }, storage) {
+    const { createObjectsDriver } = await import('../layouts/objects/driver.js');
+    return createObjectsDriver(context, { initiator: await storage.initiator(), mirrors, allowNosec });
+  },
 };
 
 export const driverSources = (options: MountOptions, storage: Storage): DriverSource[] =>
-  options.layouts.flatMap((name) => {
-    const load = LOADERS[name];
-    return load === undefined ? [] : [{ name, load: (context: DriverContext) => load(context, options, storage) }];
-  });
+  options.layouts.map((name) => ({ name, load: (context) => LOADERS[name](context, options, storage) }));
