@@ -25,6 +25,7 @@ const MAX_IN_FLIGHT = 64;
 const PING_INTERVAL_MS = 5000;
 const SILENT_INTERVALS = 4;
 const LOGOUT_WITHIN_MS = 2000;
+const REGATE_MS = 100;
 
 /** Tags below this are for pings and the logout. */
 const FIRST_TASK_TAG = 16;
@@ -186,12 +187,16 @@ export class Connection implements ChannelListener {
     this.#send(task, pdus);
   }
 
+  /** What the kernel has no room for stays in this process, so its gate is asked again until it has gone. */
   #send(task: Task, pdus: readonly Pdu[]): void {
+    let watcher: NodeJS.Timeout | undefined;
     task.unsent++;
     this.#channel.send(pdus, () => {
+      clearInterval(watcher);
       task.unsent--;
       this.#finish(task);
     });
+    if (!this.#channel.isDrained) watcher = setInterval(() => this.#passesGate(task), REGATE_MS);
   }
 
   #sendImmediate(header: Buffer, data = NO_DATA): void {

@@ -29,6 +29,7 @@ export class Session {
   #login: Promise<Connection> | undefined;
   /** A connection has ended with writes that the target may yet carry out. */
   #hasLooseWrites = false;
+  #settling: Promise<void> | undefined;
   #closed = false;
 
   constructor(
@@ -57,7 +58,14 @@ export class Session {
    * A new login ends the old session's tasks before it succeeds (RFC 7143, section 6.3.5). A target that turns us away
    * has seen the old connection end, and drops them by itself (section 7.6). Silence proves nothing, so this waits.
    */
-  async settle(): Promise<void> {
+  settle(): Promise<void> {
+    this.#settling ??= this.#outwaitLooseWrites().finally(() => {
+      this.#settling = undefined;
+    });
+    return this.#settling.then(() => (this.#hasLooseWrites && !this.#closed ? this.settle() : undefined));
+  }
+
+  async #outwaitLooseWrites(): Promise<void> {
     let refusedSince: number | undefined;
     for (let attempt = 0; this.#hasLooseWrites && !this.#closed; attempt++) {
       try {

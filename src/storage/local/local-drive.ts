@@ -33,6 +33,14 @@ const ACCESS_FLAGS = { look: constants.O_RDONLY, write: constants.O_RDWR, claim:
 
 const errnoOf = (error: unknown): number => (error as NodeJS.ErrnoException).errno ?? -system.errno.EIO;
 
+/** Disks that have been given up with requests in the kernel. Each new try would leave one more thread hanging. */
+const stuckPaths = new Set<string>();
+
+function markStuck(path: string, until: Promise<void>): void {
+  stuckPaths.add(path);
+  until.catch(ignore).then(() => stuckPaths.delete(path));
+}
+
 /** An image file, through the host's page cache, or a block device, round it: other hosts write that too. */
 export class LocalDrive implements Drive {
   readonly name: string;
@@ -44,6 +52,7 @@ export class LocalDrive implements Drive {
   #running = 0;
   readonly #ended = new Condition();
   readonly #overdueWrites = new Set<Promise<unknown>>();
+  readonly #flushes = new Set<Promise<void>>();
   #closed = false;
   #registered = false;
   #cacheAnswers: boolean;
@@ -59,6 +68,19 @@ export class LocalDrive implements Drive {
 
   /** Fails with the system's own error if the path cannot be opened. */
   static async open(options: LocalOptions, helper: DiskHelper | undefined): Promise<LocalDrive> {
+    const { path, ioTimeoutMs } = options;
+    if (stuckPaths.has(path)) throw new StorageError('timeout', `${path} has still not answered an earlier request`);
+    const opening = LocalDrive.#open(options, helper);
+    return within(ioTimeoutMs, opening, () => {
+      markStuck(
+        path,
+        opening.then((drive) => drive.close()),
+      );
+      return timedOut(path);
+    });
+  }
+
+  static async #open(options: LocalOptions, helper: DiskHelper | undefined): Promise<LocalDrive> {
     const isImage = options.kind === 'image';
     if (!isImage && helper === undefined) throw new Error('block devices need the native helper, which is not built');
     const file = await open(options.path, ACCESS_FLAGS[options.access] | (isImage ? 0 : constants.O_DIRECT));
@@ -83,18 +105,11 @@ export class LocalDrive implements Drive {
     return this.#transfer(true, offset, data, gate);
   }
 
+  /** Linux tells only one flush of a lost write, so `losses` is right only when those beside this one have ended too. */
   flush(): Promise<void> {
-    const { helper, file } = this;
-    const work = helper
-      ? this.#queue((done) => helper.diskFlush(file.fd, done))
-      : file.datasync().then(() => 0, errnoOf);
-    const check = (result: number): void => {
-      if (result === 0) return;
-      // Linux reports a lost write to one flush alone, though it may concern any file on the disk.
-      this.losses++;
-      throw this.#failure('flush', result);
-    };
-    return this.#inTime(work.then(check));
+    const flush: Promise<void> = this.#flush().finally(() => this.#flushes.delete(flush));
+    this.#flushes.add(flush);
+    return this.#inTime(flush.then(async () => void (await Promise.allSettled(this.#flushes))));
   }
 
   async settle(): Promise<void> {
@@ -121,7 +136,18 @@ export class LocalDrive implements Drive {
       while (this.#running > 0) await this.#ended.wait();
       await this.file.close();
     };
-    await this.#inTime(closing()).catch(ignore);
+    if (this.#running > 0) markStuck(this.name, closing());
+    else await this.#inTime(closing()).catch(ignore);
+  }
+
+  async #flush(): Promise<void> {
+    const { helper, file } = this;
+    const result = helper
+      ? await this.#queue((done) => helper.diskFlush(file.fd, done))
+      : await file.datasync().then(() => 0, errnoOf);
+    if (result === 0) return;
+    this.losses++;
+    throw this.#failure('flush', result);
   }
 
   #measure(): void {

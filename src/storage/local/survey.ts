@@ -1,10 +1,10 @@
 import { constants } from 'node:fs';
 import { open, stat } from 'node:fs/promises';
 import { diskHelper } from '../../native/disk.js';
-import { backoffMs, ignore, sleep, within } from '../../support/async.js';
+import { backoffMs, sleep } from '../../support/async.js';
 import { systemCodeOf } from '../../support/errors.js';
 import { type Candidate, identityOf, problemWith, type Survey } from '../candidate.js';
-import { type Drive, StorageError, timedOut } from '../disk.js';
+import { type Drive, StorageError } from '../disk.js';
 import { type Partition, readPartitions } from './gpt.js';
 import { LocalDrive, type LocalOptions } from './local-drive.js';
 import { type BlockDevice, Sysfs } from './sysfs.js';
@@ -87,7 +87,7 @@ class LocalSurvey {
       paths: [],
       use: undefined,
       partitionType: undefined,
-      open: (access) => this.#openInTime({ path, kind: 'image', access, ioTimeoutMs: this.options.ioTimeoutMs }),
+      open: (access) => this.#open({ path, kind: 'image', access }),
     };
   }
 
@@ -142,7 +142,7 @@ class LocalSurvey {
     for (let attempt = 1; ; attempt++) {
       try {
         if (access === 'write') await (await open(path, constants.O_RDONLY | constants.O_EXCL)).close();
-        return await this.#openInTime({ path, kind, access, rescan, ioTimeoutMs: this.options.ioTimeoutMs });
+        return await this.#open({ path, kind, access, rescan });
       } catch (error) {
         if (systemCodeOf(error) !== 'EBUSY') throw error;
         if (attempt === CLAIM_TRIES) {
@@ -153,12 +153,8 @@ class LocalSurvey {
     }
   }
 
-  #openInTime(options: LocalOptions): Promise<Drive> {
-    const opening = LocalDrive.open(options, diskHelper());
-    return within(options.ioTimeoutMs, opening, () => {
-      opening.then((drive) => drive.close()).catch(ignore);
-      return timedOut(options.path);
-    });
+  #open(options: Omit<LocalOptions, 'ioTimeoutMs'>): Promise<Drive> {
+    return LocalDrive.open({ ...options, ioTimeoutMs: this.options.ioTimeoutMs }, diskHelper());
   }
 
   #note(path: string, error: unknown): undefined {

@@ -85,15 +85,36 @@ t.test('data that is asked for after the gate has closed is withheld, and other 
   t.ok(bytes.subarray(0, 2 * MiB).equals(Buffer.concat([Buffer.alloc(MiB), Buffer.alloc(MiB, 2)])));
 });
 
-t.test('a timeout frees the buffers, and settle waits until the write cannot land', async (t) => {
-  const { disk, server, bytes } = await useDisk(t, {}, { ioTimeoutMs: 1000 });
+t.test('a write that the socket has no room for is withdrawn when its gate closes', async (t) => {
+  const { disk, target, count } = await useDisk(t, { size: 64 * MiB, firstBurst: MiB });
   await readBack(disk, 0, 512);
+  const [{ socket }] = target.sessionByPort.values();
+  socket.pause();
+  const data = Buffer.alloc(MiB, 1);
+  const asked = new Set();
+  const writes = Array.from({ length: 64 }, (_, index) =>
+    disk.write(index * MiB, data, () => {
+      if (asked.has(index)) asked.add('again');
+      if (asked.add(index).has('again')) throw new Error('closed');
+    }),
+  );
+  const outcomes = await Promise.all(writes.map((write) => write.catch(({ message }) => message)));
+  t.same([[...new Set(outcomes)], count('write')], [['closed'], 0]);
+});
+
+t.test('a timeout frees the buffers, and settle waits until the write cannot land', async (t) => {
+  const { disk, server, bytes, finder, lun } = await useDisk(t);
+  await readBack(disk, 0, 512);
+  const { options } = finder.options.initiator.attach(lun);
+  options.ioTimeoutMs = 500;
   server.setFrozen(true);
   const [data, into] = [Buffer.alloc(512, 1), Buffer.alloc(512, 7)];
   await Promise.all(
     [disk.write(0, data, open), disk.read(512, into, open)].map((io) => t.rejects(io, { code: 'timeout' })),
   );
   data.fill(9);
+  options.ioTimeoutMs = 20_000;
+  await eventually('both commands', () => server.counters.mostInFlight >= 2);
   const connections = server.counters.connections;
   const settled = disk.settle().then(() => bytes[0]);
   await eventually('a new connection', () => server.counters.connections > connections);

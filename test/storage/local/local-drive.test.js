@@ -10,13 +10,17 @@ import { seeded } from '../../support/random.js';
 import { MiB, open, readBack, useDirectory } from '../support.js';
 
 const random = seeded('drive');
+const SHORT_TIMEOUT_MS = 50;
 const real = diskHelper();
 const uncached = { ...real, diskReadCached: () => -constants.errno.EAGAIN };
 
 async function useDrive(t, helper, ioTimeoutMs = 20_000) {
   const path = join(useDirectory(t), 'disk.img');
   writeFileSync(path, Buffer.alloc(4 * MiB));
-  const drive = await LocalDrive.open({ path, kind: 'image', access: 'write', ioTimeoutMs }, helper);
+  const options = { path, kind: 'image', access: 'write', ioTimeoutMs: 20_000 };
+  const drive = await LocalDrive.open(options, helper);
+  // A short limit is for the I/O under test, not for opening on a busy machine.
+  options.ioTimeoutMs = ioTimeoutMs;
   t.teardown(() => drive.close());
   return { drive, path };
 }
@@ -64,7 +68,10 @@ t.test('a cached image is read with no thread, also on a file system that cannot
   const path = join(useDirectory(t, '/dev/shm'), 'disk.img');
   const data = random.bytes(2 * MiB);
   writeFileSync(path, data);
-  const drive = await LocalDrive.open({ path, kind: 'image', access: 'look', ioTimeoutMs: 1000 }, stalled(real).helper);
+  const drive = await LocalDrive.open(
+    { path, kind: 'image', access: 'look', ioTimeoutMs: 20_000 },
+    stalled(real).helper,
+  );
   t.ok((await readBack(drive, 512, MiB)).equals(data.subarray(512, 512 + MiB)));
   await drive.close();
 });
@@ -99,7 +106,7 @@ t.test('a thread that starts late does nothing, and the gate is asked again', as
 
 t.test('after a timeout the buffers are free, and settle waits for the write', async (t) => {
   const { held, helper } = stalled();
-  const { drive, path } = await useDrive(t, helper, 50);
+  const { drive, path } = await useDrive(t, helper, SHORT_TIMEOUT_MS);
   const [data, into] = [Buffer.alloc(512, 1), Buffer.alloc(512, 7)];
   const requests = [drive.read(512, into, open), ...Array.from({ length: 33 }, () => drive.write(0, data, open))];
   await Promise.all(requests.map((request) => t.rejects(request, { code: 'timeout' })));
@@ -110,6 +117,17 @@ t.test('after a timeout the buffers are free, and settle waits for the write', a
   await eventually('the read', () => Slab.outstanding === 0);
   t.same(into, Buffer.alloc(512, 7));
   t.equal(held.length, 32, 'what timed out in the queue is never sent');
+});
+
+t.test('a disk that hangs is not opened again until it has answered', async (t) => {
+  const { held, helper } = stalled();
+  const { drive, path } = await useDrive(t, helper, SHORT_TIMEOUT_MS);
+  await t.rejects(readBack(drive, 0, 512), { code: 'timeout' });
+  await drive.close();
+  const reopen = () => LocalDrive.open({ path, kind: 'image', access: 'look', ioTimeoutMs: 20_000 }, real);
+  await t.rejects(reopen(), /has still not answered/);
+  held[0]();
+  await (await eventually('the disk', () => reopen().catch(() => undefined))).close();
 });
 
 t.test('failures have their kinds', async (t) => {
