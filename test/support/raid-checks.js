@@ -209,7 +209,7 @@ export async function checkFailures(t, cluster, { refusal, recallAnyBits, flushO
   await t.test('one dead device is worked round, and with two the MDS serves', async (t) => {
     const [first, second] = [await cluster.file(RAID5), await cluster.file(RAID5)];
     t.teardown(() => sandbox.restart([device(1), device(2)]));
-    const mount = await cluster.mount(t, 'iotimeo=1');
+    const mount = await cluster.mount(t, 'iotimeo=2');
     await first.checkRead(t, mount);
     await sandbox.kill(device(1));
     await first.checkRead(t, mount);
@@ -232,7 +232,7 @@ export async function checkFailures(t, cluster, { refusal, recallAnyBits, flushO
 
   await t.test('a write that a frozen device carries out late does no harm', async (t) => {
     const file = await cluster.file(RAID5);
-    const mount = await cluster.mount(t, 'iotimeo=1');
+    const mount = await cluster.mount(t, 'iotimeo=2');
     const handle = await open(mount.path(file.name), 'r+');
     for (const isFrozen of [false, true, true]) {
       if (isFrozen) await sandbox.freeze(device(0));

@@ -91,7 +91,7 @@ export class DraftDataServer implements RaidDevice, DataStore {
     return component;
   }
 
-  fence(component: FileStorage): void {
+  fence(_file: SandboxFile, component: FileStorage): void {
     (component as ComponentFile).owner++;
     (component as ComponentFile).stateidByIomode = freshStateids();
   }

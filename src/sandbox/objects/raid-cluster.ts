@@ -32,8 +32,8 @@ export interface RaidDevice {
   readonly id: Buffer;
   readonly server: Server;
   createComponent(file: SandboxFile): FileStorage;
-  /** Makes useless every credential that has been given out for one of its components. */
-  fence(component: FileStorage): void;
+  /** Makes useless every credential that has been given out for its component of the file. */
+  fence(file: SandboxFile, component: FileStorage): void;
 }
 
 export interface Listed {
@@ -179,7 +179,8 @@ export class RaidCluster {
   }
 
   #revoke(file: SandboxFile): void {
-    for (const [index, component] of this.#raidOf(file).components.entries()) this.devices[index]?.fence(component);
+    for (const [index, component] of this.#raidOf(file).components.entries())
+      this.devices[index]?.fence(file, component);
   }
 
   #rebuild(raid: RaidFile): void {
