@@ -117,3 +117,10 @@ function judged(row) {
   const { atLeast = -Infinity, atMost = Infinity } = row.target ?? {};
   return { ...row, isMet: row.target && row.figure >= atLeast && row.figure <= atMost };
 }
+
+/** How much longer `count` of something takes than a tenth of it. */
+export async function tenfoldRow(work, count, pairs, secondsFor) {
+  const sides = [count, count / 10].map((size) => async () => ({ value: await secondsFor(size) }));
+  const samples = await alternate(pairs, sides, { warmUp: false });
+  return ratioRow({ work, baseline: 'a tenth of it', unit: 's', target: { atMost: 12 } }, ...samples);
+}
