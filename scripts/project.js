@@ -7,7 +7,7 @@ import { fileURLToPath } from 'node:url';
 export const ROOT = fileURLToPath(new URL('..', import.meta.url));
 
 const read = (path) => (existsSync(join(ROOT, path)) ? readFileSync(join(ROOT, path), 'utf8') : undefined);
-const readJson = (path) => JSON.parse(read(path) ?? '{}');
+export const readJson = (path) => JSON.parse(read(path) ?? '{}');
 
 export const toolPath = (name) => join(ROOT, 'node_modules', '.bin', name);
 

@@ -14,6 +14,9 @@ echo; exec cat`;
 
 const quoted = (word) => `'${word.replaceAll("'", "'\\''")}'`;
 
+/** mount(8) gives its helpers no PATH, so this names Node in full. */
+export const mountHelperScript = (flag) => `#!/bin/sh\nexec ${quoted(process.execPath)} ${quoted(BIN)} ${flag} "$@"\n`;
+
 /**
  * A mount namespace whose /sbin also has `mount.pnfs` and `pnfs-mount`. Needs root.
  * `inside` runs a command there, like `attempt`. `dir` is free to be mounted on.
@@ -23,8 +26,7 @@ export async function useMountNamespace(t, name) {
   const helpers = join(place.home, 'sbin');
   mkdirSync(helpers);
   for (const [file, flag] of Object.entries({ 'mount.pnfs': '--mount-helper', 'pnfs-mount': '' })) {
-    const script = `#!/bin/sh\nexec ${quoted(process.execPath)} ${quoted(BIN)} ${flag} "$@"\n`;
-    writeFileSync(join(helpers, file), script, { mode: 0o755 });
+    writeFileSync(join(helpers, file), mountHelperScript(flag), { mode: 0o755 });
   }
   const holder = spawn('unshare', ['--mount', 'sh', '-c', SET_UP, 'sh', helpers], {
     stdio: ['pipe', 'pipe', 'inherit'],

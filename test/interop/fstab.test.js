@@ -1,0 +1,99 @@
+/** pnfs-mount as mount(8), mount.fuse3 and umount(8) use it. */
+import { chmodSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import t from 'tap';
+import { daemonsOf, isRunning } from '../support/mount.js';
+import { useMountNamespace } from '../support/namespace.js';
+import { eventually } from '../support/process.js';
+import { useSandbox } from '../support/sandbox.js';
+
+const sandbox = await useSandbox(t, { layouts: [{ kind: 'flexfiles' }], graceSeconds: 1 });
+await sandbox.makeDirectory('my files', { mode: 0o755 });
+await sandbox.writeFile('my files/hello', 'from the server', { mode: 0o644 });
+const source = `${sandbox.source}/my files/`;
+
+const { home, dir, logFile, inside } = await useMountNamespace(t, 'mount point');
+chmodSync(home, 0o755);
+const own = `port=${sandbox.port},retry=0,logfile=${logFile}`;
+const fstab = join(home, 'fstab');
+
+function mountAll(type, options) {
+  const fields = [source, dir, type, `${options},${own}`].map((field) => field.replaceAll(' ', '\\040'));
+  writeFileSync(fstab, `${fields.join(' ')} 0 0\n`);
+  return inside('mount', ['-a', '-T', fstab]);
+}
+
+async function mounts() {
+  const { stdout } = await inside('findmnt', ['--json', '--list', '--types', 'fuse.pnfs-mount']);
+  return stdout === '' ? [] : JSON.parse(stdout).filesystems;
+}
+
+const asNobody = (...command) => inside('setpriv', ['--reuid=65534', '--regid=65534', '--clear-groups', ...command]);
+const SERVED = { code: 0, stdout: 'from the server' };
+const daemonPid = async () => JSON.parse((await inside('/sbin/pnfs-mount', ['status', dir, '--json'])).stdout).pid;
+
+async function unmount(t, ...flags) {
+  const pid = await daemonPid();
+  t.match(await inside('umount', [...flags, dir]), { code: 0 }, `umount ${flags}`);
+  await eventually('the daemon to end', () => !isRunning(pid));
+}
+
+t.test('an nfs4 line works with only its type changed, and mount -a twice leaves one mount', async (t) => {
+  const line =
+    '_netdev,nofail,defaults,noatime,hard,intr,bg,vers=4.1,proto=tcp,rsize=65536,sec=sys,x-systemd.automount';
+  for (const round of [1, 2]) t.match(await mountAll('pnfs', line), { code: 0, stderr: /^$/ }, `round ${round}`);
+  const [mounted, ...others] = await mounts();
+  t.match(mounted, { target: dir, source, options: /^rw,nosuid,nodev,noatime,.*allow_other/ });
+  t.strictSame(others, []);
+  t.match(await asNobody('cat', join(dir, 'hello')), SERVED, 'every user is served');
+  t.match(await asNobody('/sbin/pnfs-mount', 'status', dir), { code: 32, stderr: /mounted by user 0/ });
+  await unmount(t);
+});
+
+t.test("mount(8)'s flags and exit codes", async (t) => {
+  const mount = (flags, options) => inside('mount', [flags, '-t', 'pnfs', '-o', `${own},${options}`, source, dir]);
+  t.match(await mount('-n', 'frob'), { code: 1, stderr: /unknown option "frob"/ });
+  t.match(await mount('-n', `addr=127.0.0.1,vers=4.0`), { code: 1, stderr: /refused/ });
+  t.match(await mount('-sfv', 'frob'), { code: 0, stdout: /would be mounted/ });
+  t.strictSame(await mounts(), []);
+  t.match(await mount('-snrv', 'frob,user'), { code: 0, stdout: /serves/ });
+  t.match(await mounts(), [{ options: /^ro,nosuid,nodev,noexec/ }]);
+  t.match(await mount('-n', 'ro'), { code: 32, stderr: /already mounted/ });
+  await unmount(t);
+});
+
+t.test('the type fuse.pnfs-mount works through mount.fuse3', async (t) => {
+  for (const round of [1, 2]) t.match(await mountAll('fuse.pnfs-mount', '_netdev'), { code: 0 }, `round ${round}`);
+  t.equal((await mounts()).length, 1);
+  t.match(await inside('cat', [join(dir, 'hello')]), SERVED);
+  await unmount(t);
+});
+
+t.test('with drop_privileges, the daemon has no capability', async (t) => {
+  const args = [source, dir, '-t', 'fuse.pnfs-mount', '-o', `drop_privileges,${own}`];
+  t.match(await inside('mount.fuse3', args), { code: 0, stderr: /^$/ });
+  t.match(readFileSync(`/proc/${await daemonPid()}/status`, 'utf8'), /^CapPrm:\s+0+$/m);
+  t.match(await inside('cp', [join(dir, 'hello'), join(dir, 'copy')]), { code: 0 });
+  t.equal(String(await sandbox.readFile('my files/copy')), 'from the server');
+  await unmount(t);
+});
+
+t.test('without /dev/fuse, it says so', async (t) => {
+  const script = 'mount -t tmpfs tmpfs /dev && mknod /dev/null c 1 3 && exec "$@"';
+  const ended = await inside('unshare', ['-m', 'sh', '-c', script, 'sh', '/sbin/pnfs-mount', source, dir, '-o', own]);
+  t.match(ended, { code: 32, stderr: /^pnfs-mount: \/dev\/fuse is missing.*\n.*modprobe fuse.*\n$/ });
+  t.strictSame(daemonsOf(dir), []);
+});
+
+t.test('umount -f works with the server gone, and frees a waiter', async (t) => {
+  t.match(await mountAll('pnfs', 'hard,actimeo=0'), { code: 0 });
+  await sandbox.kill('mds');
+  const waiter = inside('cat', [join(dir, 'hello')]);
+  await eventually('the mount to miss its server', () => readFileSync(logFile, 'utf8').includes('not responding'));
+  const pid = await daemonPid();
+  // As on any NFS mount, the first try can find the mount still busy with the waiter that it has just freed.
+  await eventually('umount -f', async () => (await inside('umount', ['-f', dir], { timeout: 10_000 })).code === 0);
+  t.match(await waiter, { code: 1 });
+  await eventually('the daemon to end', () => !isRunning(pid));
+  t.strictSame(await mounts(), []);
+});
