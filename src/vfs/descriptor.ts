@@ -41,7 +41,7 @@ export class Descriptor {
       if (offset + length > file.io.size) await this.remote.refresh(file.inode, hold.credential);
       return this.#readAhead.readExactly(hold, offset, length, deliver);
     }
-    if (file.inode.pages === 'none') file.inode.pages = 'current';
+    file.inode.hasPages = true;
     if (this.#firstRead?.version === file.io.version) {
       const { bytes } = this.#firstRead.contents;
       deliver([bytes.subarray(offset, offset + length)]);
@@ -94,7 +94,7 @@ export class Descriptor {
     if (inode.freshMs === 0 && !io.hasUnsafeWrites) await this.remote.refresh(inode, this.hold.credential);
     const offset = io.size;
     await this.#writeAt(offset, request);
-    if (offset !== request.offset) setImmediate(() => void this.remote.inodes.invalidateData(inode));
+    if (offset !== request.offset) this.remote.inodes.kernel.invalidateAfterReply(inode);
   }
 
   async #writeAt(offset: number, { data, slab }: WriteRequest): Promise<void> {
@@ -104,7 +104,7 @@ export class Descriptor {
     const isPrivileged = (mode & S_ISUID) !== 0 || (mode & SET_GROUP_ON_EXEC) === SET_GROUP_ON_EXEC;
     if (isPrivileged && !this.#hasDroppedPrivileges) await this.#dropPrivileges(offset, data);
     if (!isPrivileged) this.#hasDroppedPrivileges = false;
-    if (file.inode.pages === 'none') file.inode.pages = 'current';
+    file.inode.hasPages = true;
     file.countWrite(data.length);
     await file.io.write(hold, offset, data, slab);
   }
@@ -120,6 +120,6 @@ export class Descriptor {
       }),
     );
     this.#hasDroppedPrivileges = true;
-    await remote.inodes.kernel?.invalidateStat(inode.node);
+    await remote.inodes.kernel.invalidateStat(inode);
   }
 }

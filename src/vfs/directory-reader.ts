@@ -37,7 +37,7 @@ export class DirectoryReader {
 
   static async open(remote: Remote, names: Names, directory: Inode, credential: Credential): Promise<DirectoryReader> {
     const cache = names.cacheOf(directory);
-    await Promise.all(cache.removals);
+    await cache.settled();
     // With no listing cached there is nothing to revalidate: READDIR brings the attributes.
     const mustRevalidate = remote.options.closeToOpen && cache.page(0n) !== undefined;
     const access = await (mustRevalidate

@@ -22,7 +22,8 @@ export function firstReadRequest({ pnfs, options, client }: Remote, inode: Inode
     traits.maxRead || Infinity,
   );
   const { size = 0 } = inode.attributes;
-  if (size === 0 || size > length || inode.pages === 'current' || inode.file?.io.hasUnsafeWrites) return [];
+  const isInKernel = inode.hasPages && !inode.hasChangedSinceOpen;
+  if (size === 0 || size > length || isInKernel || inode.file?.io.hasUnsafeWrites) return [];
   return memory.used + size > memory.capacity
     ? []
     : [optional(op.read({ stateid: CURRENT_STATEID, offset: 0, length }))];

@@ -3,8 +3,9 @@ import { handleKey } from '../nfs4/state/context.js';
 import type { Attributes } from '../nfs4/wire/attributes.js';
 import { type FileHandle, fsidKey } from '../nfs4/wire/types.js';
 import { ErrnoError } from '../support/errors.js';
-import { type KernelCaches, type NodeId, ROOT_NODE } from './file-system.js';
+import { type NodeId, ROOT_NODE } from './file-system.js';
 import { Inode, type InodeHost, type Observation } from './inode.js';
+import { Kernel } from './kernel.js';
 import { NameCache, type NameCacheHost } from './name-cache.js';
 import type { CacheTime, FileSystemOptions } from './options.js';
 import { Volume } from './volume.js';
@@ -19,7 +20,7 @@ const NO_FSID = { major: 0n, minor: 0n };
 
 /** The inodes that the kernel or a cached name refers to. */
 export class InodeTable implements InodeHost, NameCacheHost {
-  kernel: KernelCaches | undefined;
+  readonly kernel = new Kernel();
   readonly #inodesByNode = new Map<NodeId, Inode>();
   readonly #inodesByKey = new Map<string, Inode>();
   readonly #volumesByFsid = new Map<string, Volume>();
@@ -91,7 +92,7 @@ export class InodeTable implements InodeHost, NameCacheHost {
     if (inode === undefined) return;
     inode.references = Math.max(0, inode.references - references);
     if (inode.references > 0) return;
-    inode.pages = 'none';
+    inode.hasPages = false;
     void this.state.returnDelegation(inode.key, 'soon');
     this.#dropIfUnused(inode);
   }
@@ -106,12 +107,6 @@ export class InodeTable implements InodeHost, NameCacheHost {
     }
   }
 
-  /** Makes the kernel and the readers ahead fetch the file's data again. */
-  invalidateData(inode: Inode): Promise<void> | undefined {
-    inode.file?.dropReadAhead();
-    return inode.references > 0 ? this.kernel?.invalidateData(inode.node) : undefined;
-  }
-
   cacheTimeOf(inode: Inode): CacheTime {
     return inode.isDirectory ? this.options.directoryCacheTime : this.options.fileCacheTime;
   }
@@ -122,11 +117,8 @@ export class InodeTable implements InodeHost, NameCacheHost {
 
   onForeignChange(inode: Inode, before: Attributes): void {
     const { file } = inode;
-    file?.dropReadAhead();
     if (before.size !== inode.attributes.size) void file?.io.releaseLayout();
-    if (inode.references === 0 && inode.node !== ROOT_NODE) return;
-    // The kernel ignores a reply that an invalidation has overtaken, so the reply goes first.
-    setImmediate(() => void (file ? this.kernel?.invalidateData(inode.node) : this.kernel?.invalidateStat(inode.node)));
+    this.kernel.invalidateAfterReply(inode);
   }
 
   countNames(cache: NameCache, change: number): void {

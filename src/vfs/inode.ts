@@ -44,8 +44,10 @@ export class Inode {
   names: NameCache | undefined;
   file: OpenFile | undefined;
   linkTarget: Buffer | undefined;
-  /** `suspect` if the kernel may hold pages, or a size, from before the last change. */
-  pages: 'none' | 'current' | 'suspect' = 'none';
+  /** The kernel may hold pages of it. */
+  hasPages = false;
+  /** What the kernel held at the last open, pages or size, may no longer be right. */
+  hasChangedSinceOpen = false;
 
   #confirmedAt: number;
   #updatedAt = now();
@@ -158,8 +160,9 @@ export class Inode {
     const hasChanged = attributes.change !== before.change || attributes.size !== before.size || arePermissionsNew;
     if (hasChanged) this.#trustMs = minMs;
     else if (this.ageMs >= this.#trustMs) this.#trustMs = Math.min(2 * this.#trustMs, maxMs);
-    if (hasChanged && this.type === 'file') this.pages = 'suspect';
-    if (arePermissionsNew) this.forgetAccess(sentAt);
+    if (hasChanged) this.hasChangedSinceOpen = true;
+    // A change of our own may hide another client's change to the ACL. For a directory, its name cache can tell.
+    if (arePermissionsNew || (hasChanged && !this.isDirectory)) this.forgetAccess(sentAt);
 
     // The threshold is asked for only at an open.
     const { mdsThreshold } = before;

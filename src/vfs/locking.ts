@@ -71,5 +71,6 @@ async function revalidate(remote: Remote, { file: { inode }, hold }: Descriptor)
   inode.expire();
   // The lock is held whatever happens here. If this fails, so will the I/O that follows.
   await remote.refresh(inode, hold.credential).catch(ignore);
-  await remote.inodes.invalidateData(inode);
+  void remote.inodes.kernel.invalidateData(inode);
+  await remote.inodes.kernel.settled(inode);
 }

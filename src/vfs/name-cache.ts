@@ -1,10 +1,11 @@
 import type { ChangeInfo } from '../nfs4/wire/types.js';
 import { now } from '../support/clock.js';
-import type { KernelCaches } from './file-system.js';
 import type { Inode } from './inode.js';
+import type { Kernel } from './kernel.js';
+import type { OpenFile } from './open-file.js';
 
 export interface NameCacheHost {
-  readonly kernel: KernelCaches | undefined;
+  readonly kernel: Kernel;
   unpin(inode: Inode): void;
   countNames(cache: NameCache, change: number): void;
   makeRoom(names: number): void;
@@ -43,8 +44,8 @@ const keyOf = (name: Buffer): string => name.toString('latin1');
 
 /** What is known of the names in one directory, as of one value of its change attribute. */
 export class NameCache {
-  /** Removals of files that were unlinked while open, and have now been closed. */
-  readonly removals = new Set<Promise<void>>();
+  /** Files that were unlinked while open, and are kept here under another name. */
+  readonly hiddenFiles = new Set<OpenFile>();
   readonly #recordsByName = new Map<string, NameRecord>();
   /** The names recorded since the last `#keepOnlyLent`, which thereby need not visit all. */
   readonly #newNames = new Set<string>();
@@ -73,6 +74,11 @@ export class NameCache {
 
   page(start: bigint): Page | undefined {
     return this.#pagesByStart.get(start);
+  }
+
+  /** close(2) returns before the kernel tells us of it, so the hidden name of a closed file may not have gone yet. */
+  async settled(): Promise<void> {
+    for (const file of this.hiddenFiles) await file.settled();
   }
 
   /** Whether a reply that saw the directory at `change` still describes it. */
@@ -128,8 +134,12 @@ export class NameCache {
 
   /** We have changed the directory. What is cached survives if nobody else did (RFC 5661, section 10.8.2). */
   advance({ atomic, before, after }: ChangeInfo, isCreation: boolean): void {
-    if (before !== this.#change && after !== this.#change) this.#revoke();
-    else if (!atomic || before !== this.#change) this.#keepOnlyLent();
+    if (before !== this.#change && after !== this.#change) {
+      this.directory.forgetAccess(now());
+      this.#revoke();
+    } else if (!atomic || before !== this.#change) {
+      this.#keepOnlyLent();
+    }
     this.#pagesByStart.clear();
     if (this.#listedTo !== 'end') this.#listedTo = 0n;
     this.#change = after;
@@ -148,7 +158,7 @@ export class NameCache {
     const time = now();
     for (const [key, { inode, lentUntil }] of this.#recordsByName) {
       if (lentUntil > time && !inode?.isDirectory)
-        void this.host.kernel?.invalidateName(this.directory.node, Buffer.from(key, 'latin1'));
+        this.host.kernel.invalidateName(this.directory, Buffer.from(key, 'latin1'));
     }
     this.clear();
   }

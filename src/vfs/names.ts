@@ -120,7 +120,7 @@ export class Names {
     const record = this.cacheOf(parent).get(name);
     let nameValidMs = 0;
     // The kernel lets any user walk the names that it has cached.
-    if (record?.inode === inode && !allowOther && lookupCache !== 'none' && this.remote.inodes.kernel !== undefined) {
+    if (record?.inode === inode && !allowOther && lookupCache !== 'none' && this.remote.inodes.kernel.isAttached) {
       nameValidMs = inode.isDirectory ? Math.min(parent.freshMs, fileCacheTime.minMs) : parent.freshMs;
       if (nameValidMs > 0) record.lentUntil = now() + nameValidMs;
     }

@@ -69,12 +69,14 @@ export class Namespace {
   }
 
   /** After the last close. Never rejects. */
-  async removeHidden(inode: Inode, hidden: HiddenName): Promise<void> {
+  async removeHidden(file: OpenFile, hidden: HiddenName): Promise<void> {
+    const { inode } = file;
     await this.#giveBack(inode);
     await this.#remove(hidden, inode, hidden.credential).catch((error: unknown) => {
       if (hasStatus(error, 'NOENT', 'STALE')) return;
       this.remote.log.warn({ path: inode.path, reason: messageOf(error) }, 'an unlinked file could not be removed');
     });
+    hidden.parent.names?.hiddenFiles.delete(file);
   }
 
   /** Runs `use` with what the name stands for, which the kernel knows but does not tell. */
@@ -96,9 +98,8 @@ export class Namespace {
   /** Gives the file if it is open, and so must keep some name. */
   async #prepareToUnname(inode: Inode | undefined, place: Place): Promise<OpenFile | undefined> {
     if (inode === undefined) return undefined;
-    // close(2) returns before the kernel tells us of it, so what the application did first may still be under way.
-    await Promise.all(inode.names?.removals ?? []);
-    while (inode.file?.isClosing) await inode.file.closed();
+    await inode.names?.settled();
+    while (inode.file?.isClosing) await inode.file.settled();
     if (inode.file?.hiddenNames.some((hidden) => isSamePlace(hidden, place))) throw new ErrnoError('EBUSY');
     if (inode.file === undefined) await this.#giveBack(inode);
     return inode.file;
@@ -141,8 +142,9 @@ export class Namespace {
     try {
       await hide();
       file.hiddenNames.push(hidden);
+      this.names.cacheOf(hidden.parent).hiddenFiles.add(file);
     } finally {
-      await file.leave(async () => {});
+      await file.leave();
     }
   }
 

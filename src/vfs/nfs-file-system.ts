@@ -102,7 +102,7 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   attachKernel(caches: fs.KernelCaches): void {
-    this.#remote.inodes.kernel = caches;
+    this.#remote.inodes.kernel.attach(caches);
   }
 
   async lookup(caller: Caller, parent: NodeId, name: Buffer): Promise<fs.Entry | fs.Absence> {

@@ -28,6 +28,7 @@ export class OpenFile implements FileHost {
   reportedFailure = 0;
   #users = 0;
   #leaving = 0;
+  #isClosed = false;
   #bytesSinceFlush = 0;
   readonly #left = new Condition();
 
@@ -85,25 +86,19 @@ export class OpenFile implements FileHost {
   }
 
   /** `finish` is what the user has still to do. It must not reject. */
-  async leave(finish: () => Promise<void>): Promise<void> {
+  async leave(finish?: () => Promise<void>): Promise<void> {
     this.#users--;
     this.#leaving++;
-    const removals = this.hiddenNames.map(({ parent }) => parent.names?.removals);
-    const done = this.#finish(finish);
-    for (const pending of removals) pending?.add(done);
-    await done;
-    for (const pending of removals) pending?.delete(done);
-  }
-
-  /** Resolves when some user has finished leaving. */
-  closed(): Promise<void> {
-    return this.#left.wait();
-  }
-
-  async #finish(finish: () => Promise<void>): Promise<void> {
-    await finish();
-    const closing = --this.#leaving === 0 && this.#users === 0 ? this.onClosed(this) : undefined;
+    await finish?.();
+    if (--this.#leaving === 0 && this.#users === 0) {
+      await this.onClosed(this);
+      this.#isClosed = true;
+    }
     this.#left.notify();
-    await closing;
+  }
+
+  /** Resolves once the file is either in use or wholly closed. */
+  async settled(): Promise<void> {
+    while (this.isClosing && !this.#isClosed) await this.#left.wait();
   }
 }

@@ -22,8 +22,6 @@ export class OpenFiles {
   readonly #releases = new Set<Promise<void>>();
   /** Files that lost writes after their last close, when there was nobody left to tell. */
   readonly #lostPaths = new Set<string>();
-  /** Invalidations of the kernel's pages that an open has begun. A second open must not overtake them. */
-  readonly #purges = new WeakMap<Inode, Promise<void> | undefined>();
 
   constructor(
     private readonly remote: Remote,
@@ -61,7 +59,7 @@ export class OpenFiles {
     const traits = await this.remote.traitsOf(inode, credential);
     const file = this.#enter(inode, traits);
     const opening = await openExisting(this.remote, inode, traits, flags, credential).catch(async (error: unknown) => {
-      await file.leave(async () => {});
+      await file.leave();
       throw error;
     });
     return this.#begin(file, opening, flags, (flags & constants.O_TRUNC) !== 0);
@@ -120,17 +118,18 @@ export class OpenFiles {
     const { inode } = file;
     const handle = this.newHandle();
     const descriptor = new Descriptor(this.remote, file, hold, firstRead);
-    const keepCache = inode.pages !== 'suspect' && !truncates;
+    const { kernel } = this.remote.inodes;
+    const keepCache = kernel.isAttached && !inode.hasChangedSinceOpen && !truncates;
     // The kernel takes no fresh size at an open. With O_TRUNC it drops everything itself, and holds locks meanwhile.
-    if (inode.pages === 'suspect' && !(flags & constants.O_TRUNC)) {
-      inode.pages = 'none';
-      this.#purges.set(inode, this.remote.inodes.invalidateData(inode));
+    if (inode.hasChangedSinceOpen && !(flags & constants.O_TRUNC)) {
+      inode.hasChangedSinceOpen = false;
+      void kernel.invalidateData(inode);
     }
     this.#descriptorsByHandle.set(handle, descriptor);
     file.descriptors.add(descriptor);
     try {
       if (truncates) await setAttributes(this.remote, hold.credential, inode, { size: 0 }, descriptor);
-      if (!(flags & constants.O_TRUNC)) await this.#purges.get(inode);
+      if (!(flags & constants.O_TRUNC)) await kernel.settled(inode);
     } catch (error) {
       await this.release(handle);
       throw error;
@@ -145,8 +144,8 @@ export class OpenFiles {
     if (file.isUnsaved && file.hiddenNames.length === 0 && this.#lostPaths.size < MAX_LOST_PATHS)
       this.#lostPaths.add(inode.path);
     // The kernel's pages hold bytes that the server never got.
-    if (file.io.lastFailure !== undefined) inode.pages = 'suspect';
-    for (const hidden of file.hiddenNames) await this.namespace.removeHidden(inode, hidden);
+    if (file.io.lastFailure !== undefined) inode.hasChangedSinceOpen = true;
+    for (const hidden of file.hiddenNames) await this.namespace.removeHidden(file, hidden);
     this.remote.inodes.unpin(inode);
   }
 }

@@ -127,7 +127,6 @@ export class Remote implements FileSystemParts {
     const inode = this.inodes.find(key);
     if (inode === undefined) return;
     inode.expire();
-    if (what === 'data') void this.inodes.invalidateData(inode);
-    else if (inode.references > 0) void this.inodes.kernel?.invalidateStat(inode.node);
+    void (what === 'data' ? this.inodes.kernel.invalidateData(inode) : this.inodes.kernel.invalidateStat(inode));
   }
 }

@@ -96,5 +96,5 @@ async function setAcl(remote: Remote, inode: Inode, value: Buffer, credential: C
   await inode.file?.io.flush();
   await remote.change(inode, op.setAttr({ stateid: ANONYMOUS_STATEID, attributes: { acl: entries } }), credential);
   inode.forgetAccess(now());
-  await remote.inodes.kernel?.invalidateStat(inode.node);
+  await remote.inodes.kernel.invalidateStat(inode);
 }

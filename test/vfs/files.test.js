@@ -54,6 +54,7 @@ t.test('with no attribute cache, a change shows at once and the kernel is told',
   const mount = await useFileSystem(t, sandbox, NO_CACHE);
   await sandbox.writeFile('noac', 'one');
   const file = await mount.open('noac');
+  t.equal(await file.read(0, 1), 'o');
   await sandbox.writeFile('noac', 'three');
   t.match(await mount.fs.getattr(ROOT, file.node, file.handle), { statValidMs: 0, stat: { size: 5 } });
   t.equal(await file.read(), 'three', 'what came with the open is dropped');

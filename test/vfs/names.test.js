@@ -154,6 +154,7 @@ for (const hasLinks of [true, false]) {
 t.test('a stale handle is reported, and its name is then looked up afresh', async (t) => {
   const mount = await useFileSystem(t, sandbox, { ...CACHING, allowOther: true });
   await mount.writeFile('replaced', 'old');
+  await mount.lookup('replaced');
   await sandbox.remove('replaced');
   await sandbox.writeFile('replaced', 'new');
   t.equal(await outcome(mount.open('replaced')), 'ESTALE');
@@ -165,9 +166,9 @@ t.test('inode numbers stay unique across file systems', async (t) => {
   await sandbox.writeFile('other/there', '');
   const mount = await useFileSystem(t, sandbox);
   const { ino } = await mount.stat('here');
-  t.equal(ino, (await sandbox.stat('here')).id);
+  t.equal(ino, BigInt((await sandbox.stat('here')).id));
   const foreign = (await mount.stat('other/there')).ino;
-  t.equal(foreign, (await sandbox.stat('other/there')).id | (0xffffn << 48n));
+  t.equal(foreign, BigInt((await sandbox.stat('other/there')).id) | (0xffffn << 48n));
   t.equal((await mount.entries('other'))[0].ino, foreign);
   t.equal(await outcome(mount.rename('here', 'other/moved')), 'EXDEV');
 });

@@ -93,10 +93,7 @@ export class ClientState implements StateContext {
   /** Opens for reading without a word to the server, if a delegation allows. The caller checks the permission. */
   openLocally(fileHandle: FileHandle, credential: Credential): Hold | undefined {
     const file = this.#filesByKey.get(handleKey(fileHandle));
-    if (!file?.isDelegated) return undefined;
-    const hold = new Hold(file.openOf(credential), Share.read);
-    hold.isGranted = true;
-    return hold;
+    return file?.isDelegated ? new Hold(file.openOf(credential), Share.read).grant() : undefined;
   }
 
   /** `after` follows the OPEN in its compound. Each of them must be optional, and harmless to repeat. */
@@ -110,8 +107,7 @@ export class ClientState implements StateContext {
     try {
       if (hold.canWrite) await hold.open.file.returnDelegation();
       const results = await hold.open.send(access, { kind: 'handle' }, after);
-      hold.isGranted = true;
-      return [hold, results];
+      return [hold.grant(), results];
     } catch (error) {
       hold.release();
       throw error;
@@ -127,9 +123,8 @@ export class ClientState implements StateContext {
     };
     const adopt = (fileHandle: FileHandle, result: OpenResult): Hold => {
       const file = this.#fileOf(fileHandle);
-      const hold = new Hold(file.add(new OpenState(file, credential, owner)), access);
+      const hold = new Hold(file.add(new OpenState(file, credential, owner)), access).grant();
       hold.open.adopt(result, access, epoch);
-      hold.isGranted = true;
       if (hold.canWrite) void file.returnDelegation();
       file.offerDelegation(result.delegation, credential, undefined);
       return hold;

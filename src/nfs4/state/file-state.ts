@@ -70,7 +70,7 @@ export class FileState {
 
   /** A delegation of a file that we write would only be recalled by our own writes. */
   delegationWish(): number {
-    const isWritten = [...this.opens].some(({ holds }) => [...holds].some((hold) => hold.canWrite));
+    const isWritten = [...this.opens].some(({ asked }) => asked.access & Share.write);
     const isWanted = !isWritten && this.#delegation === undefined && this.context.client.isInGoodStanding;
     return isWanted ? Share.wantReadDelegation : Share.wantNoDelegation;
   }
@@ -82,7 +82,8 @@ export class FileState {
     const { epoch, doubts, recalls } = this.moment();
     const grant = grantOf(offer.stateid, epoch);
     const isUntouched = wantedAt?.epoch === epoch && wantedAt.doubts === doubts && wantedAt.recalls === recalls;
-    if (offer.kind === 'read' && !offer.isRecalled && isUntouched && this.#delegation === undefined) {
+    const hasUse = this.#delegation === undefined && this.opens.size > 0;
+    if (offer.kind === 'read' && !offer.isRecalled && isUntouched && hasUse) {
       this.#delegation = { ...grant, credential, doubts };
       this.context.changed(this);
     } else {

@@ -16,14 +16,17 @@ const MAX_RECOVERIES = 8;
 export class Hold implements IoRight {
   /** Those who have taken locks through this descriptor. */
   readonly lockOwners = new Set<LockOwner>();
-  /** False until the server, or a delegation, has allowed this access. */
-  isGranted = false;
+  #stage: 'asked' | 'granted' | 'released' = 'asked';
 
   constructor(
     readonly open: OpenState,
     readonly access: number,
   ) {
-    open.holds.add(this);
+    open.asked.count(access, 1);
+  }
+
+  get isGranted(): boolean {
+    return this.#stage === 'granted';
   }
 
   get credential(): Credential {
@@ -77,9 +80,18 @@ export class Hold implements IoRight {
     }
   }
 
+  /** The server, or a delegation, has allowed this access. */
+  grant(): this {
+    this.#stage = 'granted';
+    this.open.granted.count(this.access, 1);
+    return this;
+  }
+
   release(): void {
-    this.isGranted = false;
-    if (this.open.holds.delete(this)) this.open.trim();
+    if (this.isGranted) this.open.granted.count(this.access, -1);
+    this.#stage = 'released';
+    this.open.asked.count(this.access, -1);
+    this.open.trim();
   }
 
   /** The lock's stateid if there is one, so that the server refuses I/O under a lock that it has revoked. */

@@ -150,8 +150,7 @@ export class LockOwner {
       upgrade.release();
       throw hasStatus(error, 'ACCESS', 'PERM', 'ROFS') ? new ErrnoError('EBADF', `no ${type} access`) : error;
     }
-    upgrade.isGranted = true;
-    this.#upgrades.push(upgrade);
+    this.#upgrades.push(upgrade.grant());
   }
 
   async #establish(): Promise<Stateid> {

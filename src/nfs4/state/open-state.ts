@@ -9,7 +9,6 @@ import { Share } from '../wire/state-operations.js';
 import type { Stateid } from '../wire/types.js';
 import { type Grant, grantOf, principalKey } from './context.js';
 import type { FileState } from './file-state.js';
-import type { Hold } from './hold.js';
 
 export type OpenArgs = ArgsOf<Operations['open']>;
 export type OpenResult = ResultOf<Operations['open']>;
@@ -24,10 +23,28 @@ export function openArgs(client: Nfs4Client, owner: Buffer, access: number, clai
   return { unusedSeqid: 0, access, deny: 0, owner: { clientId, owner }, create: undefined, claim };
 }
 
+/** Counts holds by their share mode, so that ten thousand of them cost no more each than one. */
+export class Tally {
+  #readers = 0;
+  #writers = 0;
+
+  /** What they need between them: 0 if there are none. */
+  get access(): number {
+    return (this.#readers > 0 ? Share.read : 0) | (this.#writers > 0 ? Share.write : 0);
+  }
+
+  count(access: number, change: 1 | -1): void {
+    if (access & Share.read) this.#readers += change;
+    if (access & Share.write) this.#writers += change;
+  }
+}
+
 /** One principal's open of one file, shared by all of its descriptors (RFC 5661, section 9). */
 export class OpenState {
   readonly principal: string;
-  readonly holds = new Set<Hold>();
+  /** Every hold, and those of them whose OPEN has succeeded. */
+  readonly asked = new Tally();
+  readonly granted = new Tally();
   /** Set for good once the server has forgotten the open and refuses another. */
   loss: ErrnoError | undefined;
   #grant: Grant | undefined;
@@ -56,9 +73,7 @@ export class OpenState {
 
   /** The share mode that the open descriptors need. */
   get neededAccess(): number {
-    let access = 0;
-    for (const hold of this.holds) if (hold.isGranted) access |= hold.access;
-    return access;
+    return this.granted.access;
   }
 
   get #client(): Nfs4Client {
@@ -97,7 +112,7 @@ export class OpenState {
     this.#grant = grantOf(stateid, epoch);
     this.#modes.add(access);
     // The last descriptor went while the open was being recovered.
-    if (this.holds.size === 0) this.#close();
+    if (this.asked.access === 0) this.#close();
   }
 
   /** The server has revoked the stateid. The next use opens the file again. */
@@ -122,7 +137,7 @@ export class OpenState {
 
   /** After a hold has gone: gives back the access that nobody needs any more. */
   trim(): void {
-    if (this.holds.size === 0) {
+    if (this.asked.access === 0) {
       this.#close();
       this.file.remove(this);
     } else {
@@ -146,7 +161,7 @@ export class OpenState {
 
   async #downgrade(): Promise<void> {
     const { stateid, credential } = this;
-    const access = [...this.holds].reduce((all, hold) => all | hold.access, 0);
+    const { access } = this.asked;
     // A server need accept only a mode that some OPEN has asked for (RFC 5661, section 18.18.3).
     if (stateid === undefined || access === this.access || !this.#modes.has(access)) return;
     this.#modes.clear();

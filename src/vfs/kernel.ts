@@ -1,0 +1,77 @@
+import { type KernelCaches, ROOT_NODE } from './file-system.js';
+import type { Inode } from './inode.js';
+
+/**
+ * Tells the kernel what it must forget. The kernel ignores the attributes in any reply that an invalidation has
+ * overtaken, and would then read with an old size. So an invalidation waits for the reply that caused it, and an open
+ * or a lock waits for every invalidation of its file.
+ */
+export class Kernel {
+  #caches: KernelCaches | undefined;
+  readonly #scheduled = new Map<Inode, NodeJS.Immediate>();
+  readonly #underWay = new Map<Inode, Promise<unknown>>();
+
+  get isAttached(): boolean {
+    return this.#caches !== undefined;
+  }
+
+  attach(caches: KernelCaches): void {
+    this.#caches = caches;
+  }
+
+  invalidateName(directory: Inode, name: Buffer): void {
+    void this.#caches?.invalidateName(directory.node, name);
+  }
+
+  invalidateStat(inode: Inode): Promise<void> {
+    return this.#send(inode, 'invalidateStat');
+  }
+
+  /** What was read ahead goes too. */
+  invalidateData(inode: Inode): Promise<void> {
+    inode.file?.dropReadAhead();
+    this.#unschedule(inode);
+    return this.#dropPages(inode);
+  }
+
+  /** The pages of a file that is not open are left to its next open. */
+  invalidateAfterReply(inode: Inode): void {
+    inode.file?.dropReadAhead();
+    if (!this.#scheduled.has(inode))
+      this.#scheduled.set(
+        inode,
+        setImmediate(() => this.#sendScheduled(inode)),
+      );
+  }
+
+  /** Resolves when no invalidation of the inode that has been asked for is still to come. */
+  async settled(inode: Inode): Promise<void> {
+    this.#sendScheduled(inode);
+    await this.#underWay.get(inode);
+  }
+
+  #sendScheduled(inode: Inode): void {
+    if (this.#unschedule(inode)) void (inode.file ? this.#dropPages(inode) : this.invalidateStat(inode));
+  }
+
+  #dropPages(inode: Inode): Promise<void> {
+    const { hasPages } = inode;
+    inode.hasPages = false;
+    return this.#send(inode, hasPages ? 'invalidateData' : 'invalidateStat');
+  }
+
+  #unschedule(inode: Inode): boolean {
+    clearImmediate(this.#scheduled.get(inode));
+    return this.#scheduled.delete(inode);
+  }
+
+  async #send(inode: Inode, what: 'invalidateStat' | 'invalidateData'): Promise<void> {
+    if (this.#caches === undefined || (inode.references === 0 && inode.node !== ROOT_NODE)) return;
+    const sent = this.#caches[what](inode.node);
+    const all = Promise.all([this.#underWay.get(inode), sent]).then(() => {
+      if (this.#underWay.get(inode) === all) this.#underWay.delete(inode);
+    });
+    this.#underWay.set(inode, all);
+    await sent;
+  }
+}
