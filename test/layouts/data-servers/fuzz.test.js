@@ -10,20 +10,11 @@ import { ANONYMOUS_STATEID } from '../../../dist/nfs4/wire/types.js';
 import { DirectIoError } from '../../../dist/pnfs/driver.js';
 import { silentLogger } from '../../../dist/support/log.js';
 import * as xdr from '../../../dist/xdr/index.js';
+import { mutated } from '../../support/mutate.js';
 import { seeded } from '../../support/random.js';
 import { beginLayout, deviceIdOf, ioAt } from './scripted.js';
 
 const ROUNDS = 1500;
-const EDGE_WORDS = [0, 1, 2, 3, 4, 63, 64, 4097, 0x7fff_ffff, 0xffff_ffff];
-
-function mutated(random, original) {
-  const bytes = Buffer.from(original);
-  for (let left = random.below(3); left > 0; left--) {
-    if (random.chance(0.3)) bytes[random.below(bytes.length)] = random.below(256);
-    else bytes.writeUInt32BE(random.pick(EDGE_WORDS), 4 * random.below(bytes.length / 4));
-  }
-  return random.chance(0.1) ? bytes.subarray(0, random.below(bytes.length)) : bytes;
-}
 
 /** A mutated address could be anyone's, so these data servers are on no network. Each READ gives ones. */
 const offlinePool = {

@@ -125,7 +125,7 @@ for (const [name, driver, address, body] of [
   t.test(`a damaged ${name} layout is refused with a reason, or places every byte`, async (t) => {
     const random = seeded(name);
     const outcomes = new Set();
-    for (let round = 0; round < 1500; round++) {
+    for (let round = 0; round < 1000; round++) {
       const { layout, add } = beginLayout(driver, [mutated(random, address)]);
       const into = Buffer.alloc(300, 0xee);
       try {

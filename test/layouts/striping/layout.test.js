@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import t from 'tap';
 import { seeded } from '../../support/random.js';
 import { at, Rig, readFrom } from './rig.js';
@@ -94,6 +95,19 @@ t.test('a gate that closes', async (t) => {
   const torn = (await filled(RAID5)).layout;
   t.equal(await torn.write(at(0, gateOpenFor(3)), random.bytes(192)).catch((error) => error), closed);
   t.same(await torn.finish(), [{ component: 3, offset: 0, length: 64, isWrite: true, fault: 'neverSent' }]);
+});
+
+t.test('a gate that closes never parts data from the parity that holds a lost unit', async (t) => {
+  for (let passes = 0; passes < 8; passes++) {
+    const { rig, model } = await filled(RAID5);
+    rig.server.missing.add(2);
+    const layout = await rig.layout();
+    let left = passes;
+    const gate = () => assert.ok(left-- > 0);
+    await layout.write(at(0, gate), random.bytes(64)).catch(() => {});
+    t.same(await rig.giveBack(layout), []);
+    t.same(rig.serverRead(192).subarray(64), model.subarray(64, 192), `after ${passes} requests`);
+  }
 });
 
 t.test('writes that could not be made stable are reported', async (t) => {

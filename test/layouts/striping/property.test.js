@@ -23,8 +23,10 @@ function* shapes() {
 function rigFor(shape, random) {
   const rig = new Rig({ ...shape, stripeUnit: random.pick([64, 67, 100, 256]) });
   // Requests overtake one another, so that work on a stripe would interleave if it could.
+  const delays = random.bytes(1021);
+  let served = 0;
   rig.queue = async () => {
-    for (let turns = random.below(8); turns > 0; turns--) await null;
+    for (let turns = delays[served++ % delays.length] % 8; turns > 0; turns--) await null;
   };
   const { width, groups, groupDepth } = rig.shape;
   return { rig, model: Buffer.alloc(rig.stripeBytes * (groups * (groupDepth || width) + 2)) };
