@@ -14,7 +14,7 @@ import { didYouMean } from '../mount/suggest.js';
 import type { Config } from '../sandbox/config.js';
 import { launchSandbox, type RunningSandbox } from '../sandbox/launch.js';
 import { ExitCode, messageOf, UserError } from '../support/errors.js';
-import { MiB } from '../support/range.js';
+import { KiB, MiB } from '../support/range.js';
 import { formatBytes, formatShare, table } from './format.js';
 import { print } from './report.js';
 import { serve } from './serve.js';
@@ -22,6 +22,8 @@ import { serve } from './serve.js';
 interface Demo {
   readonly summary: string;
   readonly config: Partial<Config>;
+  /** How much of the sample is written a second time, after it has been closed. */
+  readonly rewrittenBytes?: number;
 }
 
 const DEMOS: Readonly<Record<string, Demo>> = {
@@ -36,6 +38,7 @@ const DEMOS: Readonly<Record<string, Demo>> = {
   block: {
     summary: 'blocks on three disk images, with a snapshot at each close, so that rewriting is copy-on-write',
     config: { layouts: [{ kind: 'block' }], returnOnClose: true },
+    rewrittenBytes: 10 * KiB,
   },
   objects: {
     summary: 'objects, in RAID-5 over five storage devices',
@@ -51,12 +54,18 @@ const SAMPLE_NAME = 'sample.bin';
 const SAMPLE_BYTES = 32 * MiB;
 const SAMPLE_SCRIPT = fileURLToPath(new URL('demo-sample.js', import.meta.url));
 
+interface Stage {
+  readonly sandbox: RunningSandbox;
+  readonly mountPoint: string;
+  readonly rewrittenBytes: number;
+}
+
 export interface DemoFlags {
   readonly layout?: string;
 }
 
 export async function demo(directory: string | undefined, { layout = 'flexfiles' }: DemoFlags): Promise<never> {
-  const { summary, config } = demoNamed(layout);
+  const { summary, config, rewrittenBytes = 0 } = demoNamed(layout);
   const mountPoint = mountPointFor(directory);
   const sandbox = await launchSandbox(config).catch((error) => {
     const remedy = `It keeps its data in ${tmpdir()}: set TMPDIR to choose another place.`;
@@ -67,7 +76,7 @@ export async function demo(directory: string | undefined, { layout = 'flexfiles'
     `Layout: ${summary}.`,
   ]);
   try {
-    await mountAndShow(sandbox, mountPoint);
+    await mountAndShow({ sandbox, mountPoint, rewrittenBytes });
   } finally {
     await sandbox.stop();
   }
@@ -104,7 +113,8 @@ function mountPointFor(directory: string | undefined): string {
   return resolveMountPoint(made);
 }
 
-async function mountAndShow(sandbox: RunningSandbox, mountPoint: string): Promise<void> {
+async function mountAndShow(stage: Stage): Promise<void> {
+  const { sandbox, mountPoint } = stage;
   const options = parseOptions([...sandbox.mountOptions, 'retry=0', 'smallfile=0']);
   const log = createLog(standardError(), 'warn', { mount: mountPoint });
   const stop = new AbortController();
@@ -116,24 +126,23 @@ async function mountAndShow(sandbox: RunningSandbox, mountPoint: string): Promis
   void sandbox.ended.then(() => fail(new UserError('the sandbox has ended.', 'Run the demo again.', ExitCode.system)));
   const onMounted = (mount: Mount): void => {
     void mount.detached.then(() => stop.abort());
-    show(sandbox, mount, mountPoint, stop.signal).catch(fail);
+    show(stage, mount, stop.signal).catch(fail);
   };
   await serve({ source: parseSource(sandbox.source), mountPoint, options }, { log, signal: stop.signal, onMounted });
   if (failure !== undefined) throw failure;
 }
 
-async function show(sandbox: RunningSandbox, mount: Mount, mountPoint: string, signal: AbortSignal): Promise<void> {
+async function show({ sandbox, mountPoint, rewrittenBytes }: Stage, mount: Mount, signal: AbortSignal): Promise<void> {
   const path = join(mountPoint, SAMPLE_NAME);
   print([`Mounted it on ${mountPoint}.`]);
-  const { stdout } = await promisify(execFile)(process.execPath, [SAMPLE_SCRIPT, path, String(SAMPLE_BYTES)], {
-    signal,
-    killSignal: 'SIGKILL',
-  });
+  const args = [SAMPLE_SCRIPT, path, String(SAMPLE_BYTES), String(rewrittenBytes)];
+  const { stdout } = await promisify(execFile)(process.execPath, args, { signal, killSignal: 'SIGKILL' });
   const [written, read] = stdout.split('\n');
   if (read !== written || (await sandbox.sha256(SAMPLE_NAME)) !== written)
     throw new Error(`${path} does not hold what was written to it`);
+  const rewrote = rewrittenBytes > 0 ? `, rewrote ${formatBytes(rewrittenBytes)} of it,` : '';
   print([
-    `Wrote ${formatBytes(SAMPLE_BYTES)} to ${SAMPLE_NAME} and read it back: verified, at the server too.`,
+    `Wrote ${formatBytes(SAMPLE_BYTES)} to ${SAMPLE_NAME}${rewrote} and read it back: verified, at the server too.`,
     '',
     ...(await traffic(sandbox, mount)),
     '',
@@ -150,7 +159,8 @@ async function traffic(sandbox: RunningSandbox, mount: Mount): Promise<string[]>
   const { devices, bytes } = mount.status();
   const { mds } = await sandbox.counters();
   const all = [...Object.values(bytes.read), ...Object.values(bytes.written)].reduce((sum, count) => sum + count, 0);
-  const rows = [...devices]
+  const rows = devices
+    .filter(({ name }) => name !== 'mds')
     .sort((a, b) => a.name.localeCompare(b.name))
     .map(({ name, read, written }) => [name, formatBytes(written.bytes), formatBytes(read.bytes)]);
   return [

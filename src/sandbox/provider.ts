@@ -4,7 +4,6 @@
  * The provider of kind K is `createProvider` in K/provider.ts. The MDS keeps layout stateids, segments held and recalls;
  * a provider keeps bytes and geometry. Its methods are synchronous, so each is atomic, and fail with `refusal(status)`.
  */
-import type { DeviceError } from '../nfs4/wire/layout-operations.js';
 import type { Stateid } from '../nfs4/wire/types.js';
 import type { Range } from '../support/range.js';
 import type { Mds } from './mds/mds.js';
@@ -21,8 +20,6 @@ export interface FileStorage {
   punch(range: Range): void;
   /** Sorted ranges outside which there are only holes. */
   dataRanges(): readonly Range[];
-  /** COMMIT came to the MDS. */
-  commit?(): void;
   /** The last name and the last open have gone. */
   discard(): void;
 }
@@ -91,8 +88,6 @@ export interface LayoutProvider {
   returned?(layout: HeldLayout, range: Range, body: Buffer): void;
   /** The layout was revoked, expired or lost in a restart, and is no longer in `file.layouts`. */
   fence?(layout: HeldLayout): void;
-  /** LAYOUTERROR and LAYOUTSTATS. The MDS has already recorded them. */
-  errorsReported?(layout: HeldLayout, errors: readonly DeviceError[]): void;
   /** SETATTR or OPEN with a `layout_hint` of this type. May refuse it. */
   checkHint?(body: Buffer, clientId: bigint): void;
   close?(): void | Promise<void>;
@@ -107,7 +102,6 @@ export interface ProviderHost {
   newDeviceId(): Buffer;
   /** A server that tests can freeze, delay and count, named `prefix` and a number: `ds0`, `osd3`. Not yet listening. */
   addServer(prefix: string): Server;
-  fileById(id: number): SandboxFile | undefined;
   /** By its path within the export. Throws if there is none. */
   fileAt(path: string): SandboxFile;
   /** Recalls every layout of the file, and resolves once none is held. One not returned within a lease is revoked. */

@@ -80,7 +80,6 @@ export class Sandbox {
       mds,
       newDeviceId: () => randomBytes(16),
       addServer: (prefix) => this.#addServer(prefix),
-      fileById: (id) => mds.tree.inodeById.get(id),
       fileAt: (path) => mds.tree.at(path),
       async recall(file) {
         const inode = inodeOf(file);

@@ -66,9 +66,7 @@ export function dataOperations(mds: Mds): Handlers {
       return { length, stability: isStable ? 'fileSync' : 'unstable', verifier: mds.server.verifier };
     },
     commit(context) {
-      const file = mds.current(context).asFile();
-      mds.settle(file);
-      file.storage.commit?.();
+      mds.settle(mds.current(context).asFile());
       return mds.server.verifier;
     },
     allocate(context, { stateid, offset, length }) {

@@ -151,7 +151,6 @@ export function layoutOperations(mds: Mds): Handlers {
     layoutError(context, { stateid, ...report }) {
       const layout = mds.states.resolveAs('layout', context, stateid, mds.current(context));
       mds.report({ kind: 'error', via: 'layoutError', fileId: layout.file.id, ...report });
-      layout.provider.errorsReported?.(layout, report.errors);
     },
     layoutStats(context, { stateid, ...report }) {
       const { file } = mds.states.resolveAs('layout', context, stateid, mds.current(context));
