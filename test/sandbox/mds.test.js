@@ -137,6 +137,21 @@ await t.test('grace admits only reclaims, until every client has made its own', 
   t.has(await sandbox.state(), { opens: 1, isInGrace: false });
 });
 
+await t.test('an unlinked file outlives a restart only if OPEN said that it would', async (t) => {
+  for (const preservesUnlinked of [false, true]) {
+    const sandbox = await useSandbox(t, { preservesUnlinked, graceSeconds: 60 });
+    const { client, open, on } = await useSession(t, sandbox);
+    const silent = await useSession(t, sandbox);
+    const { handle } = await open('unlinked');
+    await on((await sandbox.stat('')).handle, op.remove(Buffer.from('unlinked')));
+    t.equal(await statusOf(on(handle, op.getFh())), 'OK');
+    silent.client.abort();
+    await sandbox.restart();
+    t.equal(await statusOf(on(handle, op.getFh())), preservesUnlinked ? 'OK' : 'STALE');
+    client.abort();
+  }
+});
+
 await t.test('a silent client loses its state with its lease', async (t) => {
   const sandbox = await useSandbox(t, { leaseSeconds: 1 });
   const { client, open } = await useSession(t, sandbox);
