@@ -30,7 +30,8 @@ t.test('it says what it cannot do, and passes every other POSIX check', async (t
   const mount = await mountIn(t);
   t.match(mount.log(), /locks stay local/);
   await runPosixChecks(t, mount.dir, {
-    lacks: ['several users', 'byte names', 'exact times', 'fallocate', 'holes', 'prompt release'],
+    severalUsers: false,
+    lacks: ['byte names', 'exact times', 'fallocate', 'holes', 'prompt release'],
   });
 });
 

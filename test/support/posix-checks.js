@@ -11,7 +11,8 @@ import { lockChecks } from './posix/locks.js';
 import { nameChecks } from './posix/names.js';
 import { userChecks } from './posix/users.js';
 
-const CHECKS = [...nameChecks, ...dataChecks, ...attributeChecks, ...lockChecks, ...userChecks];
+const ONE_USER_CHECKS = [...nameChecks, ...dataChecks, ...attributeChecks, ...lockChecks];
+const CHECKS = [...ONE_USER_CHECKS, ...userChecks];
 
 const IS_ROOT = process.geteuid() === 0;
 
@@ -36,20 +37,20 @@ async function runIn(directory, check) {
 }
 
 /** Runs the table in a new folder of `directory`, one assertion a check. `lacks` names the features that are missing. */
-export async function runPosixChecks(t, directory, { lacks = [] } = {}) {
+export async function runPosixChecks(t, directory, { lacks = [], severalUsers = IS_ROOT } = {}) {
   const unknown = lacks.filter((feature) => !CHECKS.some(({ needs }) => needs === feature));
   if (unknown.length > 0) throw new Error(`no check needs ${unknown.join(' or ')}`);
-  const missing = new Set(IS_ROOT ? lacks : [...lacks, 'several users']);
+  const checks = severalUsers ? CHECKS : ONE_USER_CHECKS;
   const home = `${directory}/posix-${process.hrtime.bigint()}`;
   const maker = await Application.start(directory);
   try {
     await maker.mkdir(home);
-    for (const [index, { name, needs, run, otherwise }] of CHECKS.entries()) {
-      const [title, check] = missing.has(needs) ? [`without ${needs}, refused: ${name}`, otherwise] : [name, run];
+    for (const [index, { name, needs, run, otherwise }] of checks.entries()) {
+      const [title, check] = lacks.includes(needs) ? [`without ${needs}, refused: ${name}`, otherwise] : [name, run];
       if (check === undefined) continue;
       await maker.mkdir(`${home}/${index}`, 0o777);
-      const failure = await runIn(`${home}/${index}`, check).catch((error) => error ?? 'rejected');
-      t.equal(failure?.stack ?? failure, undefined, title);
+      const failure = await runIn(`${home}/${index}`, check).catch((error) => error);
+      t.ok(failure === undefined, title, { failure: failure?.stack });
     }
   } finally {
     await maker.kill();

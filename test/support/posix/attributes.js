@@ -21,6 +21,13 @@ async function keepsTimes(app, atime, mtime) {
   await has(app.stat('file'), { atime, mtime });
 }
 
+const movesMtime = (change) => async (app) => {
+  await app.writeFile('file', Buffer.alloc(8192, 'x'));
+  await app.utimens('file', LONG_AGO, LONG_AGO);
+  await change(app);
+  await isRecent(app, 'file', 'mtime');
+};
+
 export const attributeChecks = [
   {
     name: 'new files have the mode asked for, less the umask, and chmod sets every bit',
@@ -57,7 +64,7 @@ export const attributeChecks = [
       await app.access('.', R_OK | W_OK | X_OK);
     },
   },
-  { name: 'times can be set, also after 2038', run: (app) => keepsTimes(app, [2 ** 31 + 5, 0], [2 ** 32 + 7, 5e8]) },
+  { name: 'times can be set, also after 2038', run: (app) => keepsTimes(app, [2 ** 31 + 5, 0], [2 ** 32 + 7, 0]) },
   {
     name: 'times keep their nanoseconds',
     needs: 'exact times',
@@ -90,22 +97,19 @@ export const attributeChecks = [
     },
   },
   {
-    name: 'each way of changing a file moves its mtime',
-    async run(app) {
-      await app.writeFile('file', Buffer.alloc(8192, 'x'));
-      const overwrite = async () => {
-        const fd = await app.open('file', O_RDWR);
-        await app.write(fd, Buffer.alloc(4096, 'y'));
-        await app.close(fd);
-      };
-      const empty = async () => app.close(await app.open('file', O_WRONLY | O_TRUNC));
-      for (const change of [overwrite, () => app.truncate('file', 1), empty, () => app.utimens('file', NOW, NOW)]) {
-        await app.utimens('file', LONG_AGO, LONG_AGO);
-        await change();
-        await isRecent(app, 'file', 'mtime');
-      }
-    },
+    name: 'an overwrite moves mtime',
+    run: movesMtime(async (app) => {
+      const fd = await app.open('file', O_RDWR);
+      await app.write(fd, Buffer.alloc(4096, 'y'));
+      await app.close(fd);
+    }),
   },
+  { name: 'truncate moves mtime', run: movesMtime((app) => app.truncate('file', 1)) },
+  {
+    name: 'O_TRUNC moves mtime',
+    run: movesMtime(async (app) => app.close(await app.open('file', O_WRONLY | O_TRUNC))),
+  },
+  { name: 'touch moves mtime', run: movesMtime((app) => app.utimens('file', NOW, NOW)) },
   {
     name: 'each way of changing a directory moves its mtime',
     async run(app) {

@@ -23,8 +23,7 @@ const RENAME_EXCHANGE = 2;
 /** Long names, so that few of them fill several replies of the server and of the daemon. */
 async function fill(app, count) {
   const names = Array.from({ length: count }, (_, index) => String(index).padStart(200, '0'));
-  await app.writeFile(names[0], '');
-  for (const name of names.slice(1)) await app.link(names[0], name);
+  for (const name of names) await app.mknod(name, S_IFIFO | 0o644);
   return names;
 }
 

@@ -14,7 +14,15 @@ const withUsers =
     await check({ root, alice, bob, stranger });
   };
 
-const checks = [
+const clearsSetuid = (change) =>
+  withUsers(async (users) => {
+    await users.alice.writeFile('file', Buffer.alloc(8192, 'x'));
+    await users.alice.chmod('file', 0o6777);
+    await change(users);
+    await has(users.alice.stat('file'), { mode: 0o777 });
+  });
+
+export const userChecks = [
   {
     name: 'a new file belongs to its maker, and only root gives it away',
     run: withUsers(async ({ root, alice, bob }) => {
@@ -109,21 +117,20 @@ const checks = [
     }),
   },
   {
-    name: "another user's write or truncation clears setuid and setgid, and so does chown",
-    run: withUsers(async ({ root, alice, bob }) => {
-      await alice.writeFile('file', Buffer.alloc(8192, 'x'));
-      const write = async () => {
-        const fd = await bob.open('file', O_WRONLY);
-        await bob.write(fd, Buffer.alloc(4096, 'y'));
-        await bob.close(fd);
-      };
-      for (const change of [write, () => bob.truncate('file', 1), () => root.chown('file', BOB.uid, -1)]) {
-        await alice.chmod('file', 0o6777);
-        await change();
-        await has(alice.stat('file'), { mode: 0o777 });
-      }
+    name: "another user's write clears setuid and setgid",
+    needs: 'writing clears setuid',
+    run: clearsSetuid(async ({ bob }) => {
+      const fd = await bob.open('file', O_WRONLY);
+      await bob.write(fd, Buffer.alloc(4096, 'y'));
+      await bob.close(fd);
     }),
   },
+  {
+    name: "another user's truncation clears setuid and setgid",
+    needs: 'truncating clears setuid',
+    run: clearsSetuid(({ bob }) => bob.truncate('file', 1)),
+  },
+  { name: 'chown clears setuid and setgid', run: clearsSetuid(({ root }) => root.chown('file', BOB.uid, -1)) },
   {
     name: 'only root makes device nodes, and they keep their numbers',
     run: withUsers(async ({ root, alice }) => {
@@ -137,5 +144,3 @@ const checks = [
     }),
   },
 ];
-
-export const userChecks = checks.map((check) => ({ ...check, needs: 'several users' }));
