@@ -1,5 +1,6 @@
 /** Our initiator against Linux's target (LIO), with the disk's image as the witness. */
 import { open as openFile } from 'node:fs/promises';
+import { fileURLToPath } from 'node:url';
 import t from 'tap';
 import { parseLunUrl } from '../../dist/storage/iscsi/address.js';
 import { Chap } from '../../dist/storage/iscsi/chap.js';
@@ -25,7 +26,8 @@ const setParameters = (values) =>
       .map(([key, value]) => `echo ${value} >param/${key}`)
       .join(' && '),
   );
-const persist = (options) => lab.exec(`sg_persist --no-inquiry ${options} /dev/sda`);
+const persist = (...commands) =>
+  lab.exec(commands.map((options) => `sg_persist --no-inquiry ${options} /dev/sda`).join(' && '));
 
 async function stored(offset, length) {
   const image = await openFile(lab.DISK_IMAGE);
@@ -93,8 +95,7 @@ for (const [name, parameters, agreed] of [
 }
 
 t.test('reservations', async (t) => {
-  await persist('--out --register-ignore --param-sark=1');
-  await persist('--out --reserve --param-rk=1 --prout-type=6');
+  await persist('--out --register-ignore --param-sark=1', '--out --reserve --param-rk=1 --prout-type=6');
   const { finder, disk, logins } = await useDisk(t);
   t.match(await persist('--in --read-keys'), KEY.toString(16));
   await roundTrip(t, disk);
@@ -129,6 +130,21 @@ t.test('reservations', async (t) => {
   await roundTrip(t, third);
   await third.close();
   t.notMatch(await persist('--in --read-keys'), KEY.toString(16), 'closing removes the key');
+});
+
+t.test("the reserved LUN as a guest's local disk", async (t) => {
+  const script = fileURLToPath(new URL('local-scsi-guest.js', import.meta.url));
+  const before = await stored(FREE, 512);
+  t.match(JSON.parse(await lab.client(`${process.execPath} ${script} ${FREE} ${KEY}`, { timeout: 300_000 })), {
+    sizeBefore: 0,
+    size: 2048 * MiB,
+    isRegistered: true,
+    second: /locked by another mount/,
+    fenced: 'fenced',
+    read: 2,
+    isLeft: false,
+  });
+  t.ok((await stored(FREE, 1024)).equals(Buffer.concat([before, Buffer.alloc(512, 2)])));
 });
 
 t.test('discovery', async (t) => {

@@ -122,6 +122,7 @@ export class LocalDrive implements Drive {
     // A disk that was already reserved when the kernel met it has refused to tell its size.
     if (this.size === 0) await this.#inTime(this.options.rescan?.() ?? Promise.resolve());
     this.#measure();
+    if (this.size === 0) throw new StorageError('unreachable', `${this.name} has no size: rescan or resize it as root`);
   }
 
   async unregister(key: bigint): Promise<void> {

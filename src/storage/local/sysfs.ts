@@ -1,4 +1,4 @@
-import { readdir, readFile, writeFile } from 'node:fs/promises';
+import { constants, readdir, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ignore } from '../../support/async.js';
 import type { Designator } from '../disk.js';
@@ -53,7 +53,7 @@ export class Sysfs {
 
   async rescan(device: BlockDevice): Promise<void> {
     for (const { name } of [device, ...device.paths]) {
-      await writeFile(this.#path(name, 'device/rescan'), '1', { flag: 'r+' }).catch(ignore);
+      await writeFile(this.#path(name, 'device/rescan'), '1', { flag: constants.O_WRONLY }).catch(ignore);
     }
   }
 
