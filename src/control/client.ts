@@ -85,12 +85,11 @@ async function findSocket({ device, mountPoint, owner }: OurMount): Promise<stri
   }
   // Whoever mounted a descriptor may have handed it to a daemon that runs as the caller.
   const directories = [...new Set([owner, uid])].flatMap(runtimeDirectoriesOf);
-  const live = async (name: string): Promise<string[]> =>
-    (await Promise.all(directories.flatMap((directory) => socketsFor(directory, name)).map(ifListening))).flat();
-  const [named] = await live(device);
-  if (named !== undefined) return named;
-  const [unnamed, another] = await live(UNKNOWN_DEVICE);
-  if (unnamed !== undefined && another === undefined) return unnamed;
+  const sockets = (name: string): string[] => directories.flatMap((directory) => socketsFor(directory, name));
+  const named = sockets(device);
+  const live = await Promise.all((named.length > 0 ? named : sockets(UNKNOWN_DEVICE)).map(ifListening));
+  const [found, another] = live.flat();
+  if (found !== undefined && another === undefined) return found;
   throw new UserError(
     `no daemon answers for ${mountPoint}.`,
     'If it has died, mount again, which replaces the dead mount. If it runs in a container, run this command there.',

@@ -11,7 +11,7 @@ import { ROOT_NODE } from '../vfs/file-system.js';
 import { type OpenExport, openExport } from './export.js';
 import { type FileLayout, layoutOf, offeredLayouts } from './inspection.js';
 import type { MountOptions } from './options/settings.js';
-import { isOnPath } from './paths.js';
+import { isOnPath, isWithin } from './paths.js';
 import type { Source } from './source.js';
 import { missingDevices } from './storage.js';
 
@@ -48,7 +48,10 @@ const REMEDIES: Readonly<Record<LayoutName, string>> = {
   objects: 'Let this host log in to the object storage devices over iSCSI.',
 };
 
-/** `file` is relative to the export. Without it no layout is asked for, since that can recall another client's. */
+/**
+ * `file` is a path within the export, or its full path on the server.
+ * Without it no layout is asked for, since that can recall another client's.
+ */
 export async function diagnose(source: Source, options: MountOptions, file?: string): Promise<Diagnosis> {
   const host = checkFuse(options);
   let opened: OpenExport;
@@ -61,7 +64,8 @@ export async function diagnose(source: Source, options: MountOptions, file?: str
     const { name, registration, lease } = opened.client;
     const finding = `${name} serves ${source.path} by NFS 4.${registration.minorVersion}, with a lease of ${lease.durationMs / 1000} s.`;
     const offered = offeredLayouts(opened);
-    const { direct, checks } = await judge(opened, options, file);
+    const isFullPath = file !== undefined && isWithin(file, source.path);
+    const { direct, checks } = await judge(opened, options, isFullPath ? file.slice(source.path.length) : file);
     return {
       source: source.text,
       direct,

@@ -56,7 +56,7 @@ function writeLine({ fd, path, isJournal }: LogDestination, line: string): void 
     writeSync(fd, isJournal ? `<${SYSLOG_PRIORITY[level]}>${line}` : line);
     if (path !== undefined && fstatSync(fd).size > MAX_LOG_BYTES) {
       // Other mounts may be appending to the same file, so it keeps its name.
-      copyFileSync(path, `${path}.1`);
+      copyFileSync(`/proc/self/fd/${fd}`, `${path}.1`);
       ftruncateSync(fd);
     }
   } catch {

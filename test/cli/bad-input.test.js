@@ -42,6 +42,7 @@ t.test('a bad mount point or log file exits 32', async (t) => {
   await fails(t, [source, join(home, 'absent')], 32, /absent does not exist/, /mkdir/);
   await fails(t, [source, join(home, 'plain')], 32, /not a directory/);
   await fails(t, [source, '/dev/fd/0'], 32, /not an open descriptor of \/dev\/fuse/);
+  await fails(t, [source, dir, '-o', `device=${dir}/*.img`], 32, /would hide it/);
   await fails(t, [source, dir, '-o', `logfile=${dir}/log`], 32, /under the mount point/);
 });
 

@@ -62,7 +62,10 @@ t.test('doctor asks for a layout only with --file, and never writes', async (t) 
     Object.values(await sandbox.counters()).flatMap(({ operations }) => Object.keys(operations));
   t.match(await doctor(), { code: 0, stdout: /offers flexfiles.*Probably: /s });
   t.notOk((await served()).includes('layoutGet'));
-  t.match(JSON.parse((await doctor('--file', '/in/big', '--json')).stdout), { direct: 'yes', offered: ['flexfiles'] });
+  t.match(JSON.parse((await doctor('--file', `${sandbox.exportPath}/in/big`, '--json')).stdout), {
+    direct: 'yes',
+    offered: ['flexfiles'],
+  });
   t.strictSame(
     (await served()).filter((name) => /^(layoutGet|write|setAttr|create)$/.test(name)),
     ['layoutGet'],
