@@ -3,7 +3,7 @@ import type { Hold } from '../nfs4/state/hold.js';
 import { op } from '../nfs4/wire/compound.js';
 import { ErrnoError } from '../support/errors.js';
 import type { ReadRequest, WriteRequest } from './file-system.js';
-import type { FirstRead } from './first-read.js';
+
 import { S_ISGID, S_ISUID } from './flags.js';
 import type { OpenFile } from './open-file.js';
 import { ReadAhead } from './read-ahead.js';
@@ -17,7 +17,6 @@ const SET_GROUP_ON_EXEC = S_ISGID | constants.S_IXGRP;
 /** One open file description. */
 export class Descriptor {
   readonly #readAhead: ReadAhead;
-  #firstRead: { contents: FirstRead; version: number } | undefined;
   /** The serials of the last write failures that `write`, and `fsync` or `close`, have reported. */
   #failureSeenByWrite: number;
   #failureSeenBySync: number;
@@ -27,10 +26,8 @@ export class Descriptor {
     private readonly remote: Remote,
     readonly file: OpenFile,
     readonly hold: Hold,
-    firstRead?: FirstRead,
   ) {
     this.#readAhead = new ReadAhead(file.io);
-    this.#firstRead = firstRead && { contents: firstRead, version: file.io.version };
     this.#failureSeenByWrite = this.#failureSeenBySync = file.reportedFailure;
   }
 
@@ -42,12 +39,9 @@ export class Descriptor {
       return this.#readAhead.readExactly(hold, offset, length, deliver);
     }
     file.inode.hasPages = true;
-    if (this.#firstRead?.version === file.io.version) {
-      const { bytes } = this.#firstRead.contents;
-      deliver([bytes.subarray(offset, offset + length)]);
-      if (offset + length >= bytes.length) this.dropReadAhead();
-      return;
-    }
+    const { contents } = file.inode;
+    if (contents !== undefined && !file.io.hasUnsafeWrites)
+      return deliver([contents.subarray(offset, offset + length)]);
     return this.remote.watching(file.inode, this.#readAhead.read(hold, offset, length, deliver));
   }
 
@@ -79,8 +73,6 @@ export class Descriptor {
 
   dropReadAhead(): void {
     this.#readAhead.drop();
-    this.#firstRead?.contents.release();
-    this.#firstRead = undefined;
   }
 
   #requireState(): void {

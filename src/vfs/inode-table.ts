@@ -56,6 +56,7 @@ export class InodeTable implements InodeHost, NameCacheHost {
     // Some servers give the handle of a removed file to a new one.
     if (inode !== undefined && inode.type === type && inode.attributes.fileId === fileId) {
       inode.observe(observation);
+      inode.mayHaveMoved = false;
     } else {
       if (type === undefined) throw new ErrnoError('EIO', 'the server did not say what type a file has');
       inode = new Inode(this, this.#nextNode++, key, fileHandle, this.volumeOf(observation.attributes), observation);
@@ -93,6 +94,7 @@ export class InodeTable implements InodeHost, NameCacheHost {
     inode.references = Math.max(0, inode.references - references);
     if (inode.references > 0) return;
     inode.hasPages = false;
+    inode.contents = undefined;
     void this.state.returnDelegation(inode.key, 'soon');
     this.#dropIfUnused(inode);
   }
@@ -117,6 +119,7 @@ export class InodeTable implements InodeHost, NameCacheHost {
 
   onForeignChange(inode: Inode, before: Attributes): void {
     const { file } = inode;
+    inode.mayHaveMoved = true;
     if (before.size !== inode.attributes.size) void file?.io.releaseLayout();
     this.kernel.invalidateAfterReply(inode);
   }

@@ -41,9 +41,13 @@ export class Inode {
   pins = 0;
   /** Where it was last seen. */
   place: Place | undefined;
+  /** Another client has changed it since it was last found by name. A rename is such a change. */
+  mayHaveMoved = false;
   names: NameCache | undefined;
   file: OpenFile | undefined;
   linkTarget: Buffer | undefined;
+  /** The whole of a small file, as of `attributes`. */
+  contents: Buffer | undefined;
   /** The kernel may hold pages of it. */
   hasPages = false;
   /** What the kernel held at the last open, pages or size, may no longer be right. */
@@ -120,6 +124,7 @@ export class Inode {
 
   /** Takes in the attributes that followed a change of our own, if they came. */
   observeOwnChange(attributes: Attributes | undefined, sentAt: number): void {
+    this.#noteChange();
     if (attributes === undefined) this.expire();
     else this.#take(attributes, sentAt);
   }
@@ -131,6 +136,7 @@ export class Inode {
     const size = Math.max(end, attributes?.size ?? 0, known.size ?? 0);
     this.#take({ ...(isNewer ? attributes : known), size }, isNewer ? now() : this.#confirmedAt);
     if (attributes === undefined) this.expire();
+    this.#noteChange();
     this.#writtenAt = now();
   }
 
@@ -152,6 +158,11 @@ export class Inode {
     this.#accessClearedAt = Math.max(this.#accessClearedAt, since);
   }
 
+  #noteChange(): void {
+    this.contents = undefined;
+    this.hasChangedSinceOpen = true;
+  }
+
   /** Gives whether anything has changed. */
   #take(attributes: Attributes, sentAt: number): boolean {
     const before = this.attributes;
@@ -160,7 +171,7 @@ export class Inode {
     const hasChanged = attributes.change !== before.change || attributes.size !== before.size || arePermissionsNew;
     if (hasChanged) this.#trustMs = minMs;
     else if (this.ageMs >= this.#trustMs) this.#trustMs = Math.min(2 * this.#trustMs, maxMs);
-    if (hasChanged) this.hasChangedSinceOpen = true;
+    if (hasChanged) this.#noteChange();
     // A change of our own may hide another client's change to the ACL. For a directory, its name cache can tell.
     if (arePermissionsNew || (hasChanged && !this.isDirectory)) this.forgetAccess(sentAt);
 

@@ -27,9 +27,10 @@ export class Kernel {
     return this.#send(inode, 'invalidateStat');
   }
 
-  /** What was read ahead goes too. */
+  /** What we have read ahead or kept goes too. */
   invalidateData(inode: Inode): Promise<void> {
     inode.file?.dropReadAhead();
+    inode.contents = undefined;
     this.#unschedule(inode);
     return this.#dropPages(inode);
   }

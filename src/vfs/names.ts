@@ -57,6 +57,20 @@ export class Names {
     return inode;
   }
 
+  /** Whether a name that the kernel may still use for the inode has become another file's, as when a log is rotated. */
+  async hasMoved(inode: Inode, credential: Credential): Promise<boolean> {
+    const { place } = inode;
+    if (!inode.mayHaveMoved || place?.parent.names?.get(place.name)?.inode !== inode) return false;
+    try {
+      const found = await this.fetch(place, credential);
+      if (found !== undefined) this.remote.inodes.unpin(found);
+      return found !== inode;
+    } catch {
+      // The caller may have come by another of its names, and have no right to this one.
+      return false;
+    }
+  }
+
   /** Gives whether what came with the view may be cached. */
   observe(directory: Inode, view: DirectoryView, credential: Credential): boolean {
     directory.observe(view);

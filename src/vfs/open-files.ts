@@ -58,10 +58,12 @@ export class OpenFiles {
     if (shareOf(flags) & Share.write) this.remote.requireWritable();
     const traits = await this.remote.traitsOf(inode, credential);
     const file = this.#enter(inode, traits);
-    const opening = await openExisting(this.remote, inode, traits, flags, credential).catch(async (error: unknown) => {
-      await file.leave();
-      throw error;
-    });
+    const opening = await openExisting(this.remote, this.names, inode, traits, flags, credential).catch(
+      async (error: unknown) => {
+        await file.leave();
+        throw error;
+      },
+    );
     return this.#begin(file, opening, flags, (flags & constants.O_TRUNC) !== 0);
   }
 
@@ -114,10 +116,10 @@ export class OpenFiles {
     return inode.file;
   }
 
-  async #begin(file: OpenFile, { hold, firstRead }: Opening, flags: number, truncates: boolean): Promise<Opened> {
+  async #begin(file: OpenFile, { hold, contents }: Opening, flags: number, truncates: boolean): Promise<Opened> {
     const { inode } = file;
     const handle = this.newHandle();
-    const descriptor = new Descriptor(this.remote, file, hold, firstRead);
+    const descriptor = new Descriptor(this.remote, file, hold);
     const { kernel } = this.remote.inodes;
     const keepCache = kernel.isAttached && !inode.hasChangedSinceOpen && !truncates;
     // The kernel takes no fresh size at an open. With O_TRUNC it drops everything itself, and holds locks meanwhile.
@@ -125,6 +127,7 @@ export class OpenFiles {
       inode.hasChangedSinceOpen = false;
       void kernel.invalidateData(inode);
     }
+    if (contents !== undefined) this.remote.smallFiles.keep(inode, contents);
     this.#descriptorsByHandle.set(handle, descriptor);
     file.descriptors.add(descriptor);
     try {

@@ -12,7 +12,6 @@ import { Share } from '../nfs4/wire/state-operations.js';
 import type { Credential } from '../rpc/message.js';
 import { now } from '../support/clock.js';
 import { ErrnoError } from '../support/errors.js';
-import { FirstRead, firstReadRequest } from './first-read.js';
 import { FMODE_EXEC, PERMISSION_BITS, shareOf } from './flags.js';
 import type { Inode, Place } from './inode.js';
 import type { Names } from './names.js';
@@ -21,7 +20,8 @@ import { supports, type VolumeTraits } from './volume.js';
 
 export interface Opening {
   readonly hold: Hold;
-  readonly firstRead?: FirstRead;
+  /** The whole file, if it came with the OPEN. */
+  readonly contents?: Buffer;
 }
 
 const GET_STAT_AND_THRESHOLD = op.getAttr([...STAT_MASK, ...maskOf('mdsThreshold')]);
@@ -38,6 +38,7 @@ function isAllowed(flags: number, granted: number): boolean {
 /** Revalidates the attributes, as close-to-open consistency needs, unless a delegation vouches for them. */
 export async function openExisting(
   remote: Remote,
+  names: Names,
   inode: Inode,
   traits: VolumeTraits,
   flags: number,
@@ -52,7 +53,7 @@ export async function openExisting(
 
   const sentAt = now();
   const version = inode.file?.io.version;
-  const read = share === Share.read && !(flags & constants.O_DIRECT) ? firstReadRequest(remote, inode, traits) : [];
+  const read = share === Share.read && !(flags & constants.O_DIRECT) ? remote.smallFiles.requestFor(inode, traits) : [];
   const after = [optional(statRequestOf(traits)), optional(GET_ACCESS), ...read] as const;
   const opening = remote.state.open(inode.fileHandle, credential, share, after);
   const [hold, [attributes, access, contents]] = await remote.watching(inode, opening);
@@ -62,7 +63,9 @@ export async function openExisting(
     if (access !== undefined) inode.noteAccess(principal, access.granted, sentAt);
     if (!isAllowed(flags, access?.granted ?? (await remote.refresh(inode, credential)))) throw new ErrnoError('EACCES');
     // Somebody's open keeps a removed file alive, but its name has gone or is another file's now.
-    if (attributes?.links === 0 && inode.file?.descriptors.size === 0) {
+    const isRemoved = attributes?.links === 0 && inode.file?.descriptors.size === 0;
+    // ESTALE makes the kernel walk the path again.
+    if (isRemoved || (await names.hasMoved(inode, credential))) {
       remote.inodes.noteStale(inode);
       throw new ErrnoError('ESTALE');
     }
@@ -75,7 +78,7 @@ export async function openExisting(
   remote.pnfs.statistics.countBytes('read', 'mds', contents.data.length);
   const isWhole = contents.data.length === inode.attributes.size && attributes?.change === inode.attributes.change;
   const isUndisturbed = version === inode.file?.io.version && !inode.file?.io.hasUnsafeWrites;
-  return { hold, firstRead: isWhole && isUndisturbed ? FirstRead.keep(contents.data) : undefined };
+  return { hold, contents: isWhole && isUndisturbed ? contents.data : undefined };
 }
 
 /** The inode comes pinned. Without O_EXCL, the file may turn out to exist already. */

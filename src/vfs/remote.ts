@@ -16,6 +16,7 @@ import { IdMap } from './id-map.js';
 import type { Inode } from './inode.js';
 import { InodeTable } from './inode-table.js';
 import type { FileSystemOptions } from './options.js';
+import { SmallFiles } from './small-files.js';
 import { traitsMask, type VolumeTraits } from './volume.js';
 
 export interface FileSystemParts {
@@ -46,6 +47,7 @@ export class Remote implements FileSystemParts {
   readonly state: ClientState;
   readonly inodes: InodeTable;
   readonly ids: IdMap;
+  readonly smallFiles = new SmallFiles(this);
 
   constructor({ client, pnfs, log, options }: FileSystemParts) {
     this.client = client;

@@ -101,6 +101,9 @@ t.test('two mounts', async (t) => {
     await a.writeFile('config.new', 'two');
     await a.rename('config.new', 'config');
     t.equal(await b.readText('config'), 'two', 'a file that is replaced is read afresh');
+    await a.rename('config', 'config.old');
+    await a.writeFile('config', 'three');
+    t.equal(await b.readText('config'), 'three', 'and so is one that is rotated');
     await a.unlink('config');
     t.equal(await outcome(b.readFile('config')), 'ENOENT');
   });

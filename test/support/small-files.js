@@ -45,7 +45,9 @@ export async function countRequests(lab, options) {
     const { archive, sha256 } = await makeArchive(folder);
     for (const { name, script, prints, linux, target, keepsMount } of STEPS) {
       if (!keepsMount) {
-        await mount?.unmount().finally(mount.stop);
+        await mount?.unmount();
+        await mount?.stop();
+        mount = undefined;
         mount = await startMount(lab.source, options);
       }
       const before = await lab.counters();
@@ -58,6 +60,8 @@ export async function countRequests(lab, options) {
       rows.push({ name, requests: (await lab.counters()).compounds - before.compounds, linux, target, seconds });
     }
     return rows;
+  } catch (cause) {
+    throw new Error(`after ${rows.length} steps: ${cause.message}\n${mount?.log() ?? ''}`, { cause });
   } finally {
     await mount?.stop();
     rmSync(folder, { recursive: true });

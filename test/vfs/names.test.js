@@ -161,6 +161,17 @@ t.test('a stale handle is reported, and its name is then looked up afresh', asyn
   t.equal(await mount.readFile('replaced'), 'new');
 });
 
+t.test('an open notices that the file has been renamed away', async (t) => {
+  const [mount, other] = [await useFileSystem(t, sandbox, CACHING), await useFileSystem(t, sandbox)];
+  await other.writeFile('log', 'old');
+  const node = await mount.nodeOf('log');
+  await other.rename('log', 'log.1');
+  await other.writeFile('log', 'new');
+  t.equal(await outcome(mount.fs.open(ROOT, node, 0)), 'ESTALE');
+  t.equal(await outcome(mount.fs.open(ROOT, node, 0)), 'ok', 'once, so that /proc/self/fd still leads to it');
+  t.equal(await mount.readFile('log'), 'new');
+});
+
 t.test('inode numbers stay unique across file systems', async (t) => {
   await sandbox.writeFile('here', '');
   await sandbox.writeFile('other/there', '');

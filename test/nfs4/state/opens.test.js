@@ -1,5 +1,13 @@
 import t from 'tap';
-import { O_RDONLY, O_RDWR, O_WRONLY, operationsDuring, outcome, useFileSystem } from '../../support/file-system.js';
+import {
+  O_DIRECT,
+  O_RDONLY,
+  O_RDWR,
+  O_WRONLY,
+  operationsDuring,
+  outcome,
+  useFileSystem,
+} from '../../support/file-system.js';
 import { eventually } from '../../support/process.js';
 import { seeded } from '../../support/random.js';
 import { useSandbox } from '../../support/sandbox.js';
@@ -72,10 +80,11 @@ t.test('a delegation serves opens and attributes until it is recalled', async (t
   const cached = await operationsDuring(sandbox, async () => {
     file = await mount.open('lent');
     await mount.stat('lent');
+    t.equal(await file.read(), 'old');
   });
   t.same(cached, {}, 'nothing is asked');
   t.ok(file.keepCache);
-  t.equal(await file.read(), 'old', 'the delegation is good for reading');
+  t.equal(await (await mount.open('lent', O_DIRECT)).read(), 'old', 'the delegation is good for a READ');
 
   await sandbox.writeFile('lent', 'newer');
   await serverHas({ opens: 1, delegations: 0 });
@@ -122,11 +131,22 @@ t.test('a revoked delegation is freed, and its local opens are made on the serve
   const mount = await useFileSystem(t, sandbox);
   await sandbox.writeFile('revoked', 'text');
   await mount.readFile('revoked');
-  const file = await mount.open('revoked');
+  const file = await mount.open('revoked', O_DIRECT);
   await serverHas({ opens: 0 });
   await sandbox.revoke('delegation');
   t.equal(await file.read(), 'text');
   await serverHas({ opens: 1, revoked: 0 });
+});
+
+t.test('with no back channel, every open asks the server', async (t) => {
+  await sandbox.configure({ backChannel: false });
+  t.teardown(() => sandbox.configure({ backChannel: true }));
+  const mount = await useFileSystem(t, sandbox);
+  await sandbox.writeFile('unheard', 'old');
+  await mount.readFile('unheard');
+  t.equal(mount.fs.counts().delegations, 0);
+  await sandbox.writeFile('unheard', 'newer');
+  t.equal(await mount.readFile('unheard'), 'newer');
 });
 
 t.test('one who may only execute a file cannot read it, delegation or not', async (t) => {

@@ -88,7 +88,7 @@ t.test('an open that leant on a delegation survives a restart', async (t) => {
   const mount = await useFileSystem(t, sandbox);
   await sandbox.writeFile('lent', 'text');
   await mount.readFile('lent');
-  const file = await mount.open('lent');
+  const file = await mount.open('lent', O_DIRECT);
   await sandbox.restart();
   t.equal(await file.read(), 'text');
   t.match(await sandbox.state(), { opens: 1, delegations: 0 });
