@@ -1,0 +1,184 @@
+/**
+ * The model test: workers make random calls through two mounts of a sandbox, and compare each result with a reference,
+ * while faults strike. The seed fixes the calls and the faults. How they interleave is left to chance.
+ */
+import { deepStrictEqual } from 'node:assert/strict';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { allEnded, Condition } from '../../dist/support/async.js';
+import { KiB } from './data-checks.js';
+import { Saboteur } from './model/faults.js';
+import { Worker } from './model/worker.js';
+import { startMount } from './mount.js';
+import { Application } from './posix/application.js';
+import { eventually } from './process.js';
+import { seeded } from './random.js';
+import { startSandbox } from './sandbox.js';
+
+const stripeUnit = 64 * KiB;
+
+/** One for each way that data can take. `path` is its name in a mount's status. */
+export const CLUSTERS = {
+  none: { path: 'mds', config: { delegations: true } },
+  files: { path: 'files', config: { layouts: [{ kind: 'files', stripeUnit }] } },
+  flexfiles: { path: 'flexfiles', config: { layouts: [{ kind: 'flexfiles', stripes: 2, mirrors: 2, stripeUnit }] } },
+  block: { path: 'block', config: { layouts: [{ kind: 'block' }] } },
+  objects: { path: 'objects', config: { layouts: [{ kind: 'objects' }] } },
+  draft02: { path: 'flexfiles', config: { layouts: [{ kind: 'flexfiles-draft' }] } },
+};
+
+/** Short waits for lost replies, and names that are never stale. Attributes and data are cached as usual. */
+const MOUNT_OPTIONS = ['timeo=10', 'iotimeo=2', 'smallfile=0', 'lookupcache=none'];
+
+/** The one that waits for the kernel's next request. */
+const IDLE_BUFFERS = 1;
+
+const WORKERS = 4;
+const TRACE_LINES = 400;
+
+class Run {
+  steps = 0;
+  mounts = [];
+  workers = [];
+  #trace = [];
+  #cleanUps = [];
+  #hasEnded = false;
+  #stepped = new Condition();
+
+  note = (who) => (what) => {
+    if (!this.#hasEnded && this.#trace.push(`${Date.now()} ${who}: ${what}`) > TRACE_LINES) this.#trace.shift();
+  };
+
+  async start({ config, options, extraFaults, seed }) {
+    const sandbox = await startSandbox(config);
+    this.#cleanUps.push(sandbox.stop);
+    const saboteur = new Saboteur(sandbox, seeded(`${seed} faults`), extraFaults);
+    Object.assign(this, { sandbox, saboteur });
+    while (this.mounts.length < 2) {
+      const mount = await startMount(sandbox.source, [sandbox.mountOptions, MOUNT_OPTIONS, options]);
+      this.#cleanUps.push(mount.stop);
+      this.mounts.push(mount);
+    }
+    while (this.workers.length < WORKERS) {
+      const home = `worker${this.workers.length}`;
+      const apps = await Promise.all(this.mounts.map(({ dir }) => Application.start(dir)));
+      this.#cleanUps.push(...apps.map((app) => () => app.kill()));
+      const random = seeded(`${seed} ${home}`);
+      this.workers.push(new Worker({ home, apps, sandbox, saboteur, random, note: this.note(home) }));
+      await this.workers.at(-1).prepare();
+    }
+  }
+
+  async exercise(isDone, stepsPerFault) {
+    const repeat = async (who, act) => {
+      try {
+        while (!this.#hasEnded && !isDone(this.steps)) await act();
+      } catch (cause) {
+        this.#hasEnded = true;
+        throw new Error(`${who}: ${cause.message}`, { cause });
+      } finally {
+        this.#stepped.notify();
+      }
+    };
+    const work = async (worker) => {
+      await worker.step();
+      this.steps++;
+      this.#stepped.notify();
+    };
+    const { random } = this.saboteur;
+    const paths = this.workers.flatMap((worker) => worker.paths);
+    const sabotage = async () => {
+      // Some faults come in bursts, and hit the recovery from the one before.
+      const due = this.steps + (random.chance(0.25) ? 0 : random.below(2.5 * stepsPerFault));
+      while (this.steps < due && !this.#hasEnded && !isDone(this.steps)) await this.#stepped.wait();
+      await sleep(random.below(10));
+      await this.saboteur.strike(paths, this.note('fault'));
+    };
+    await allEnded([
+      ...this.workers.map((worker) => repeat(worker.home, () => work(worker))),
+      repeat('fault', sabotage),
+    ]);
+  }
+
+  /** Gives the status of each mount. */
+  async finish() {
+    const { sandbox, mounts, workers } = this;
+    await sandbox.release();
+    await allEnded(workers.map((worker) => worker.finish()));
+    for (const { apps } of workers) for (const app of apps) await app.kill();
+
+    let statuses;
+    await this.#becomesZero(async () => {
+      statuses = await Promise.all(mounts.map((mount) => mount.status()));
+      const held = statuses.flatMap(({ state: { handles, opens, locks }, layouts, memory }, index) =>
+        Object.entries({ handles, opens, locks, layouts: layouts.held, buffers: memory.buffers - IDLE_BUFFERS })
+          .concat([['unsaved bytes', memory.unsavedBytes]])
+          .map(([what, count]) => [`${what} of mount ${index}`, count]),
+      );
+      const { opens, locks, layouts, revoked } = await sandbox.state();
+      return { opens, locks, layouts, revoked, ...Object.fromEntries(held) };
+    });
+    await allEnded(mounts.map((mount) => mount.unmount()));
+    const { clients, sessions, delegations } = await sandbox.state();
+    deepStrictEqual({ clients, sessions, delegations }, { clients: 0, sessions: 0, delegations: 0 });
+    deepStrictEqual(await sandbox.violations(), []);
+
+    // What was acknowledged outlives a crash of every server.
+    await sandbox.restart('*');
+    for (const worker of workers) await worker.audit();
+    return statuses;
+  }
+
+  explain(error, seed) {
+    const logs = this.mounts.map((mount, index) => `The log of mount ${index}:\n${mount.log().slice(-6000)}`);
+    const history = [`The last calls and faults:\n${this.#trace.join('\n')}`, ...logs].join('\n\n');
+    return Object.assign(new Error(`seed ${seed}, step ${this.steps}: ${error.message}`, { cause: error }), {
+      history,
+    });
+  }
+
+  async stop() {
+    for (const cleanUp of this.#cleanUps.reverse()) await cleanUp();
+  }
+
+  async #becomesZero(count) {
+    let left;
+    const isZero = async () => {
+      left = Object.entries(await count()).filter(([, number]) => number !== 0);
+      return left.length === 0;
+    };
+    await eventually('all state to go', isZero, 20_000).catch((cause) => {
+      throw left?.length > 0 ? new Error(`state is left: ${JSON.stringify(Object.fromEntries(left))}`) : cause;
+    });
+  }
+}
+
+/**
+ * Runs the model on a sandbox of its own, made from `config`, and mounted with `options`. `extraFaults` are by name, in
+ * the form of model/faults.js. It goes on for `steps` calls, or until `isDone(steps)`. A failure has a `history`.
+ */
+export async function runModel({ config, options = [], extraFaults, seed = 1, ...pace }) {
+  const { steps = 600, isDone = (done) => done >= steps, stepsPerFault = 25 } = pace;
+  const run = new Run();
+  try {
+    await run.start({ config, options, extraFaults, seed });
+    await run.exercise(isDone, stepsPerFault);
+    const statuses = await run.finish();
+    const bytesVerified = run.workers.reduce((sum, worker) => sum + worker.bytesVerified, 0);
+    return { steps: run.steps, faults: run.saboteur.countByKind, bytesVerified, statuses };
+  } catch (error) {
+    throw run.explain(error, seed);
+  } finally {
+    await run.stop();
+  }
+}
+
+/** The same as a test, which also demands that both mounts have moved data by `path`. */
+export async function checkModel(t, { path, ...settings }) {
+  const { steps, faults, bytesVerified, statuses } = await runModel(settings).catch((error) => {
+    t.comment(error.history);
+    throw error;
+  });
+  t.ok(bytesVerified > 0, `${bytesVerified} bytes were right after ${steps} calls, and no state is left`);
+  t.comment(`faults: ${JSON.stringify(faults)}`);
+  for (const { bytes } of statuses) t.ok(bytes.written[path] > 0 && bytes.read[path] > 0, `data went by ${path}`);
+}

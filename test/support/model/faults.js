@@ -1,0 +1,84 @@
+/**
+ * The fault mix. A fault is `{ strike({ sandbox, random, paths }), weight, endsSessions, losesLocks }`. The last two say
+ * what NFS then no longer promises: that a call under way is done only once, and that locks are still held.
+ */
+
+const MDS_OPERATIONS = [
+  ...['open', 'close', 'setAttr', 'create', 'remove', 'rename', 'link', 'readDir', 'lock', 'unlock', 'sequence'],
+  ...['read', 'write', 'commit', 'layoutGet', 'layoutCommit', 'layoutReturn', 'getDeviceInfo'],
+];
+
+const dataServersOf = (sandbox) => Object.keys(sandbox.servers).filter((name) => name !== 'mds');
+
+/** The work is done, and its reply is lost. */
+const losing =
+  (reply) =>
+  ({ sandbox, random }) => {
+    const server = random.pick(random.chance(0.6) ? ['mds'] : Object.keys(sandbox.servers));
+    const operation = random.pick(server === 'mds' ? MDS_OPERATIONS : ['read', 'write', 'commit']);
+    return sandbox.inject(server, { operation, reply });
+  };
+
+async function recall({ sandbox, random, paths }) {
+  const [path, isBulk] = [random.pick(paths), random.chance(0.3)];
+  if (isBulk) return sandbox.recallAll();
+  // The name may have gone since it was picked.
+  return Promise.all([sandbox.recall(path), sandbox.recallDelegations(path)]).catch((error) => {
+    if (!error.message.includes('no file named')) throw error;
+  });
+}
+
+const FAULTS = {
+  reset: { weight: 2, strike: ({ sandbox, random }) => sandbox.resetConnections(random.pick(['mds', '*'])) },
+  'reset before a reply': { weight: 3, strike: losing('reset') },
+  'dropped reply': { strike: losing('drop') },
+  'MDS restart': { weight: 2, endsSessions: true, strike: ({ sandbox }) => sandbox.restart('mds') },
+  recall: { weight: 2, strike: recall },
+  'lease expiry': {
+    endsSessions: true,
+    losesLocks: true,
+    strike: ({ sandbox, random }) => sandbox.expire({ keepSessions: random.chance(0.5) }),
+  },
+  'dead session': { endsSessions: true, strike: ({ sandbox }) => sandbox.destroySessions() },
+};
+
+const DATA_SERVER_FAULTS = {
+  'data server restart': {
+    weight: 2,
+    strike: ({ sandbox, random }) => sandbox.restart(random.pick(dataServersOf(sandbox))),
+  },
+};
+
+/** Deals faults from a shuffled deck, so that even a short run meets every kind. */
+export class Saboteur {
+  countByKind = {};
+  #faultByKind;
+  #deck = [];
+  #striking;
+  #struck = { endsSessions: 0, losesLocks: 0 };
+
+  /** An extra fault replaces the one of its name, and with a weight of 0 takes it out. */
+  constructor(sandbox, random, extraFaults) {
+    Object.assign(this, { sandbox, random });
+    this.#faultByKind = { ...FAULTS, ...(dataServersOf(sandbox).length > 0 && DATA_SERVER_FAULTS), ...extraFaults };
+  }
+
+  async strike(paths, note) {
+    const { sandbox, random } = this;
+    if (this.#deck.length === 0)
+      this.#deck = Object.entries(this.#faultByKind).flatMap(([kind, { weight = 1 }]) => Array(weight).fill(kind));
+    const [kind] = this.#deck.splice(random.below(this.#deck.length), 1);
+    this.countByKind[kind] = (this.countByKind[kind] ?? 0) + 1;
+    note(kind);
+    this.#striking = this.#faultByKind[kind];
+    await this.#striking.strike({ sandbox, random, paths });
+    for (const effect of Object.keys(this.#struck)) if (this.#striking[effect]) this.#struck[effect]++;
+    this.#striking = undefined;
+  }
+
+  /** Gives a function that says whether a fault with this effect has struck since now. */
+  watch(effect) {
+    const before = this.#struck[effect];
+    return () => this.#struck[effect] > before || this.#striking?.[effect] === true;
+  }
+}
