@@ -1,7 +1,7 @@
 /** What npm runs after an install in a checkout, before a pack, and in the clone that it makes of a git URL. */
 import { cpSync, existsSync, mkdirSync, realpathSync, unlinkSync } from 'node:fs';
 import { join } from 'node:path';
-import { build, demand, ROOT, readJson, TO_BUILD } from './project.js';
+import { build, demand, Requirement, ROOT, readJson, TO_BUILD } from './project.js';
 
 /**
  * For `npm install --global GIT-URL`, npm prepares its clone with a second install, which is global too. That one
@@ -21,6 +21,9 @@ function mendGlobalInstall() {
   }
 }
 
-demand(TO_BUILD);
-build();
+// A host with no compiler can still mount, through fuse-native. A tarball must have the helper.
+const lack = /^(pack|publish)$/.test(process.env.npm_command ?? '') ? undefined : Requirement.compiler();
+if (lack) console.error(`pnfs-mount: ${lack}\nWithout one, only -o frontend=fuse-native works.`);
+demand(lack ? [Requirement.node] : TO_BUILD);
+build({ withHelper: !lack });
 mendGlobalInstall();

@@ -94,10 +94,10 @@ function install() {
 }
 
 /** Installs the packages if they are missing, and compiles. Standard output is left to what runs next. */
-export function build() {
+export function build({ withHelper = true } = {}) {
   if (!isInstalled()) install();
   run(toolPath('tsc'), [], { stdio: ['ignore', 2, 2] });
-  run(process.execPath, ['native-helpers/build.js']);
+  if (withHelper) run(process.execPath, ['native-helpers/build.js']);
 }
 
 /** As installed, tap has a TypeScript plugin that cannot load TypeScript 7, and would fail its first run on it. */

@@ -1,6 +1,9 @@
 /** pnfs-mount as mount(8), mount.fuse3 and umount(8) use it. */
-import { chmodSync, readFileSync, writeFileSync } from 'node:fs';
+import { once } from 'node:events';
+import { chmodSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
 import { join } from 'node:path';
+import { text } from 'node:stream/consumers';
 import t from 'tap';
 import { daemonsOf, isRunning } from '../support/mount.js';
 import { useMountNamespace } from '../support/namespace.js';
@@ -53,7 +56,7 @@ t.test('an nfs4 line works with only its type changed, and mount -a twice leaves
 t.test("mount(8)'s flags and exit codes", async (t) => {
   const mount = (flags, options) => inside('mount', [flags, '-t', 'pnfs', '-o', `${own},${options}`, source, dir]);
   t.match(await mount('-n', 'frob'), { code: 1, stderr: /unknown option "frob"/ });
-  t.match(await mount('-n', `addr=127.0.0.1,vers=4.0`), { code: 1, stderr: /refused/ });
+  t.match(await mount('-n', 'vers=4.0'), { code: 1, stderr: /refused/ });
   t.match(await mount('-sfv', 'frob'), { code: 0, stdout: /would be mounted/ });
   t.strictSame(await mounts(), []);
   t.match(await mount('-snrv', 'frob,user'), { code: 0, stdout: /serves/ });
@@ -76,6 +79,26 @@ t.test('with drop_privileges, the daemon has no capability', async (t) => {
   t.match(await inside('cp', [join(dir, 'hello'), join(dir, 'copy')]), { code: 0 });
   t.equal(String(await sandbox.readFile('my files/copy')), 'from the server');
   await unmount(t);
+});
+
+t.test('with no logfile=, it logs to /var/log, or to the journal if there is one', async (t) => {
+  const [varLog, run] = ['var-log', 'run'].map((name) => join(home, name));
+  for (const directory of [varLog, join(run, 'systemd/journal')]) mkdirSync(directory, { recursive: true });
+  const mountOnce = async () => {
+    const script =
+      'mount --bind "$1" /var/log; mount --bind "$2" /run; /sbin/pnfs-mount "$3" "$4" -o "$5"; umount "$4"';
+    const args = ['-m', 'sh', '-ec', script, 'sh', varLog, run, source, dir, `port=${sandbox.port},retry=0`];
+    t.match(await inside('unshare', args), { code: 0 });
+    await eventually('the daemon to end', () => daemonsOf(dir).length === 0);
+  };
+  await mountOnce();
+  t.match(readFileSync(join(varLog, 'pnfs-mount.log'), 'utf8'), /^\{.*"mounted"\}\n\{.*"unmounted"\}\n$/);
+
+  const journal = createServer().listen(join(run, 'systemd/journal/stdout'));
+  t.teardown(() => void journal.close());
+  const received = once(journal, 'connection').then(([socket]) => text(socket));
+  await mountOnce();
+  t.match(await received, /^pnfs-mount\n.*\n<6>\{.*"mounted"\}\n<6>\{.*"unmounted"\}\n$/s);
 });
 
 t.test('without /dev/fuse, it says so', async (t) => {
