@@ -24,13 +24,13 @@ export function optionString({ source, flags, allowOther }: FuseOptions): string
   ].join(',');
 }
 
-function refusal(complaint: string): UserError {
-  return complaint.includes('user_allow_other')
-    ? new UserError(
-        'only root may mount with allow_other on this host.',
-        'Add the line "user_allow_other" to /etc/fuse.conf, or leave the option out.',
-      )
-    : new UserError(complaint, 'Run as root, or use a mount point that you own and can write to.');
+function remedyFor(complaint: string): string {
+  if (complaint.includes('user_allow_other')) {
+    return 'Add the line "user_allow_other" to /etc/fuse.conf, or leave out allow_other.';
+  }
+  if (complaint.includes('determine username')) return 'Run as a user who has an entry in /etc/passwd.';
+  if (complaint.includes('not permitted')) return 'Run as root. In a container, add CAP_SYS_ADMIN, or pass /dev/fd/N.';
+  return 'Run as root, or use a mount point that you own and can write to.';
 }
 
 async function runProgram(program: string, args: readonly string[], socket?: number): Promise<void> {
@@ -43,7 +43,7 @@ async function runProgram(program: string, args: readonly string[], socket?: num
     complaint += text;
   });
   const [code] = await once(child, 'close');
-  if (code !== 0) throw refusal(complaint.trim() || `${program} failed.`);
+  if (code !== 0) throw new UserError(complaint.trim() || `${program} failed.`, remedyFor(complaint));
 }
 
 async function fusermount(args: readonly string[], socket?: number): Promise<void> {

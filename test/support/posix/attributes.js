@@ -98,6 +98,7 @@ export const attributeChecks = [
   },
   {
     name: 'an overwrite moves mtime',
+    needs: 'prompt mtime',
     run: movesMtime(async (app) => {
       const fd = await app.open('file', O_RDWR);
       await app.write(fd, Buffer.alloc(4096, 'y'));
