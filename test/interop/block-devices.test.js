@@ -39,16 +39,17 @@ t.test("Linux's server takes a commit of hundreds of extents", async (t) => {
 });
 
 /**
- * Writes each line of its input over the first MiB of a file. It is a process of its own because any child of a process
- * with the file open would wait, in closing it, for the stopped daemon.
+ * Fills one MiB of a file for each order. It is a process of its own because any child of a process with the file open
+ * would wait, in closing it, for the stopped daemon.
  */
 function startWriter(t, path) {
   const script = `
     const fd = fs.openSync(process.argv[1], 'w');
     readline.createInterface(process.stdin).on('line', (line) => {
+      const { text, offset, sync } = JSON.parse(line);
       try {
-        fs.writeSync(fd, Buffer.alloc(${MiB}, line), 0, ${MiB}, 0);
-        fs.fsyncSync(fd);
+        fs.writeSync(fd, Buffer.alloc(${MiB}, text), 0, ${MiB}, offset);
+        if (sync) fs.fsyncSync(fd);
         console.log('written');
       } catch (error) {
         console.log(error.code);
@@ -57,8 +58,8 @@ function startWriter(t, path) {
   const child = spawn(process.execPath, ['-e', script, path], { env: cleanEnv, stdio: ['pipe', 'pipe', 'inherit'] });
   t.teardown(() => child.stdin.end());
   const answers = createInterface(child.stdout)[Symbol.asyncIterator]();
-  return async (text) => {
-    child.stdin.write(`${text}\n`);
+  return async (text, { offset = 0, sync = true } = {}) => {
+    child.stdin.write(`${JSON.stringify({ text, offset, sync })}\n`);
     return (await answers.next()).value;
   };
 }
@@ -81,6 +82,7 @@ for (const seconds of [4, LEASE_SECONDS + 3]) {
     const oldPlace = await firstBlockOnDisk(name);
     const rewritten = seeded(name).bytes(2 * MiB);
     t.equal((await mount.status()).layouts.held, 1, 'it holds a layout');
+    await write('not committed', { offset: MiB, sync: false });
 
     process.kill(mount.pid, 'SIGSTOP');
     const late = write('during the stop.');
@@ -98,7 +100,9 @@ for (const seconds of [4, LEASE_SECONDS + 3]) {
 
     t.equal(await late, 'written');
     t.ok(bystander.equals(await imageAt(oldPlace)), 'its old blocks are untouched');
-    t.equal(await onServer(name), sha256(rewritten.fill('during the stop.', 0, MiB)));
+    // The second MiB is sent again, unless its commit slipped in before the stop.
+    const allowed = [sha256(rewritten.fill('during the stop.', 0, MiB)), sha256(rewritten.fill('not committed', MiB))];
+    t.ok(allowed.includes(await onServer(name)), 'the file holds the late writes on top of the new contents');
   });
 }
 
