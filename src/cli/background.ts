@@ -46,7 +46,7 @@ export async function mountInBackground(request: MountRequest, tell: (text: stri
   // Node reads these certificates at every start, which can take longer than the mount, and there is no TLS here.
   const { NODE_EXTRA_CA_CERTS: _, ...env } = process.env;
 
-  // The arguments are only for ps(1).
+  // The arguments are for ps(1), and for src/deploy/daemons.ts, which finds daemons by them.
   const child = spawn(process.execPath, [DAEMON, source.text, mountPoint], {
     argv0: 'pnfs-mount',
     cwd: '/',

@@ -4,6 +4,7 @@ import { basename } from 'node:path';
 import type * as Commander from 'commander';
 import { didYouMean } from '../mount/suggest.js';
 import { ExitCode, systemCodeOf, UserError } from '../support/errors.js';
+import { declareDeployment } from './deployment.js';
 import { MOUNT_HELP } from './help.js';
 import type { MountFlags } from './mount.js';
 import { complain, failureOf } from './report.js';
@@ -113,6 +114,7 @@ export async function main(argv: readonly string[]): Promise<void> {
   declareMount(program, basename(argv[1] ?? '') === 'mount.pnfs');
   declareDemo(program);
   declareInspection(program);
+  declareDeployment(program, optionList);
 
   // The reader has had enough, as in `pnfs-mount status --watch | head`.
   process.stdout.on('error', (error) => process.exit(systemCodeOf(error) === 'EPIPE' ? 0 : ExitCode.system));

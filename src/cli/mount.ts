@@ -41,7 +41,7 @@ export async function mount(source: string, directory: string, flags: MountFlags
   say(`process ${pid} ${isMounted ? 'serves' : 'waits for'} ${source} on ${request.mountPoint}, and logs to ${log}`);
 }
 
-function optionsOf(flags: MountFlags): MountOptions {
+export function optionsOf(flags: MountFlags): MountOptions {
   const implied = [flags.sloppy && 'sloppy', flags.readWrite && 'rw', flags.readOnly && 'ro'];
   const lists = [...flags.options, ...implied.filter((name) => typeof name === 'string')];
   const options = parseOptions(lists);
@@ -60,16 +60,17 @@ function mountPointOf(directory: string, { retryInBackground }: MountOptions): s
 }
 
 async function mountInForeground(request: MountRequest): Promise<never> {
-  const [{ serve }, { createLog, standardError }, { openLogFile }] = await Promise.all([
+  const [{ serve }, { createLog, standardError }, { openLogFile }, { systemdHooks }] = await Promise.all([
     import('./serve.js'),
     import('../mount/log.js'),
     import('../mount/log-destination.js'),
+    import('../deploy/systemd.js'),
   ]);
   const { mountPoint, options } = request;
   const destination = options.logFile === undefined ? standardError() : openLogFile(options.logFile, mountPoint);
   const log = createLog(destination, options.logLevel, { mount: mountPoint });
   try {
-    await serve(request, { log });
+    await serve(request, { log, ...systemdHooks(request, log) });
   } catch (error) {
     const { cause, remedy } = failureOf(error);
     if (options.logFile !== undefined) log.error({ remedy }, cause);

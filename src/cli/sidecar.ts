@@ -1,0 +1,96 @@
+/** `pnfs-mount sidecar`: one mount in the foreground, for a container or a systemd service. */
+import { mkdirSync } from 'node:fs';
+import type { Server } from 'node:net';
+import { listenOnPort, parseTcpAddress } from '../deploy/listen.js';
+import { systemdHooks } from '../deploy/systemd.js';
+import type { MountStatus } from '../mount/inspection.js';
+import { createLog, standardError } from '../mount/log.js';
+import { openLogFile } from '../mount/log-destination.js';
+import type { Mount, MountRequest } from '../mount/mount.js';
+import { MissingMountPoint, resolveMountPoint } from '../mount/mount-point.js';
+import { parseSource } from '../mount/source.js';
+import { ExitCode, systemCodeOf, UserError } from '../support/errors.js';
+import type { Logger } from '../support/log.js';
+import { optionsOf } from './mount.js';
+import { serve } from './serve.js';
+import { runService } from './service.js';
+
+export interface SidecarSettings {
+  readonly source?: string;
+  readonly directory?: string;
+  readonly options: readonly string[];
+  readonly health?: string;
+  readonly metrics?: string;
+}
+
+/** Nearly two years. A later `retry` wins. */
+const KEEP_TRYING = 'retry=1000000';
+
+/** A new volume is empty, so the mount point in it is made, as systemd makes that of a mount unit. */
+function ensureMountPoint(directory: string): string {
+  try {
+    return resolveMountPoint(directory);
+  } catch (error) {
+    if (!(error instanceof MissingMountPoint)) throw error;
+  }
+  try {
+    mkdirSync(directory, { recursive: true });
+  } catch (error) {
+    throw new UserError(`cannot make the mount point ${directory}: ${systemCodeOf(error)}.`, 'Name another directory.');
+  }
+  return resolveMountPoint(directory);
+}
+
+function requestOf({ source, directory, options }: SidecarSettings): MountRequest {
+  if (!source || !directory) {
+    const remedy = 'Run: pnfs-mount sidecar server:/export DIR, or set PNFS_MOUNT_SOURCE and PNFS_MOUNT_DIR.';
+    throw new UserError(`no ${source ? 'mount point' : 'source'} was given.`, remedy, ExitCode.usage);
+  }
+  return {
+    source: parseSource(source),
+    options: optionsOf({ options: [KEEP_TRYING, ...options], mountHelper: true }),
+    mountPoint: ensureMountPoint(directory),
+  };
+}
+
+/** Before the mount is made, so that a probe can tell a wait for the server from a hang. */
+async function openPorts(settings: SidecarSettings, status: () => MountStatus | undefined, log: Logger): Promise<void> {
+  const open = async (name: 'health' | 'metrics', create: () => Promise<Server>): Promise<void> => {
+    const wanted = settings[name];
+    if (!wanted) return;
+    const address = parseTcpAddress(`--${name}`, wanted);
+    log.info({ port: await listenOnPort(await create(), address) }, `serving ${name}`);
+  };
+  const isReady = (): boolean => status()?.server.connected ?? false;
+  await open('health', async () => (await import('../deploy/health.js')).healthServer(isReady));
+  await open('metrics', async () => (await import('../deploy/metrics.js')).metricsServer(status));
+}
+
+async function run(settings: SidecarSettings, signal: AbortSignal): Promise<void> {
+  const request = requestOf(settings);
+  const { mountPoint, options } = request;
+  const destination = options.logFile === undefined ? standardError() : openLogFile(options.logFile, mountPoint);
+  const log = createLog(destination, options.logLevel, { mount: mountPoint });
+  let mount: Mount | undefined;
+  let isDetached = false;
+  await openPorts(settings, () => (isDetached ? undefined : mount?.status()), log);
+
+  const systemd = systemdHooks(request, log);
+  const onMounted = (started: Mount): void => {
+    mount = started;
+    void mount.detached.then(() => {
+      isDetached = true;
+    });
+    systemd.onMounted(mount);
+  };
+  try {
+    await serve(request, { ...systemd, log, signal, onMounted });
+  } catch (error) {
+    // To be told to stop while waiting for the server is no failure.
+    if (mount !== undefined || !signal.aborted) throw error;
+    log.info('stopped before the mount was made');
+  }
+}
+
+export const sidecar = (settings: SidecarSettings, signal: AbortSignal): Promise<never> =>
+  runService(() => run(settings, signal));

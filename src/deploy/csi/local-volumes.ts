@@ -1,0 +1,168 @@
+/** Mounts volumes from this process. Each target has a daemon of its own, so that the end of one leaves the others. */
+import { lstatSync, mkdirSync, rmdirSync } from 'node:fs';
+import { isAbsolute } from 'node:path';
+import { status } from '@grpc/grpc-js';
+import { mountAt } from '../../fuse/mount-table.js';
+import { detachMount } from '../../fuse/mounting.js';
+import type { MountRequest } from '../../mount/mount.js';
+import { DEFAULT_MOUNT_OPTIONS } from '../../mount/options/settings.js';
+import { isOurs } from '../../mount/paths.js';
+import { ExitCode, systemCodeOf, UserError } from '../../support/errors.js';
+import type { Logger } from '../../support/log.js';
+import { findDaemons, stopDaemons, stopLimitMs } from '../daemons.js';
+import { StatusError } from '../grpc.js';
+import type { Ledger, Publication } from './ledger.js';
+import {
+  canonicalTarget,
+  invalid,
+  type PublishRequest,
+  requireFields,
+  type StatsRequest,
+  type UnpublishRequest,
+  type Volumes,
+  wantedMount,
+} from './requests.js';
+import { usageOf } from './usage.js';
+
+/** Resolves once a daemon in the background serves the mount. Fails with a UserError. */
+export type StartDaemon = (request: MountRequest) => Promise<{ readonly pid: number; readonly log: string }>;
+
+/** A daemon reports a failure only in words: those of src/mount/explain.ts. */
+const CODE_BY_WORDS: readonly (readonly [RegExp, status])[] = [
+  [/^\S+ has no export |^\/.* on \S+ is not a directory\.$/s, status.NOT_FOUND],
+  [/^\S+ refused \//, status.PERMISSION_DENIED],
+  [/^cannot (reach \S+: |resolve )|^\S+ (does not answer\.|closed the connection|is not ready)/, status.UNAVAILABLE],
+];
+
+function mountFailure({ message, remedy, exitCode }: UserError): StatusError {
+  const otherwise = exitCode === ExitCode.usage ? status.INVALID_ARGUMENT : status.INTERNAL;
+  const code = CODE_BY_WORDS.find(([words]) => words.test(message))?.[1] ?? otherwise;
+  return new StatusError(code, `${message} ${remedy}`);
+}
+
+const daemonsAt = (target: string) => findDaemons().filter(({ mountPoint }) => mountPoint === target);
+
+function refuseForeignMount(target: string, code: status): void {
+  const entry = mountAt(target);
+  if (entry === undefined || isOurs(entry)) return;
+  throw new StatusError(code, `${target} holds a mount of type ${entry.type}, which is not this plugin's`);
+}
+
+function makeTarget(target: string): void {
+  const found = lstatSync(target, { throwIfNoEntry: false });
+  if (found === undefined) mkdirSync(target, { recursive: true, mode: 0o750 });
+  else if (!found.isDirectory()) throw invalid(`${target} is not a directory`);
+}
+
+export class LocalVolumes implements Volumes {
+  readonly #busyTargets = new Set<string>();
+
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly startDaemon: StartDaemon,
+    private readonly log: Logger,
+  ) {}
+
+  async probe(): Promise<void> {}
+
+  async publish(request: PublishRequest): Promise<void> {
+    const { volumeId, targetPath, volumeCapability } = request;
+    requireFields({ volume_id: volumeId, target_path: targetPath, volume_capability: volumeCapability });
+    const target = canonicalTarget(targetPath);
+    const { source, options, isExclusive, digest } = wantedMount(request);
+    const wanted = { volumeId, target, digest, isExclusive, stopTimeoutMs: options.stopTimeoutMs };
+
+    await this.#alone(target, async () => {
+      if (this.#isAlreadyPublished(wanted)) return;
+      this.#checkSharing(wanted);
+      // Before the first pause, so that a rival for the volume sees it, and a crash leaves no unknown mount.
+      this.ledger.add(wanted);
+      try {
+        await this.#clear(target);
+        makeTarget(target);
+        const daemon = await this.startDaemon({ source, options, mountPoint: target });
+        this.log.info({ volumeId, target, daemon: daemon.pid, daemonLog: daemon.log }, 'published');
+      } catch (error) {
+        if (mountAt(target) === undefined) this.#forget(target);
+        throw error instanceof UserError ? mountFailure(error) : error;
+      }
+    });
+  }
+
+  async unpublish({ volumeId, targetPath }: UnpublishRequest): Promise<void> {
+    requireFields({ volume_id: volumeId, target_path: targetPath });
+    const target = canonicalTarget(targetPath);
+    await this.#alone(target, async () => {
+      this.#refuseOtherVolume(target, volumeId);
+      refuseForeignMount(target, status.FAILED_PRECONDITION);
+      await this.#clear(target);
+      this.#forget(target);
+      this.log.info({ volumeId, target }, 'unpublished');
+    });
+  }
+
+  async stats({ volumeId, volumePath }: StatsRequest): Promise<object> {
+    requireFields({ volume_id: volumeId, volume_path: volumePath });
+    const entry = isAbsolute(volumePath) ? mountAt(canonicalTarget(volumePath)) : undefined;
+    if (entry === undefined || !isOurs(entry)) {
+      throw new StatusError(status.NOT_FOUND, `no volume is published at ${volumePath}`);
+    }
+    this.#refuseOtherVolume(entry.mountPoint, volumeId);
+    return { usage: await usageOf(entry.mountPoint) };
+  }
+
+  /** For when the daemons are about to die with this process. */
+  async stopAll(): Promise<void> {
+    await Promise.allSettled(this.ledger.all().map(({ target }) => this.#clear(target)));
+  }
+
+  async #alone(target: string, work: () => Promise<void>): Promise<void> {
+    if (this.#busyTargets.has(target)) throw new StatusError(status.ABORTED, `an operation on ${target} is pending`);
+    this.#busyTargets.add(target);
+    await work().finally(() => this.#busyTargets.delete(target));
+  }
+
+  /** A mount whose daemon has died does not count. */
+  #isAlreadyPublished({ volumeId, target, digest }: Publication): boolean {
+    refuseForeignMount(target, status.ALREADY_EXISTS);
+    if (mountAt(target) === undefined || daemonsAt(target).length === 0) return false;
+    const known = this.ledger.at(target);
+    if (known?.volumeId === volumeId && known.digest === digest) return true;
+    throw new StatusError(status.ALREADY_EXISTS, `${target} is published with another volume or other arguments`);
+  }
+
+  #checkSharing({ volumeId, target, isExclusive }: Publication): void {
+    const rival = this.ledger
+      .all()
+      .filter((other) => other.volumeId === volumeId && other.target !== target && (isExclusive || other.isExclusive))
+      .find((other) => this.#busyTargets.has(other.target) || mountAt(other.target) !== undefined);
+    if (rival === undefined) return;
+    const problem = `the volume is published at ${rival.target}, and the access mode allows one target`;
+    throw new StatusError(status.FAILED_PRECONDITION, problem);
+  }
+
+  #refuseOtherVolume(target: string, volumeId: string): void {
+    if ((this.ledger.at(target)?.volumeId ?? volumeId) === volumeId) return;
+    throw new StatusError(status.NOT_FOUND, `${target} holds another volume than ${volumeId}`);
+  }
+
+  /** Waits for the daemon's end, because the volume's next user may be on another node, and must see every write. */
+  async #clear(target: string): Promise<void> {
+    const limitMs = stopLimitMs(this.ledger.at(target) ?? DEFAULT_MOUNT_OPTIONS);
+    const [stuck] = await stopDaemons(daemonsAt(target), limitMs);
+    if (stuck) throw new StatusError(status.INTERNAL, `process ${stuck.pid}, the daemon of ${target}, does not end`);
+    for (let entry = mountAt(target); entry !== undefined && isOurs(entry); entry = mountAt(target)) {
+      await detachMount(target);
+    }
+  }
+
+  /** Files that someone put in the bare directory are not the plugin's to delete. */
+  #forget(target: string): void {
+    this.ledger.remove(target);
+    try {
+      rmdirSync(target);
+    } catch (error) {
+      if (!['ENOENT', 'ENOTDIR', 'ENOTEMPTY'].includes(systemCodeOf(error) ?? '')) throw error;
+    }
+  }
+}

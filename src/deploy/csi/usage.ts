@@ -1,0 +1,40 @@
+import { execFile } from 'node:child_process';
+import { promisify } from 'node:util';
+import { status } from '@grpc/grpc-js';
+import { StatusError } from '../grpc.js';
+
+const STATFS_MS = 10_000;
+
+/** The block size; blocks in all, free, and free for users; inodes in all, and free. */
+const FORMAT = '%S %b %f %a %c %d';
+
+/** The largest int64 that a double holds, so that the plugin can pass it on. */
+const LARGEST_INT64 = 2n ** 63n - 1024n;
+
+/** CSI's numbers are signed and never negative, whereas a server with no limit may answer with all ones. */
+const int64 = (value: bigint): string => String(value < 0n ? 0n : value > LARGEST_INT64 ? LARGEST_INT64 : value);
+
+const amounts = (unit: string, total: bigint, free: bigint, available: bigint): object => ({
+  unit,
+  total: int64(total),
+  used: int64(total - free),
+  available: int64(available),
+});
+
+/** By stat(1), which can be killed: a thread of this process would wait for a silent server for ever. */
+export async function usageOf(mountPoint: string): Promise<object[]> {
+  const limits = { timeout: STATFS_MS, killSignal: 'SIGKILL' } as const;
+  const { stdout } = await promisify(execFile)('stat', ['-f', '-c', FORMAT, '--', mountPoint], limits).catch(
+    ({ killed, stderr, message }: Error & { killed?: boolean; stderr?: string }) => {
+      throw killed
+        ? new StatusError(status.UNAVAILABLE, `the server of ${mountPoint} does not answer`)
+        : new StatusError(status.INTERNAL, stderr?.trim() || message);
+    },
+  );
+  const numbers = stdout.split(' ').map((word) => BigInt.asUintN(64, BigInt(word)));
+  const [size = 0n, blocks = 0n, free = 0n, available = 0n, inodes = 0n, freeInodes = 0n] = numbers;
+  return [
+    amounts('BYTES', blocks * size, free * size, available * size),
+    amounts('INODES', inodes, freeInodes, freeInodes),
+  ];
+}

@@ -1,0 +1,6 @@
+/** The view of native-helpers/children.c. */
+export interface ChildrenHelper {
+  /** The id of a child that has ended, which stays a zombie; 0 if there is none. */
+  endedChild(): number;
+  reapChild(pid: number): boolean;
+}
