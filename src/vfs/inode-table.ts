@@ -2,6 +2,7 @@ import type { ClientState } from '../nfs4/state/client-state.js';
 import { handleKey } from '../nfs4/state/context.js';
 import type { Attributes } from '../nfs4/wire/attributes.js';
 import { type FileHandle, fsidKey } from '../nfs4/wire/types.js';
+import { unpooled } from '../support/bytes.js';
 import { ErrnoError } from '../support/errors.js';
 import { type NodeId, ROOT_NODE } from './file-system.js';
 import { Inode, type InodeHost, type Observation } from './inode.js';
@@ -59,7 +60,14 @@ export class InodeTable implements InodeHost, NameCacheHost {
       inode.mayHaveMoved = false;
     } else {
       if (type === undefined) throw new ErrnoError('EIO', 'the server did not say what type a file has');
-      inode = new Inode(this, this.#nextNode++, key, fileHandle, this.volumeOf(observation.attributes), observation);
+      inode = new Inode(
+        this,
+        this.#nextNode++,
+        key,
+        unpooled(fileHandle),
+        this.volumeOf(observation.attributes),
+        observation,
+      );
       this.#inodesByNode.set(inode.node, inode);
       this.#inodesByKey.set(key, inode);
     }

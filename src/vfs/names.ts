@@ -1,6 +1,7 @@
 import { principalKey } from '../nfs4/state/context.js';
 import { Access } from '../nfs4/wire/file-operations.js';
 import type { Credential } from '../rpc/message.js';
+import { unpooled } from '../support/bytes.js';
 import { now } from '../support/clock.js';
 import { ErrnoError } from '../support/errors.js';
 import type { Absence, Entry } from './file-system.js';
@@ -33,7 +34,7 @@ export class Names {
   place(parent: Inode, name: Buffer): Place {
     if (!parent.isDirectory) throw new ErrnoError('ENOTDIR');
     if (!isPlainName(name)) throw new ErrnoError(name.length > MAX_NAME ? 'ENAMETOOLONG' : 'EINVAL');
-    return { parent, name: Buffer.from(name) };
+    return { parent, name: unpooled(name) };
   }
 
   cacheOf(directory: Inode): NameCache {

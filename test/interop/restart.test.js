@@ -12,7 +12,7 @@ const CHUNK = 300_001;
 /** The options of each profile, and the way that its bytes should go. */
 const PROFILES = {
   block: (lab) => [`layouts=block,device=${lab.DISK_IMAGE}`, 'block'],
-  scsi: (lab) => [`layouts=scsi,device=${lab.ISCSI_URL}`, 'scsi'],
+  scsi: (lab) => [`layouts=scsi,iscsi=${lab.ISCSI_URL}`, 'scsi'],
   flex: () => ['layouts=flexfiles', 'flexfiles'],
   ganesha: () => ['layouts=none', 'mds'],
 };

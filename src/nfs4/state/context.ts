@@ -1,4 +1,5 @@
 import type { Credential } from '../../rpc/message.js';
+import { unpooled } from '../../support/bytes.js';
 import type { Logger } from '../../support/log.js';
 import type { Nfs4Client } from '../client.js';
 import type { FileHandle, Stateid } from '../wire/types.js';
@@ -29,7 +30,10 @@ export interface Grant {
  * A seqid of 0 means the newest (RFC 5661, section 8.2.2), so no reply that overtakes another can leave us showing an
  * old one. That is safe for CLOSE too, because an open-owner is never used again once its CLOSE is queued.
  */
-export const grantOf = ({ other }: Stateid, epoch: number): Grant => ({ stateid: { seqid: 0, other }, epoch });
+export const grantOf = ({ other }: Stateid, epoch: number): Grant => ({
+  stateid: { seqid: 0, other: unpooled(other) },
+  epoch,
+});
 
 export const isSameState = (a: Stateid | undefined, b: Stateid): boolean => a?.other.equals(b.other) === true;
 

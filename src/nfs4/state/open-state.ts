@@ -1,5 +1,6 @@
 import type { Credential } from '../../rpc/message.js';
 import { ignore } from '../../support/async.js';
+import { unpooled } from '../../support/bytes.js';
 import { ErrnoError, messageOf } from '../../support/errors.js';
 import type { CallOptions, Nfs4Client } from '../client.js';
 import { hasStatus } from '../errors.js';
@@ -16,7 +17,7 @@ export type OpenResult = ResultOf<Operations['open']>;
 let ownersMade = 0;
 
 /** Each open has an owner of its own, so a late CLOSE can never undo a newer OPEN of the same file. */
-export const newOpenOwner = (): Buffer => Buffer.from(`open ${++ownersMade}`);
+export const newOpenOwner = (): Buffer => unpooled(Buffer.from(`open ${++ownersMade}`));
 
 export function openArgs(client: Nfs4Client, owner: Buffer, access: number, claim: OpenArgs['claim']): OpenArgs {
   const { clientId } = client.registration;
