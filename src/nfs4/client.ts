@@ -253,7 +253,14 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
       return;
     }
     const leaseQuery = [optional(op.putRootFh()), optional(op.getAttr(maskOf('leaseSeconds')))] as const;
-    const [, , root] = await this.call([op.reclaimComplete({ oneFileSystem: false }), ...leaseQuery], options);
+    const root = await this.call([op.reclaimComplete({ oneFileSystem: false }), ...leaseQuery], options).then(
+      (results) => results[2],
+      async (error: unknown) => {
+        // The server still knows this identity from an earlier session.
+        if (!hasStatus(error, 'COMPLETE_ALREADY')) throw error;
+        return (await this.call(leaseQuery, options))[1];
+      },
+    );
     this.lease.start(root?.leaseSeconds);
   }
 
