@@ -33,6 +33,8 @@ export interface CallOptions {
   readonly lane?: 'urgent' | 'recovery';
   /** Fail with STALE_CLIENTID rather than go on under a new client id. */
   readonly sameEpoch?: boolean;
+  /** Fail with BADSESSION rather than go on in a new session, which cannot tell whether the old one did the work. */
+  readonly sameSession?: boolean;
   /** Receives the data of a READ, which must be the last operation. */
   readonly into?: Buffer;
   /** File data, to be spread over the connections. */
@@ -195,7 +197,7 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
         isUrgent,
       });
       if (reply === undefined) {
-        if (++sessions > MAX_SESSIONS_PER_CALL) throw new Nfs4Error('BADSESSION', 'sequence');
+        if (options.sameSession || ++sessions > MAX_SESSIONS_PER_CALL) throw new Nfs4Error('BADSESSION', 'sequence');
         if (sessions > 1) await this.#link.pause(backoffMs(sessions, 5, 1000));
         continue;
       }

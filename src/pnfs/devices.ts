@@ -20,7 +20,8 @@ interface CachedDevice {
   readonly device: Promise<Device>;
   readonly users: Set<DeviceUser>;
   readonly closed: ReturnType<typeof deferred<void>>;
-  isOpen: boolean;
+  /** A driver has accepted a segment that names it. An open device need not have been reached at all. */
+  isProven: boolean;
   isForgotten: boolean;
   /** For a device that could not be opened: until when the failure stands. */
   retryAt: number;
@@ -39,8 +40,12 @@ export class DeviceCache {
 
   constructor(private readonly mds: Nfs4Client) {}
 
-  hasOpenDevice(type: number): boolean {
-    return [...this.#deviceByKey.values()].some((cached) => cached.type === type && cached.isOpen);
+  hasProvenDevice(type: number): boolean {
+    return [...this.#deviceByKey.values()].some((cached) => cached.type === type && cached.isProven);
+  }
+
+  noteAccepted(user: DeviceUser): void {
+    for (const cached of this.#devicesByUser.get(user) ?? []) cached.isProven = true;
   }
 
   acquire(user: DeviceUser, driver: LayoutDriver, type: number, id: Buffer): Promise<Device> {
@@ -86,19 +91,14 @@ export class DeviceCache {
       device: open(),
       users: new Set(),
       closed: deferred(),
-      isOpen: false,
+      isProven: false,
       isForgotten: false,
       retryAt: Infinity,
     };
-    cached.device.then(
-      () => {
-        cached.isOpen = true;
-      },
-      (error) => {
-        const isPassing = error instanceof DirectIoError && error.code === 'stale';
-        cached.retryAt = now() + (isPassing ? 0 : FAILURE_STANDS_MS);
-      },
-    );
+    cached.device.catch((error) => {
+      const isPassing = error instanceof DirectIoError && error.code === 'stale';
+      cached.retryAt = now() + (isPassing ? 0 : FAILURE_STANDS_MS);
+    });
     this.#deviceByKey.set(key, cached);
     return cached;
   }

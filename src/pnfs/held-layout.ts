@@ -200,6 +200,7 @@ export class HeldLayout implements DeviceUser {
       throw new DirectIoError('invalid', 'a segment has no valid range or iomode');
     const range = { start: offset, end: offset + length > Number.MAX_SAFE_INTEGER ? Infinity : offset + length };
     await this.#layout.add({ ...range, iomode, body: content.body, fileSize });
+    this.core.devices.noteAccepted(this);
     this.#segmentCount++;
     this.#held[iomode].add(range);
     if (!this.#layout.readsNeedReadSegment) this.#held.read.add(range);

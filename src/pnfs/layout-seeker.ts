@@ -149,7 +149,7 @@ export class LayoutSeeker {
     const reason = messageOf(error);
     // While any device of a type is in use, a fault is that of one file's devices, and costs the other files nothing.
     const isOutOfReach =
-      error instanceof DirectIoError && error.code === 'unreachable' && !this.core.devices.hasOpenDevice(offer.type);
+      error instanceof DirectIoError && error.code === 'unreachable' && !this.core.devices.hasProvenDevice(offer.type);
     if (isOutOfReach || hasStatus(error, 'UNKNOWN_LAYOUTTYPE', 'NOTSUPP')) offer.suspend(reason);
     return { reason, isFinal: !(error instanceof DirectIoError || error instanceof Nfs4Error) };
   }

@@ -76,13 +76,17 @@ export class LayoutState {
     }
   }
 
+  /** Never sent twice: a second copy would list blocks that the first has already made part of the file. */
   async commit(range: Range, lastByteWritten: number | undefined, body: Buffer): Promise<Attributes | undefined> {
     const update = { type: this.type, body };
     const extent = { offset: range.start, length: range.end - range.start };
-    const [, , attributes] = await this.#call((stateid) => [
-      op.layoutCommit({ ...extent, reclaim: false, stateid, lastByteWritten, modifyTime: undefined, update }),
-      STAT_AFTERWARDS,
-    ]);
+    const [, , attributes] = await this.#call(
+      (stateid) => [
+        op.layoutCommit({ ...extent, reclaim: false, stateid, lastByteWritten, modifyTime: undefined, update }),
+        STAT_AFTERWARDS,
+      ],
+      { sameSession: true },
+    );
     return attributes;
   }
 

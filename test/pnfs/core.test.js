@@ -168,6 +168,27 @@ t.test('choosing a path', async (t) => {
   });
 });
 
+t.test('with no data server in reach, only the first file pays for a layout', async (t) => {
+  const { sandbox, mount, served } = await useCluster(t, { layouts: [FLEX] });
+  await sandbox.kill(Object.keys(sandbox.servers).filter((name) => name !== 'mds'));
+  for (const name of ['first', 'second', 'third']) await writeFile(mount.path(name), data);
+  t.equal(await sandbox.sha256('third'), sha256(data));
+  t.equal(await served('layoutGet'), 1);
+});
+
+t.test('a LAYOUTCOMMIT whose reply dies with its session is not sent twice', async (t) => {
+  const { sandbox, mount, served, throughMds } = await useCluster(t, { layouts: [{ kind: 'block' }] });
+  await sandbox.inject('mds', { operation: 'layoutCommit', reply: 'drop' });
+  const written = writeFile(mount.path('once'), data);
+  await eventually('the commit', () => served('layoutCommit'));
+  await sandbox.destroySessions();
+  await sandbox.resetConnections();
+  await written;
+  t.same(await sandbox.violations(), []);
+  t.equal(await sandbox.sha256('once'), sha256(data));
+  t.equal(await throughMds(), 0);
+});
+
 t.test('through the MDS', async (t) => {
   const { sandbox, mount, served } = await useCluster(t, {});
 
