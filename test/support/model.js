@@ -27,7 +27,7 @@ export const CLUSTERS = {
 };
 
 /** Short waits for lost replies, and names that are never stale. Attributes and data are cached as usual. */
-const MOUNT_OPTIONS = ['timeo=10', 'iotimeo=2', 'smallfile=0', 'lookupcache=none'];
+const MOUNT_OPTIONS = ['timeo=5', 'iotimeo=1', 'smallfile=0', 'lookupcache=none'];
 
 /** The one that waits for the kernel's next request. */
 const IDLE_BUFFERS = 1;

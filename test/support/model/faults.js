@@ -2,10 +2,13 @@
  * The fault mix. A fault is `{ strike({ sandbox, random, paths }), weight, endsSessions, losesLocks }`. The last two say
  * what NFS then no longer promises: that a call under way is done only once, and that locks are still held.
  */
+import { setTimeout as sleep } from 'node:timers/promises';
 
+const DATA_OPERATIONS = ['read', 'write', 'commit'];
 const MDS_OPERATIONS = [
+  ...DATA_OPERATIONS,
   ...['open', 'close', 'setAttr', 'create', 'remove', 'rename', 'link', 'readDir', 'lock', 'unlock', 'sequence'],
-  ...['read', 'write', 'commit', 'layoutGet', 'layoutCommit', 'layoutReturn', 'getDeviceInfo'],
+  ...['layoutGet', 'layoutCommit', 'layoutReturn', 'getDeviceInfo'],
 ];
 
 const dataServersOf = (sandbox) => Object.keys(sandbox.servers).filter((name) => name !== 'mds');
@@ -15,7 +18,7 @@ const losing =
   (reply) =>
   ({ sandbox, random }) => {
     const server = random.pick(random.chance(0.6) ? ['mds'] : Object.keys(sandbox.servers));
-    const operation = random.pick(server === 'mds' ? MDS_OPERATIONS : ['read', 'write', 'commit']);
+    const operation = random.pick(server === 'mds' ? MDS_OPERATIONS : DATA_OPERATIONS);
     return sandbox.inject(server, { operation, reply });
   };
 
@@ -26,6 +29,14 @@ async function recall({ sandbox, random, paths }) {
   return Promise.all([sandbox.recall(path), sandbox.recallDelegations(path)]).catch((error) => {
     if (!error.message.includes('no file named')) throw error;
   });
+}
+
+/** Calls pile up, and are then served all at once, even those that have been given up. */
+async function pause({ sandbox, random }) {
+  const server = random.pick(Object.keys(sandbox.servers));
+  await sandbox.freeze(server);
+  await sleep(random.chance(0.1) ? 1500 : 100);
+  await sandbox.thaw(server);
 }
 
 const FAULTS = {
@@ -40,12 +51,26 @@ const FAULTS = {
     strike: ({ sandbox, random }) => sandbox.expire({ keepSessions: random.chance(0.5) }),
   },
   'dead session': { endsSessions: true, strike: ({ sandbox }) => sandbox.destroySessions() },
+  pause: { strike: pause },
+  'busy server': {
+    strike: ({ sandbox, random }) =>
+      sandbox.inject('mds', { operation: random.pick(MDS_OPERATIONS), status: 'DELAY', times: 3 }),
+  },
+  'revoked state': {
+    losesLocks: true,
+    strike: ({ sandbox, random }) => sandbox.revoke(random.pick(['layout', 'layout', 'open', 'lock', 'delegation'])),
+  },
+  'changed devices': { strike: ({ sandbox }) => sandbox.notifyDevices('change') },
 };
 
 const DATA_SERVER_FAULTS = {
   'data server restart': {
     weight: 2,
     strike: ({ sandbox, random }) => sandbox.restart(random.pick(dataServersOf(sandbox))),
+  },
+  'data server error': {
+    strike: ({ sandbox, random }) =>
+      sandbox.inject(random.pick(dataServersOf(sandbox)), { operation: random.pick(DATA_OPERATIONS), status: 'IO' }),
   },
 };
 

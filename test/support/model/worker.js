@@ -145,9 +145,15 @@ export class Worker {
 
   /** The server has these names and no others, and every copy that it keeps is right. */
   async audit() {
-    for (const folder of FOLDERS)
-      deepStrictEqual((await this.sandbox.list(this.#at(folder))).sort(), this.#namesIn(folder));
-    for (const file of new Set(this.#fileByPath.values())) await this.#checkServer(file);
+    const { sandbox } = this;
+    for (const folder of FOLDERS) deepStrictEqual((await sandbox.list(this.#at(folder))).sort(), this.#namesIn(folder));
+    for (const [path, file] of this.#fileByPath) {
+      await this.#checkServer(file);
+      for (const copy of (await sandbox.readMirrors?.(this.#at(path))) ?? [])
+        if (copy !== undefined) this.#check(file, `a mirror of ${this.#at(path)}`, copy);
+      const torn = (await sandbox.redundancy?.(this.#at(path)))?.inconsistentRows ?? [];
+      deepStrictEqual(torn, [], `the parity of ${this.#at(path)} is wrong at ${torn}`);
+    }
   }
 
   #at = (path) => `${this.home}/${path}`;
@@ -265,7 +271,10 @@ export class Worker {
       this.#forget(descriptor);
       await errnoOf(descriptor.app.close(descriptor.fd));
     }
-    file.settle(before, await this.#readFile(holder.side, this.#pathOf(file)));
+    const path = this.#pathOf(file);
+    file.settle(before, await this.#readFile(holder.side, path));
+    // Bytes of the failed write may lie on one mirror alone, or past the end, where they would show once the file grew.
+    await app.writeFile(this.#at(path), file.bytes);
     return false;
   }
 }

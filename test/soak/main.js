@@ -1,0 +1,67 @@
+/** `npm run soak`: the model test, for as long as asked, on every kind of cluster. */
+import { Command, InvalidArgumentError, Option } from 'commander';
+import { formatBytes, table } from '../../dist/cli/format.js';
+import { CLUSTERS, runModel } from '../support/model.js';
+
+const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'];
+
+function minutesIn(text) {
+  const minutes = Number(text);
+  if (!(minutes > 0 && Number.isFinite(minutes))) throw new InvalidArgumentError('It must be a number above 0.');
+  return minutes;
+}
+
+const { minutes, seed, layout } = new Command('npm run soak --')
+  .description('Makes random calls through two mounts of a sandbox among random faults, and checks every result.')
+  .option('--minutes <N>', 'how long to run, shared equally between the layouts', minutesIn, 15)
+  .option('--seed <S>', 'fixes the calls and the faults', String(Date.now()))
+  .addOption(new Option('--layout <NAME>', 'only this layout').choices(Object.keys(CLUSTERS)))
+  .parse()
+  .opts();
+
+let isInterrupted = false;
+for (const signal of SIGNALS) process.on(signal, () => (isInterrupted = true));
+
+const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
+
+function report(results) {
+  const kinds = [...new Set(results.flatMap(({ faults }) => Object.keys(faults)))].sort();
+  const row = (title, numberOf, format = String, combine = sum) => {
+    const numbers = results.map(numberOf);
+    return [title, ...[...numbers, combine(numbers)].map((number) => format(number))];
+  };
+  const peakOf = (mount) => (result) => result.statuses[mount].memory.peakResidentBytes;
+  const highest = (numbers) => Math.max(...numbers);
+  return table(`l${'r'.repeat(results.length + 1)}`, [
+    ['', ...results.map(({ name }) => name), 'all'],
+    row('calls', ({ steps }) => steps),
+    row('bytes verified', ({ bytesVerified }) => bytesVerified, formatBytes),
+    row('faults injected', ({ faults }) => sum(Object.values(faults))),
+    ...kinds.map((kind) => row(`  ${kind}`, ({ faults }) => faults[kind] ?? 0)),
+    ...[0, 1].map((mount) => row(`peak memory of daemon ${mount + 1}`, peakOf(mount), formatBytes, highest)),
+  ]);
+}
+
+const names = layout === undefined ? Object.keys(CLUSTERS) : [layout];
+const results = [];
+console.log(`Soaking for ${minutes} min with --seed ${seed}`);
+for (const name of names) {
+  if (isInterrupted) break;
+  const end = performance.now() + (minutes * 60_000) / names.length;
+  const isDone = () => isInterrupted || performance.now() >= end;
+  try {
+    results.push({ name, ...(await runModel({ config: CLUSTERS[name].config, seed: `${seed} ${name}`, isDone })) });
+    console.log(`${name}: nothing lost, no state left, no violation`);
+  } catch (error) {
+    // Ctrl-C at a terminal also ends the processes that make the calls.
+    if (isInterrupted) break;
+    console.error(error.history);
+    console.log(`${name}: FAILED with ${error.message}`);
+    process.exitCode = 1;
+  }
+}
+if (results.length > 0) console.log(['', ...report(results)].join('\n'));
+if (isInterrupted) {
+  console.log('Interrupted.');
+  process.exitCode ??= 130;
+}
