@@ -82,21 +82,30 @@ export class NfsFileSystem implements fs.FileSystem {
     return { inodes: inodes.size, handles: this.#files.size + this.#readersByHandle.size, ...state.counts() };
   }
 
-  /** Where the bytes of a file live. `path` starts at the root of the mount, and holds no symbolic link. */
-  async layoutOf(caller: Caller, path: Buffer): Promise<LayoutMap & { readonly size: number }> {
+  /** Where the bytes of a file live. */
+  layoutOf(caller: Caller, path: Buffer): Promise<LayoutMap & { readonly size: number }> {
+    return this.withInodeAt(caller, path, async ({ node }) => {
+      const { handle } = await this.open(caller, node, constants.O_RDONLY | constants.O_DIRECT);
+      try {
+        const { file, hold } = this.#files.get(handle);
+        return { ...(await file.io.layoutMap(hold)), size: file.io.size };
+      } finally {
+        await this.release(handle);
+      }
+    });
+  }
+
+  /** `path` starts at the root of the mount, and holds no symbolic link. */
+  async withInodeAt<T>(caller: Caller, path: Buffer, use: (inode: Inode) => Promise<T>): Promise<T> {
     const walked: NodeId[] = [];
-    let handle: HandleId | undefined;
     try {
       for (const name of path.toString('latin1').match(/[^/]+/g) ?? []) {
         const { node } = await this.lookup(caller, walked.at(-1) ?? ROOT_NODE, Buffer.from(name, 'latin1'));
         if (node === undefined) throw new ErrnoError('ENOENT');
         walked.push(node);
       }
-      ({ handle } = await this.open(caller, walked.at(-1) ?? ROOT_NODE, constants.O_RDONLY | constants.O_DIRECT));
-      const { file, hold } = this.#files.get(handle);
-      return { ...(await file.io.layoutMap(hold)), size: file.io.size };
+      return await use(this.#inode(walked.at(-1) ?? ROOT_NODE));
     } finally {
-      if (handle !== undefined) await this.release(handle);
       for (const node of walked) this.forget(node, 1);
     }
   }

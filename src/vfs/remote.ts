@@ -19,11 +19,22 @@ import type { FileSystemOptions } from './options.js';
 import { SmallFiles } from './small-files.js';
 import { traitsMask, type VolumeTraits } from './volume.js';
 
+/** Chooses the server for a compound on names, attributes or locks. `about` is the inode that it starts from. */
+export interface MetadataRouter {
+  call<const Requests extends readonly Request[]>(
+    requests: Requests,
+    options: CallOptions,
+    about?: Inode,
+  ): Promise<Results<Requests>>;
+}
+
 export interface FileSystemParts {
   readonly client: Nfs4Client;
   readonly pnfs: Pnfs;
   readonly log: Logger;
   readonly options: FileSystemOptions;
+  /** Without one, everything goes to `client`. */
+  readonly router?: MetadataRouter;
 }
 
 export const GET_STAT = op.getAttr(STAT_MASK);
@@ -31,12 +42,22 @@ export const GET_ACCESS = op.access(
   Access.read | Access.lookup | Access.modify | Access.extend | Access.delete | Access.execute,
 );
 
-/** A copy, because a Caller can tell its groups only while its request lasts. */
-export const credentialOf = ({ uid, gid, groups }: Caller): Credential => ({
-  uid,
-  gid,
-  groups: groups.slice(0, MAX_GROUPS),
-});
+const MAX_CREDENTIALS = 1024;
+const credentialsByPrincipal = new Map<string, Credential>();
+
+/**
+ * A copy, because a Caller can tell its groups only while its request lasts. It is shared between requests, so that it
+ * is encoded once.
+ */
+export function credentialOf({ uid, gid, groups }: Caller): Credential {
+  const credential = { uid, gid, groups: groups.slice(0, MAX_GROUPS) };
+  const principal = principalKey(credential);
+  const known = credentialsByPrincipal.get(principal);
+  if (known !== undefined) return known;
+  if (credentialsByPrincipal.size === MAX_CREDENTIALS) credentialsByPrincipal.clear();
+  credentialsByPrincipal.set(principal, credential);
+  return credential;
+}
 
 /** The server as the parts of the file system share it: its inodes, its state, and calls about one inode. */
 export class Remote implements FileSystemParts {
@@ -44,17 +65,19 @@ export class Remote implements FileSystemParts {
   readonly pnfs: Pnfs;
   readonly log: Logger;
   readonly options: FileSystemOptions;
+  readonly router: MetadataRouter;
   readonly state: ClientState;
   readonly inodes: InodeTable;
   readonly ids: IdMap;
   readonly smallFiles = new SmallFiles(this);
 
-  constructor({ client, pnfs, log, options }: FileSystemParts) {
+  constructor({ client, pnfs, log, options, router = client }: FileSystemParts) {
     this.client = client;
     this.pnfs = pnfs;
     this.log = log;
     this.options = options;
-    this.state = new ClientState(client, log, (file, what) => this.#onExposed(file, what));
+    this.router = router;
+    this.state = new ClientState(client, log, (file, what) => this.#onExposed(file, what), router);
     this.inodes = new InodeTable(options, this.state);
     this.ids = new IdMap(options.domain);
   }
@@ -73,7 +96,7 @@ export class Remote implements FileSystemParts {
     const fitting = requests[room]?.isOptional ? requests.slice(0, room) : requests;
     const [, ...results] = await this.watching(
       inode,
-      this.client.call([op.putFh(inode.fileHandle), ...fitting], options),
+      this.router.call([op.putFh(inode.fileHandle), ...fitting], options, inode),
     );
     return results as Results<Requests>;
   }

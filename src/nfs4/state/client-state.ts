@@ -43,6 +43,7 @@ export class ClientState implements StateContext {
     readonly client: Nfs4Client,
     readonly log: Logger,
     readonly exposed: StateContext['exposed'],
+    readonly lockServer: StateContext['lockServer'] = client,
   ) {
     this.returns = new ReturnQueue(client);
     client.setReclaimer(() => this.#reclaimAll());

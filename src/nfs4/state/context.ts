@@ -1,14 +1,21 @@
 import type { Credential } from '../../rpc/message.js';
 import { unpooled } from '../../support/bytes.js';
 import type { Logger } from '../../support/log.js';
-import type { Nfs4Client } from '../client.js';
+import type { CallOptions, Nfs4Client } from '../client.js';
+import type { Request, Results } from '../wire/operation.js';
 import type { FileHandle, Stateid } from '../wire/types.js';
 import type { FileState } from './file-state.js';
 import type { ReturnQueue } from './return-queue.js';
 
+/** The client, or whatever may pass a compound to another server that shares its state. */
+export interface CompoundSender {
+  call<const Requests extends readonly Request[]>(requests: Requests, options: CallOptions): Promise<Results<Requests>>;
+}
+
 /** What the state of one file needs of the state of the whole client. */
 export interface StateContext {
   readonly client: Nfs4Client;
+  readonly lockServer: CompoundSender;
   readonly log: Logger;
   readonly returns: ReturnQueue;
   readonly isReclaiming: boolean;

@@ -68,7 +68,9 @@ export class LockOwner {
   async test(wanted: RangeLock): Promise<RangeLock | undefined> {
     const { credential, file } = this.hold.open;
     const request = op.testLock({ type: wanted.type, ...extentOf(wanted), owner: this.#wireOwner() });
-    return this.#client.call([op.putFh(file.fileHandle), request], { credential }).then(() => undefined, conflictIn);
+    return file.context.lockServer
+      .call([op.putFh(file.fileHandle), request], { credential })
+      .then(() => undefined, conflictIn);
   }
 
   /** Gives whether the lock was granted. A caller who `willWait` is refused during the server's grace period too. */
@@ -173,7 +175,7 @@ export class LockOwner {
         : { kind: 'new', openStateid, owner: this.#wireOwner(), unusedSeqid: 0, unusedLockSeqid: 0 },
     });
     const requests = [op.putFh(file.fileHandle), request] as const;
-    const [, granted] = await this.#client.call(requests, { ...options, credential, sameEpoch: true });
+    const [, granted] = await file.context.lockServer.call(requests, { ...options, credential, sameEpoch: true });
     this.#grant = grantOf(granted, epoch);
   }
 
@@ -183,10 +185,12 @@ export class LockOwner {
     if (stateid === undefined) return;
     const request = op.unlock({ type: 'write', unusedSeqid: 0, stateid, ...extentOf(range) });
     const requests = [op.putFh(file.fileHandle), request, ...(isLast ? [optional(op.freeStateid(stateid))] : [])];
-    await this.#client.call(requests, { ...options, credential, sameEpoch: true }).catch((error: unknown) => {
-      // The locks of a file that is gone have gone with it.
-      if (!hasStatus(error, 'STALE')) throw error;
-    });
+    await file.context.lockServer
+      .call(requests, { ...options, credential, sameEpoch: true })
+      .catch((error: unknown) => {
+        // The locks of a file that is gone have gone with it.
+        if (!hasStatus(error, 'STALE')) throw error;
+      });
     if (isLast) this.#grant = undefined;
   }
 }
