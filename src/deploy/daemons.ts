@@ -2,6 +2,7 @@
 import { readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs';
 import type { MountOptions } from '../mount/options/settings.js';
 import { sleep } from '../support/async.js';
+import { UserError } from '../support/errors.js';
 
 const POLL_MS = 50;
 
@@ -30,6 +31,10 @@ function mountPointServedBy(pid: number): string | undefined {
 }
 
 export function findDaemons(): DaemonProcess[] {
+  // Its numbers would name other processes here.
+  if (readlinkSync('/proc/self') !== String(process.pid)) {
+    throw new UserError('/proc belongs to another pid namespace.', 'Mount a new one, as "unshare --mount-proc" does.');
+  }
   return readdirSync('/proc')
     .map(Number)
     .flatMap((pid) => {

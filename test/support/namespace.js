@@ -19,7 +19,7 @@ export const mountHelperScript = (flag) => `#!/bin/sh\nexec ${quoted(process.exe
 
 /**
  * A mount namespace whose /sbin also has `mount.pnfs` and `pnfs-mount`. Needs root.
- * `inside` runs a command there, like `attempt`. `dir` is free to be mounted on.
+ * `inside` runs a command there, like `attempt`. `dir` is free to be mounted on. `pid` is a process there.
  */
 export async function useMountNamespace(t, name) {
   const place = makeMountPoint(name);
@@ -43,5 +43,5 @@ export async function useMountNamespace(t, name) {
     await place.remove();
   });
   await once(holder.stdout, 'data', { signal: AbortSignal.timeout(30_000) });
-  return { ...place, inside };
+  return { ...place, inside, pid: holder.pid };
 }

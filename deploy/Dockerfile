@@ -1,0 +1,24 @@
+# The image of the sidecar, the CSI plugin and its mounter. From the root of a checkout:
+#   docker build -f deploy/Dockerfile -t pnfs-mount:0.1.0 .
+
+FROM node:20-bookworm AS build
+WORKDIR /opt/pnfs-mount
+COPY package.json package-lock.json ./
+RUN npm ci --ignore-scripts --no-audit --no-fund
+COPY LICENSE tsconfig.json ./
+COPY bin bin
+COPY scripts scripts
+COPY native-helpers/*.c native-helpers/*.h native-helpers/build.js native-helpers/
+COPY src src
+RUN npm run build && npm prune --omit=dev --ignore-scripts --no-audit --no-fund
+
+FROM node:20-bookworm-slim
+# fuse3 lets a user other than root mount, and ISA-L computes parity.
+RUN apt-get update \
+ && apt-get install --yes --no-install-recommends fuse3 libisal2 \
+ && rm -rf /var/lib/apt/lists/*
+COPY --from=build /opt/pnfs-mount /opt/pnfs-mount
+RUN ln -s /opt/pnfs-mount/bin/pnfs-mount.js /usr/local/bin/pnfs-mount
+# It handles signals and reaps orphans, so it needs no init in front of it.
+ENTRYPOINT ["pnfs-mount"]
+CMD ["sidecar"]

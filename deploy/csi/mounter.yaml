@@ -1,0 +1,44 @@
+# Runs the daemons of the mounts. Leave this out on nodes that run pnfs-mount-csi.service instead.
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: pnfs-mount-mounter
+  namespace: kube-system
+spec:
+  # A node's mounts end with its pod. To upgrade, drain the node and then delete the pod.
+  updateStrategy: { type: OnDelete }
+  selector:
+    matchLabels: { app.kubernetes.io/name: pnfs-mount-mounter }
+  template:
+    metadata:
+      labels: { app.kubernetes.io/name: pnfs-mount-mounter }
+    spec:
+      priorityClassName: system-node-critical
+      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: 60
+      # Servers then see the node's address, and a source port below 1024.
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      nodeSelector: { kubernetes.io/os: linux }
+      tolerations:
+        - operator: Exists
+      containers:
+        - name: mounter
+          image: pnfs-mount:0.1.0
+          args: [csi-mounter]
+          securityContext: { privileged: true }
+          volumeMounts:
+            - { name: pods, mountPath: /var/lib/kubelet/pods, mountPropagation: Bidirectional }
+            - { name: mounter, mountPath: /run/pnfs-mount-csi }
+            - { name: logs, mountPath: /var/log }
+            # For block and SCSI layouts, whose disks may be attached after this pod starts.
+            - { name: devices, mountPath: /dev }
+      volumes:
+        - name: pods
+          hostPath: { path: /var/lib/kubelet/pods, type: Directory }
+        - name: mounter
+          hostPath: { path: /run/pnfs-mount-csi, type: DirectoryOrCreate }
+        - name: logs
+          hostPath: { path: /var/log/pnfs-mount, type: DirectoryOrCreate }
+        - name: devices
+          hostPath: { path: /dev, type: Directory }
