@@ -33,8 +33,8 @@ export interface CallOptions {
   readonly lane?: 'urgent' | 'recovery';
   /** Fail with STALE_CLIENTID rather than go on under a new client id. */
   readonly sameEpoch?: boolean;
-  /** Fail with BADSESSION rather than go on in a new session, which cannot tell whether the old one did the work. */
-  readonly sameSession?: boolean;
+  /** Fail with BADSESSION if the session dies before the reply has come, rather than risk doing the work twice. */
+  readonly atMostOnce?: boolean;
   /** Receives the data of a READ, which must be the last operation. */
   readonly into?: Buffer;
   /** File data, to be spread over the connections. */
@@ -172,13 +172,19 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
     requests: Requests,
     options: CallOptions = {},
   ): Promise<Results<Requests>> {
-    const { lane, into, isBulk, gate, credential = this.options.identity.credential } = options;
+    const { lane, into, isBulk, credential = this.options.identity.credential } = options;
     const mutates = ({ spec }: Request): boolean => spec.mutates === true && !options.isRepeatable;
     const epoch = this.#epoch;
     let cacheReply = requests.some(mutates);
     let deadline = now() + (options.patienceMs ?? this.options.patienceMs);
+    let mayBeRepeat = false;
+    let transmissions = 0;
+    const gate = (): void => {
+      options.gate?.();
+      transmissions++;
+    };
 
-    for (let delays = 0, sessions = 0; ; ) {
+    for (let delays = 0, sessions = 0; ; transmissions = 0) {
       if (!this.#isReadyFor(lane)) await within(deadline - now(), this.#becomeReady(lane), () => timedOut(this.name));
       if ((options.sameEpoch || lane === 'recovery') && epoch !== this.#epoch) throw new Nfs4Error('STALE_CLIENTID');
       if (requests.length >= this.limits.maxOperations) throw new Nfs4Error('TOO_MANY_OPS');
@@ -197,7 +203,9 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
         isUrgent,
       });
       if (reply === undefined) {
-        if (options.sameSession || ++sessions > MAX_SESSIONS_PER_CALL) throw new Nfs4Error('BADSESSION', 'sequence');
+        mayBeRepeat ||= transmissions > 1;
+        if ((mayBeRepeat && options.atMostOnce) || ++sessions > MAX_SESSIONS_PER_CALL)
+          throw new Nfs4Error('BADSESSION', 'sequence');
         if (sessions > 1) await this.#link.pause(backoffMs(sessions, 5, 1000));
         continue;
       }
@@ -210,12 +218,13 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
         cacheReply = false;
         continue;
       }
-      if ((status !== 'DELAY' && status !== 'GRACE') || hasMutated || options.noDelay) return settle(requests, reply);
+      if ((status !== 'DELAY' && status !== 'GRACE') || hasMutated || options.noDelay)
+        return settle(requests, reply, mayBeRepeat);
 
       // A server that says "later" is answering, so only a caller's own limit runs on.
       if (options.patienceMs === undefined) deadline = now() + this.options.patienceMs;
       const pauseMs = backoffMs(delays++, 10, status === 'GRACE' ? 1000 : 4000);
-      if (now() + pauseMs >= deadline && options.patienceMs !== undefined) return settle(requests, reply);
+      if (now() + pauseMs >= deadline && options.patienceMs !== undefined) return settle(requests, reply, mayBeRepeat);
       await this.#link.pause(pauseMs);
       if (options.patienceMs === undefined) deadline += pauseMs;
     }
@@ -376,8 +385,12 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
 }
 
 /** The results so far if the operation that failed was optional; otherwise its error. */
-function settle<Requests extends readonly Request[]>(requests: Requests, reply: Reply): Results<Requests> {
+function settle<Requests extends readonly Request[]>(
+  requests: Requests,
+  reply: Reply,
+  mayBeRepeat: boolean,
+): Results<Requests> {
   const failed = requests[reply.results.length];
   if (failed?.isOptional) return reply.results as Results<Requests>;
-  throw new Nfs4Error(reply.status, failed?.name ?? 'sequence', reply);
+  throw new Nfs4Error(reply.status, failed?.name ?? 'sequence', { ...reply, mayBeRepeat });
 }

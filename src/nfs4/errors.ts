@@ -53,12 +53,15 @@ export interface FailedAt {
   readonly results: readonly unknown[];
   /** What came with the status: see `failures` in the operation's declaration. */
   readonly detail?: unknown;
+  /** An earlier copy went unanswered until its session died. It may have done the work, and so caused this failure. */
+  readonly mayBeRepeat?: boolean;
 }
 
 /** A status other than OK, from a server or for one. */
 export class Nfs4Error extends ErrnoError {
   readonly results: readonly unknown[];
   readonly detail: unknown;
+  readonly mayBeRepeat: boolean;
 
   constructor(
     readonly code: StatusName,
@@ -68,11 +71,16 @@ export class Nfs4Error extends ErrnoError {
     super(ERRNO_BY_STATUS[code] ?? 'EIO', `${operation} failed with NFS4ERR_${code}`);
     this.results = at?.results ?? [];
     this.detail = at?.detail;
+    this.mayBeRepeat = at?.mayBeRepeat ?? false;
   }
 }
 
 export const hasStatus = (error: unknown, ...statuses: StatusName[]): error is Nfs4Error =>
   error instanceof Nfs4Error && statuses.includes(error.code);
+
+/** The failure is the one that a request meets when an earlier copy of it has succeeded, and there may have been one. */
+export const mayBeOwnDoing = (error: unknown, status: 'NOENT' | 'EXIST'): boolean =>
+  hasStatus(error, status) && error.mayBeRepeat;
 
 /** The server no longer knows, or no longer honours, the stateid that was shown. */
 export const isStateLost = (error: unknown): error is Nfs4Error =>

@@ -85,7 +85,7 @@ export class LayoutState {
         op.layoutCommit({ ...extent, reclaim: false, stateid, lastByteWritten, modifyTime: undefined, update }),
         STAT_AFTERWARDS,
       ],
-      { sameSession: true },
+      { atMostOnce: true },
     );
     return attributes;
   }
