@@ -2,7 +2,7 @@ import type { CallHandler } from '../rpc/connection.js';
 import { AcceptStatus } from '../rpc/message.js';
 import { KiB } from '../support/range.js';
 import * as xdr from '../xdr/index.js';
-import { Nfs4Error } from './errors.js';
+import { hasStatus, Nfs4Error } from './errors.js';
 import type { Session } from './session.js';
 import { CALLBACK_COMPOUND, CALLBACKS, type Callbacks, callbackHeader } from './wire/callback-operations.js';
 import { ILLEGAL_OPERATION, replyHeader } from './wire/compound.js';
@@ -133,6 +133,17 @@ export class BackChannel {
     if (name === undefined || handlers === undefined)
       throw new Nfs4Error(name === 'recallLayout' ? 'NOMATCHING_LAYOUT' : 'NOTSUPP');
     const decoded = CALLBACKS[name].args.decode(args);
-    for (const handler of handlers) handler(decoded as never);
+    if (handlers.filter((handler) => isMatch(handler, decoded)).length === 0) throw new Nfs4Error('NOMATCHING_LAYOUT');
+  }
+}
+
+/** Runs a handler. Layouts have several keepers, and a recall matches nothing only if each of them says so. */
+function isMatch(handler: (args: never) => void, args: unknown): boolean {
+  try {
+    handler(args as never);
+    return true;
+  } catch (error) {
+    if (hasStatus(error, 'NOMATCHING_LAYOUT')) return false;
+    throw error;
   }
 }

@@ -32,6 +32,8 @@ export class LayoutRegistry {
     mds.on('doubt', () => void this.returnAll());
     // Device ids do not outlive the client id (RFC 5661, section 12.2.10).
     mds.on('stateLost', () => void devices.forgetAll());
+    // The server may have fenced us from its disks (RFC 5663, section 2.3.8).
+    mds.on('stateRevoked', () => void devices.forgetAll());
     mds.on('devicesChanged', () => void devices.forgetAll());
   }
 

@@ -10,6 +10,9 @@ export interface DriverSource {
   load(context: DriverContext): Promise<LayoutDriver>;
 }
 
+/** Drafts of a layout type used its number plus this, the start of the private range (RFC 5661, section 3.3.13). */
+const PRIVATE_USE = 0x8000_0000;
+
 const SUSPENSION_MS = 10_000;
 const MAX_FILE_SYSTEMS = 1024;
 
@@ -77,12 +80,10 @@ export class LayoutTypes {
   }
 
   async #match(offered: readonly number[]): Promise<Offer[]> {
-    const standard: readonly number[] = Object.values(LayoutType);
-    // Only a driver knows which private numbers it answers to.
-    const hasPrivateType = offered.some((type) => !standard.includes(type));
+    const standard = offered.map((type) => type % PRIVATE_USE);
     const offers: Offer[] = [];
     for (const source of this.sources) {
-      if (!hasPrivateType && !offered.includes(LayoutType[source.name])) continue;
+      if (!standard.includes(LayoutType[source.name])) continue;
       const driver = await this.#load(source);
       const type = driver.types.find((candidate) => offered.includes(candidate));
       if (type !== undefined) offers.push(new Offer(driver, type));

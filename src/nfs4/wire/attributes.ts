@@ -62,27 +62,24 @@ const ATTRIBUTES = {
   exclusiveCreateAttributes: [75, wire.bitmap],
   changeType: [79, xdr.uint32],
   hasXattrs: [82, xdr.bool],
-} as const satisfies Record<string, readonly [number, xdr.Codec<unknown>]>;
+} as const satisfies Table;
 
 export type AttributeName = keyof typeof ATTRIBUTES;
 
 /** A server may leave out any attribute, even one that it must support. */
-export type Attributes = { [Name in AttributeName]?: xdr.Infer<(typeof ATTRIBUTES)[Name][1]> };
+export type Attributes = ValuesOf<typeof ATTRIBUTES>;
 
 export const ATTRIBUTE_NAMES = Object.keys(ATTRIBUTES) as readonly AttributeName[];
 
-const attributeByBit = new Map<number, { name: AttributeName; codec: xdr.Codec<unknown> }>(
-  ATTRIBUTE_NAMES.map((name) => [ATTRIBUTES[name][0], { name, codec: ATTRIBUTES[name][1] }]),
-);
-
 export const bitOf = (name: AttributeName): number => ATTRIBUTES[name][0];
+
+const nameByBit = new Map(ATTRIBUTE_NAMES.map((name) => [bitOf(name), name]));
 
 /** The bitmap that asks for these attributes. */
 export const maskOf = (...names: AttributeName[]): readonly number[] => names.map(bitOf).sort((a, b) => a - b);
 
 /** Those of the attributes in a bitmap that have a name here. */
-export const namesOf = (mask: readonly number[]): AttributeName[] =>
-  mask.flatMap((bit) => attributeByBit.get(bit)?.name ?? []);
+export const namesOf = (mask: readonly number[]): AttributeName[] => mask.flatMap((bit) => nameByBit.get(bit) ?? []);
 
 /** What stat(2) needs, and what tells whether a cache is still right. */
 export const STAT_MASK = maskOf(
@@ -102,24 +99,38 @@ export const STAT_MASK = maskOf(
   'modifyTime',
 );
 
-export const attributes: xdr.Codec<Attributes> = {
-  encode(writer, values) {
-    const present = ATTRIBUTE_NAMES.filter((name) => values[name] !== undefined);
-    const list = new xdr.Writer();
-    for (const name of present) (ATTRIBUTES[name][1] as xdr.Codec<unknown>).encode(list, values[name]);
-    wire.bitmap.encode(writer, present.map(bitOf));
-    writer.payload(list.toBuffer());
-  },
-  decode(reader) {
-    const mask = wire.bitmap.decode(reader);
-    const list = new xdr.Reader(reader.bytes(reader.length(wire.MAX_BODY)));
-    const values: Record<string, unknown> = {};
-    for (const bit of mask) {
-      // Values carry no lengths, so one that is not understood hides all that follow.
-      const attribute = attributeByBit.get(bit);
-      if (attribute === undefined) throw new xdr.XdrError(`attribute ${bit} is not known`);
-      values[attribute.name] = attribute.codec.decode(list);
-    }
-    return values;
-  },
-};
+type Table = Record<string, readonly [number, xdr.Codec<unknown>]>;
+type ValuesOf<T extends Table> = { -readonly [Name in keyof T]?: xdr.Infer<T[Name][1]> };
+
+/** A codec for the standard attributes and those of an extension, whose numbers must be higher and in order. */
+export function attributesWith<const Extra extends Table>(extra: Extra): xdr.Codec<Attributes & ValuesOf<Extra>> {
+  const table: Table = { ...ATTRIBUTES, ...extra };
+  const known = Object.entries(table).map(([name, [bit, codec]]) => ({ name, bit, codec }));
+  const attributeByBit = new Map(known.map((attribute) => [attribute.bit, attribute]));
+  return {
+    encode(writer, values) {
+      const present = known.filter(({ name }) => values[name] !== undefined);
+      const list = new xdr.Writer();
+      for (const { name, codec } of present) codec.encode(list, values[name]);
+      wire.bitmap.encode(
+        writer,
+        present.map(({ bit }) => bit),
+      );
+      writer.payload(list.toBuffer());
+    },
+    decode(reader) {
+      const mask = wire.bitmap.decode(reader);
+      const list = new xdr.Reader(reader.bytes(reader.length(wire.MAX_BODY)));
+      const values: Record<string, unknown> = {};
+      for (const bit of mask) {
+        // Values carry no lengths, so one that is not understood hides all that follow.
+        const attribute = attributeByBit.get(bit);
+        if (attribute === undefined) throw new xdr.XdrError(`attribute ${bit} is not known`);
+        values[attribute.name] = attribute.codec.decode(list);
+      }
+      return values as ValuesOf<Extra>;
+    },
+  };
+}
+
+export const attributes: xdr.Codec<Attributes> = attributesWith({});
