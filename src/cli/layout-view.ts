@@ -11,7 +11,8 @@ const INTERWOVEN = '=';
 
 type Letters = ReadonlyMap<string, string>;
 
-export function renderLayout(name: string, { size, layout, reason, ranges }: FileLayout): string[] {
+export function renderLayout(name: string, { size, layout, reason, ranges, directory }: FileLayout): string[] {
+  if (directory !== undefined) return renderDirectory(name, directory, reason);
   const title = `${name}: ${formatBytes(size)}`;
   if (layout === 'mds') return [`${title}, with no layout`, `Its I/O goes through the MDS, because ${reason}.`];
   const devices = new Set(
@@ -28,6 +29,20 @@ export function renderLayout(name: string, { size, layout, reason, ranges }: Fil
     ...listRanges(ranges, letters),
     '',
     ...table('ll', legend),
+  ];
+}
+
+function renderDirectory(
+  name: string,
+  { hash, stripes }: NonNullable<FileLayout['directory']>,
+  reason: string,
+): string[] {
+  if (stripes.length === 0) return [`${name}: a directory that is not striped, because ${reason}.`];
+  const rows = stripes.map((address, stripe) => [String(stripe), address || 'no usable address']);
+  return [
+    `${name}: a directory in ${counted(stripes.length, 'stripe')}, with names placed by ${hash}`,
+    '',
+    ...table('rl', [['STRIPE', 'METADATA SERVER'], ...rows]),
   ];
 }
 

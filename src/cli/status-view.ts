@@ -12,7 +12,14 @@ export interface Earlier {
 const NOTHING: IoTotals = { operations: 0, bytes: 0, elapsedMs: 0 };
 
 export function renderStatus(status: MountStatus, earlier?: Earlier): string[] {
-  const sections = [summary(status), paths(status), devices(status, earlier), fallbacks(status)];
+  const sections = [
+    summary(status),
+    paths(status),
+    devices(status, earlier),
+    fallbacks(status.fallbacks, 'WENT THROUGH THE MDS BECAUSE'),
+    metadataServers(status),
+    fallbacks(status.metastripe?.fallbacks ?? {}, 'THE MDS STOOD IN BECAUSE'),
+  ];
   return sections.filter((lines) => lines.length > 0).flatMap((lines, index) => (index > 0 ? ['', ...lines] : lines));
 }
 
@@ -65,9 +72,24 @@ function devices(status: MountStatus, earlier: Earlier | undefined): string[] {
   return table('lrrrrr', [['DEVICE', 'READ', 'LATENCY', 'WRITTEN', 'LATENCY', 'ERRORS'], ...used.map(row)]);
 }
 
-function fallbacks(status: MountStatus): string[] {
-  const reasons = Object.entries(status.fallbacks).sort(([, a], [, b]) => b - a);
+function metadataServers({ metastripe }: MountStatus): string[] {
+  if (metastripe === undefined) return [];
+  const { layoutsHeld, recalls, servers } = metastripe;
+  const rows = servers.map(({ address, requests, outages, connected, leaseRemainingSeconds }) => [
+    address,
+    String(requests),
+    String(outages),
+    connected ? `${leaseRemainingSeconds} s left` : 'not connected',
+  ]);
+  return [
+    `Metadata striping: ${counted(layoutsHeld, 'layout')} held, ${counted(recalls, 'recall')}`,
+    ...(rows.length > 0 ? table('lrrl', [['METADATA SERVER', 'REQUESTS', 'OUTAGES', 'LEASE'], ...rows]) : []),
+  ];
+}
+
+function fallbacks(countByReason: MountStatus['fallbacks'], heading: string): string[] {
+  const reasons = Object.entries(countByReason).sort(([, a], [, b]) => b - a);
   if (reasons.length === 0) return [];
   const rows = reasons.map(([reason, count]) => [String(count), reason]);
-  return table('rl', [['TIMES', 'WENT THROUGH THE MDS BECAUSE'], ...rows]);
+  return table('rl', [['TIMES', heading], ...rows]);
 }

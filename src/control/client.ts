@@ -40,16 +40,16 @@ export class ControlClient {
 
   async status(): Promise<MountStatus> {
     // The decoder puts lists and maps first, where they would bury the rest.
-    const { fallbacks, devices, ...rest } = await this.#call<MountStatus>('GetStatus', {}, STATUS_MS);
-    return { ...rest, fallbacks, devices };
+    const { fallbacks, devices, metastripe, ...rest } = await this.#call<MountStatus>('GetStatus', {}, STATUS_MS);
+    return { ...rest, fallbacks, devices, ...(metastripe && { metastripe }) };
   }
 
   /** Of the path that the client was opened with. */
   async layout(): Promise<FileLayout> {
     const { root, mountPoint, path } = this.mount;
     const request = { path: Buffer.from(join(root, relative(mountPoint, path)).slice(1)) };
-    const { ranges, ...rest } = await this.#call<FileLayout>('GetLayout', request, LAYOUT_MS);
-    return { ...rest, ranges };
+    const { ranges, directory, ...rest } = await this.#call<FileLayout>('GetLayout', request, LAYOUT_MS);
+    return { ...rest, ranges, ...(directory && { directory }) };
   }
 
   close(): void {

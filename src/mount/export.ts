@@ -1,4 +1,5 @@
 /** Everything of a mount that lies below FUSE. */
+import type { Metastripe } from '../metastripe/metastripe.js';
 import { type ClientOptions, Nfs4Client } from '../nfs4/client.js';
 import { timedOut } from '../nfs4/link.js';
 import { newIdentity } from '../nfs4/registration.js';
@@ -27,6 +28,8 @@ export interface OpenExport {
   readonly pnfs: Pnfs;
   readonly fileSystem: NfsFileSystem;
   readonly storage: Storage;
+  /** Only with `-o metastripe`. */
+  readonly metastripe: Metastripe | undefined;
   /** Saves what it can within `stoptimeo`, and says goodbye. Gives the files that are not saved. Never rejects. */
   close(): Promise<string[]>;
 }
@@ -50,8 +53,18 @@ export async function openExport(source: Source, options: MountOptions, log: Log
   try {
     const drivers = driverSources(options, storage);
     const pnfs = new Pnfs({ mds: client, log, drivers, rsize, wsize, smallFileBytes, ioTimeoutMs });
-    const opening = NfsFileSystem.open({ client, pnfs, log, options: fileSystemOptions(options) }, source.path);
-    const parts = { client, pnfs, storage, fileSystem: await within(stepMs, opening, () => timedOut(client.name)) };
+    const metastripe = options.metastripe ? await loadMetastripe(client, options, log) : undefined;
+    const opening = NfsFileSystem.open(
+      { client, pnfs, log, options: fileSystemOptions(options), router: metastripe },
+      source.path,
+    );
+    const parts = {
+      client,
+      pnfs,
+      storage,
+      metastripe,
+      fileSystem: await within(stepMs, opening, () => timedOut(client.name)),
+    };
     return { ...parts, close: () => close(parts, options.stopTimeoutMs) };
   } catch (error) {
     const localPort = await client.localPort();
@@ -60,11 +73,17 @@ export async function openExport(source: Source, options: MountOptions, log: Log
   }
 }
 
-async function close({ client, pnfs, fileSystem, storage }: Omit<OpenExport, 'close'>, ms: number): Promise<string[]> {
+async function loadMetastripe(mds: Nfs4Client, options: MountOptions, log: Logger): Promise<Metastripe> {
+  const { Metastripe } = await import('../metastripe/metastripe.js');
+  return new Metastripe({ mds, log, ioTimeoutMs: options.ioTimeoutMs, directoryStripes: options.directoryStripes });
+}
+
+async function close(parts: Omit<OpenExport, 'close'>, ms: number): Promise<string[]> {
+  const { client, pnfs, fileSystem, storage, metastripe } = parts;
   const unsaved = await fileSystem.shutdown(ms);
   // With the server gone nothing can be returned, but disks and data servers can still be let go of.
   if (!client.isConnected) client.abort();
-  const released = pnfs.close().finally(() => storage.close());
+  const released = Promise.all([pnfs.close().finally(() => storage.close()), metastripe?.close()]);
   await within(RELEASE_MS, released, () => timedOut(client.name)).catch(ignore);
   await client.close();
   return unsaved;

@@ -1,4 +1,5 @@
 /** What a mount says of itself. These shapes are those of src/control/control.proto, and of every `--json`. */
+import type { DirectoryLayout, MetastripeStatus } from '../metastripe/metastripe.js';
 import { LayoutType } from '../nfs4/wire/types.js';
 import type { IoStatistics } from '../pnfs/statistics.js';
 import { Slab } from '../support/slab.js';
@@ -37,6 +38,8 @@ export interface MountStatus extends IoStatistics {
     readonly unsavedBytes: number;
     readonly buffers: number;
   };
+  /** Only with `-o metastripe`. */
+  readonly metastripe?: MetastripeStatus;
 }
 
 export interface FileLayout {
@@ -46,6 +49,8 @@ export interface FileLayout {
   /** Why it has none; otherwise empty. */
   readonly reason: string;
   readonly ranges: readonly FileRange[];
+  /** Only for a directory, with `-o metastripe`. It has no stripes if the layout is `mds`. */
+  readonly directory?: DirectoryLayout;
 }
 
 export interface FileRange {
@@ -60,7 +65,8 @@ export interface FileRange {
 const layoutTypeName = (type: number): string =>
   Object.entries(LayoutType).find(([, number]) => number === type)?.[0] ?? `0x${type.toString(16)}`;
 
-export const offeredLayouts = ({ fileSystem }: OpenExport): string[] => fileSystem.layoutTypes.map(layoutTypeName);
+export const offeredLayouts = ({ fileSystem, metastripe }: OpenExport): string[] =>
+  fileSystem.layoutTypes.map((type) => (type === metastripe?.layoutType ? 'metastripe' : layoutTypeName(type)));
 
 export function statusOf({ source, mountPoint, options }: MountRequest, opened: OpenExport, since: Date): MountStatus {
   const { client, pnfs, fileSystem } = opened;
@@ -87,11 +93,32 @@ export function statusOf({ source, mountPoint, options }: MountRequest, opened: 
       unsavedBytes: pnfs.unsafeBytes,
       buffers: Slab.outstanding,
     },
+    metastripe: opened.metastripe?.status(),
   };
 }
 
-/** Opens the file for reading, as the mount's owner, and asks for its layout. */
-export async function layoutOf({ client, fileSystem }: OpenExport, path: Buffer): Promise<FileLayout> {
+/** Asks, as the mount's owner, for the layout of a file or of a striped directory. */
+export async function layoutOf(opened: OpenExport, path: Buffer): Promise<FileLayout> {
+  return (await directoryLayoutOf(opened, path)) ?? fileLayoutOf(opened, path);
+}
+
+async function directoryLayoutOf(
+  { client, fileSystem, metastripe }: OpenExport,
+  path: Buffer,
+): Promise<FileLayout | undefined> {
+  if (metastripe === undefined) return undefined;
+  const { credential } = client.options.identity;
+  return fileSystem.withInodeAt(credential, path, async (inode) => {
+    if (!inode.isDirectory) return undefined;
+    const found = await metastripe.describe(inode, credential);
+    return typeof found === 'string'
+      ? { size: 0, layout: 'mds', reason: found, ranges: [], directory: { hash: '', stripes: [] } }
+      : { size: 0, layout: 'metastripe', reason: '', ranges: [], directory: found };
+  });
+}
+
+/** Opens the file for reading. */
+async function fileLayoutOf({ client, fileSystem }: OpenExport, path: Buffer): Promise<FileLayout> {
   const map = await fileSystem.layoutOf(client.options.identity.credential, path);
   const { size } = map;
   if (map.layout === undefined) return { size, layout: 'mds', reason: map.reason, ranges: [] };

@@ -53,6 +53,7 @@ export interface MountOptions {
   readonly mirrors?: number;
   readonly flexFilesDialect: 'rfc8435' | 'draft02';
   readonly metastripe: boolean;
+  readonly directoryStripes?: number;
   readonly allowNosec: boolean;
 
   /** Absolute paths or globs. */

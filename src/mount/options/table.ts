@@ -101,6 +101,7 @@ const OWN: Record<string, Rule> = {
   mirrors: field('mirrors', integer(1, 16)),
   flexfiles: field('flexFilesDialect', oneOf('rfc8435', 'draft02')),
   metastripe: sets({ metastripe: true }),
+  dirstripes: field('directoryStripes', integer(1, 1024)),
   allow_nosec: sets({ allowNosec: true }),
   device: takes(path, (device, { devices }) => ({ devices: [...devices, device] })),
   iscsi: takes(text, (lun, { luns }) => ({ luns: [...luns, lun] })),
