@@ -24,6 +24,8 @@ interface Demo {
   readonly config: Partial<Config>;
   /** How much of the sample is written a second time, after it has been closed. */
   readonly rewrittenBytes?: number;
+  /** How many empty files are made beside the sample. */
+  readonly names?: number;
 }
 
 const DEMOS: Readonly<Record<string, Demo>> = {
@@ -48,9 +50,15 @@ const DEMOS: Readonly<Record<string, Demo>> = {
     summary: 'flexible files of draft 02, in RAID-5 over five data servers',
     config: { layouts: [{ kind: 'flexfiles-draft' }] },
   },
+  metastripe: {
+    summary: 'directories striped over four metadata servers, and flexible files over four data servers',
+    config: { layouts: [{ kind: 'flexfiles' }, { kind: 'metastripe' }] },
+    names: 200,
+  },
 };
 
 const SAMPLE_NAME = 'sample.bin';
+const NAMES_DIRECTORY = 'names';
 const SAMPLE_BYTES = 32 * MiB;
 const SAMPLE_SCRIPT = fileURLToPath(new URL('demo-sample.js', import.meta.url));
 
@@ -58,6 +66,7 @@ interface Stage {
   readonly sandbox: RunningSandbox;
   readonly mountPoint: string;
   readonly rewrittenBytes: number;
+  readonly names: number;
 }
 
 export interface DemoFlags {
@@ -65,7 +74,7 @@ export interface DemoFlags {
 }
 
 export async function demo(directory: string | undefined, { layout = 'flexfiles' }: DemoFlags): Promise<never> {
-  const { summary, config, rewrittenBytes = 0 } = demoNamed(layout);
+  const { summary, config, rewrittenBytes = 0, names = 0 } = demoNamed(layout);
   const mountPoint = mountPointFor(directory);
   const sandbox = await launchSandbox(config).catch((error) => {
     const remedy = `It keeps its data in ${tmpdir()}: set TMPDIR to choose another place.`;
@@ -76,7 +85,7 @@ export async function demo(directory: string | undefined, { layout = 'flexfiles'
     `Layout: ${summary}.`,
   ]);
   try {
-    await mountAndShow({ sandbox, mountPoint, rewrittenBytes });
+    await mountAndShow({ sandbox, mountPoint, rewrittenBytes, names });
   } finally {
     await sandbox.stop();
   }
@@ -132,23 +141,28 @@ async function mountAndShow(stage: Stage): Promise<void> {
   if (failure !== undefined) throw failure;
 }
 
-async function show({ sandbox, mountPoint, rewrittenBytes }: Stage, mount: Mount, signal: AbortSignal): Promise<void> {
+async function show(stage: Stage, mount: Mount, signal: AbortSignal): Promise<void> {
+  const { sandbox, mountPoint, rewrittenBytes, names } = stage;
+  const directory = join(mountPoint, NAMES_DIRECTORY);
   const path = join(mountPoint, SAMPLE_NAME);
   print([`Mounted it on ${mountPoint}.`]);
-  const args = [SAMPLE_SCRIPT, path, String(SAMPLE_BYTES), String(rewrittenBytes)];
+  const args = [SAMPLE_SCRIPT, path, String(SAMPLE_BYTES), String(rewrittenBytes), directory, String(names)];
   const { stdout } = await promisify(execFile)(process.execPath, args, { signal, killSignal: 'SIGKILL' });
-  const [written, read] = stdout.split('\n');
+  const [written, read, listed] = stdout.split('\n');
   if (read !== written || (await sandbox.sha256(SAMPLE_NAME)) !== written)
     throw new Error(`${path} does not hold what was written to it`);
+  if (Number(listed) !== names) throw new Error(`${directory} does not list the files that were made in it`);
   const rewrote = rewrittenBytes > 0 ? `, rewrote ${formatBytes(rewrittenBytes)} of it,` : '';
   print([
     `Wrote ${formatBytes(SAMPLE_BYTES)} to ${SAMPLE_NAME}${rewrote} and read it back: verified, at the server too.`,
     '',
     ...(await traffic(sandbox, mount)),
     '',
+    ...(names > 0 ? await spread(sandbox, names) : []),
     'Try it from another terminal:',
     `  ls -l ${mountPoint}`,
     `  ${commandName()} layout ${path}`,
+    ...(names > 0 ? [`  ${commandName()} layout ${directory}`] : []),
     `  ${commandName()} status ${mountPoint} --watch`,
     '',
     'Press Ctrl-C to unmount and clean up.',
@@ -170,6 +184,21 @@ async function traffic(sandbox: RunningSandbox, mount: Mount): Promise<string[]>
       ['through the metadata server', formatBytes(mds?.written ?? 0), formatBytes(mds?.read ?? 0)],
     ]),
     `${formatShare(all - bytes.read.mds - bytes.written.mds, all)} of the data went direct.`,
+  ];
+}
+
+async function spread(sandbox: RunningSandbox, names: number): Promise<string[]> {
+  const rows = Object.entries(await sandbox.counters())
+    .filter(([, { operations }]) => operations.readStripe !== undefined)
+    .map(([name, { operations }]) => [
+      `${sandbox.host}:${sandbox.servers[name]?.[0]?.port}`,
+      ...[operations.lookup, operations.open, operations.readStripe].map((count = 0) => String(count)),
+    ]);
+  return [
+    `Made ${names} files in ${NAMES_DIRECTORY}, and listed them from all of its stripes at once.`,
+    '',
+    ...table('lrrr', [['METADATA SERVER', 'LOOKUPS', 'OPENS', 'LISTINGS'], ...rows]),
+    '',
   ];
 }
 

@@ -41,6 +41,8 @@ function serverControls({ serverByName }: Sandbox) {
     delay: (names: Servers, delayMs: number) => each(names, (server) => Object.assign(server, { delayMs })),
     limitRate: (names: Servers, bytesPerSecond: number) =>
       each(names, (server) => Object.assign(server, { bytesPerSecond })),
+    limitCalls: (names: Servers, callsPerSecond: number) =>
+      each(names, (server) => Object.assign(server, { callsPerSecond })),
     resetConnections: (names: Servers = 'mds') => each(names, (server) => server.resetConnections()),
     closeAddress: (name: string, index: number) => named(name).closeAddress(index),
     inject: (names: Servers, fault: Fault) => each(names, (server) => server.inject(fault)),
@@ -145,7 +147,7 @@ function stateControls(mds: Mds) {
       opens: count('open'),
       locks: states.live.filter((state) => state.kind === 'lock' && state.ranges.length > 0).length,
       delegations: count('delegation'),
-      layouts: count('layout'),
+      layouts: states.live.filter(({ kind, file }) => kind === 'layout' && file.type === 'file').length,
       revoked: states.revokedCount,
       isInGrace: mds.isInGrace,
     }),
@@ -216,7 +218,7 @@ function fileControls(mds: Mds) {
     remove(path: string): void {
       const inode = tree.at(path);
       tree.unlink(...placeOf(path), inode);
-      for (const state of inode.links === 0 ? [...inode.states] : []) {
+      for (const state of inode.links === 0 || inode.type === 'directory' ? [...inode.states] : []) {
         mds.states.revoke(state, 'STALE');
         mds.states.remove(state);
       }

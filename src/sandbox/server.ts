@@ -53,6 +53,7 @@ export class Server {
   verifier: Buffer = randomBytes(8);
   delayMs = 0;
   bytesPerSecond = Infinity;
+  callsPerSecond = Infinity;
   /** Each forgets what a crash would lose. */
   readonly onCrash: (() => void)[] = [];
   readonly endpoints: Endpoint[] = [];
@@ -64,7 +65,7 @@ export class Server {
   #crashes = 0;
   #releases = 0;
   #inFlight = 0;
-  #linkFreeAt = 0;
+  #freeAt = 0;
 
   constructor(readonly name: string) {}
 
@@ -101,6 +102,7 @@ export class Server {
       while (this.#isFrozen) await this.#changed.wait();
       if (crashes !== this.#crashes) return undefined;
       const result = await work();
+      if (this.callsPerSecond < Infinity) await this.#occupy(1000 / this.callsPerSecond);
       if (this.delayMs > 0) await sleep(this.delayMs);
       return result;
     } finally {
@@ -121,10 +123,7 @@ export class Server {
   /** Counts file data, and resolves when the rate limit would have let it through. Wait for that before replying. */
   async moved(direction: 'read' | 'written', bytes: number): Promise<void> {
     this.counters[direction] += bytes;
-    if (this.bytesPerSecond === Infinity) return;
-    const now = performance.now();
-    this.#linkFreeAt = Math.max(this.#linkFreeAt, now - BURST_MS) + (1000 * bytes) / this.bytesPerSecond;
-    if (this.#linkFreeAt - now >= 1) await sleep(this.#linkFreeAt - now);
+    if (this.bytesPerSecond < Infinity) await this.#occupy((1000 * bytes) / this.bytesPerSecond);
   }
 
   /** Does to a reply what the fault says, and gives whether it is still to be sent. */
@@ -179,6 +178,13 @@ export class Server {
     for (const [index, listener] of this.#listeners.entries()) {
       if (!listener.listening) await once(listener.listen(this.endpoints[index]?.port, LOOPBACK), 'listening');
     }
+  }
+
+  /** Resolves when the server, which does one thing at a time, has spent this long on the caller. */
+  async #occupy(ms: number): Promise<void> {
+    const now = performance.now();
+    this.#freeAt = Math.max(this.#freeAt, now - BURST_MS) + ms;
+    if (this.#freeAt - now >= 1) await sleep(this.#freeAt - now);
   }
 
   #crash(): void {

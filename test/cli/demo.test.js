@@ -34,10 +34,11 @@ t.test('with no arguments, it stripes a file over four servers and stays until C
   t.same(children.filter(isRunning), []);
 });
 
-for (const layout of ['files', 'block', 'objects', 'draft02']) {
+for (const layout of ['files', 'block', 'objects', 'draft02', 'metastripe']) {
   t.test(`--layout ${layout} goes direct, and SIGTERM cleans up`, async (t) => {
     const demo = await startDemo(t, (dir) => [dir, '--layout', layout]);
     t.match(demo.stdout(), /verified[\s\S]*through the metadata server +0 B +0 B\n100%/);
+    if (layout === 'metastripe') t.equal(demo.stdout().match(/^127\.0\.0\.1:\d+ +\d+ +\d\d +1$/gm)?.length, 4);
     demo.kill('SIGTERM');
     t.equal(await demo.ended, 0);
     t.equal(demo.stderr(), '');

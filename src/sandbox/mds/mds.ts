@@ -163,6 +163,7 @@ export class Mds {
 
   /** Frees a file that has lost a name, or asks for the state that alone keeps it. */
   release(inode: Inode): void {
+    if (inode.type === 'directory') for (const layout of inode.held('layout')) this.states.remove(layout);
     this.tree.collect(inode);
     if (inode.links > 0 || inode.held('open').length > 0) return;
     for (const layout of inode.held('layout')) this.recalls.demand(layout);

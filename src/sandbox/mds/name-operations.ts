@@ -90,25 +90,35 @@ function rename(mds: Mds, context: Context, args: ArgsOf<Operations['rename']>):
   };
 }
 
-function readDir(mds: Mds, context: Context, args: ArgsOf<Operations['readDir']>): ResultOf<Operations['readDir']> {
-  const directory = mds.current(context).asDirectory().require(context.credential, May.read);
-  const entries: xdr.Infer<typeof directoryEntry>[] = [];
+/** Takes as many of `candidates` as fit in a reply of `maxBytes`. */
+export function pageOf<Entry>(
+  mds: Mds,
+  candidates: Iterable<Entry>,
+  codec: xdr.Codec<Entry>,
+  maxBytes: number,
+): { verifier: Buffer; entries: Entry[]; eof: boolean } {
+  const entries: Entry[] = [];
   const measure = new xdr.Writer();
-  const room = Math.min(args.maxBytes, mds.config.maxIo) - READDIR_FRAME;
-  for (const [name, { cookie, inode }] of directory.entryByName) {
-    if (cookie <= args.cookie) continue;
-    const entry = {
-      cookie,
-      name: Buffer.from(name, 'latin1'),
-      attributes: attributesOf(mds, context, inode, args.mask),
-    };
+  const room = Math.min(maxBytes, mds.config.maxIo) - READDIR_FRAME;
+  for (const entry of candidates) {
     measure.uint32(1);
-    directoryEntry.encode(measure, entry);
+    codec.encode(measure, entry);
     if (measure.length > room)
       return entries.length === 0 ? refuse('TOOSMALL') : { verifier: NO_VERIFIER, entries, eof: false };
     entries.push(entry);
   }
   return { verifier: NO_VERIFIER, entries, eof: true };
+}
+
+function readDir(mds: Mds, context: Context, args: ArgsOf<Operations['readDir']>): ResultOf<Operations['readDir']> {
+  const directory = mds.current(context).asDirectory().require(context.credential, May.read);
+  function* candidates(): Generator<xdr.Infer<typeof directoryEntry>> {
+    for (const [name, { cookie, inode }] of directory.entryByName) {
+      if (cookie > args.cookie)
+        yield { cookie, name: Buffer.from(name, 'latin1'), attributes: attributesOf(mds, context, inode, args.mask) };
+    }
+  }
+  return pageOf(mds, candidates(), directoryEntry, args.maxBytes);
 }
 
 function matches(mds: Mds, context: Context, expected: Attributes): boolean {

@@ -42,13 +42,15 @@ export class Context extends Call {
   turn: { session: Session; slot: Slot; cacheReply: boolean; isReplay: boolean } | undefined;
   current: Position | undefined;
   saved: Position | undefined;
+  /** At a further metadata server: the same client as the MDS knows it, who holds all state. */
+  actsFor: Client | undefined;
 
   get session(): Session {
     return this.turn?.session ?? refuse('OP_NOT_IN_SESSION');
   }
 
   get client(): Client {
-    return this.session.client;
+    return this.actsFor ?? this.session.client;
   }
 
   get handle(): Buffer {

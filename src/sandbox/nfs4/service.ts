@@ -1,7 +1,7 @@
 /** The COMPOUND procedure and the reply cache (RFC 5661, sections 2.10.6 and 16.2). */
 import { createHash } from 'node:crypto';
 import { compoundHeader, ILLEGAL_OPERATION, OPERATIONS, replyHeader } from '../../nfs4/wire/compound.js';
-import type { Specs } from '../../nfs4/wire/operation.js';
+import type { OperationSpec, Specs } from '../../nfs4/wire/operation.js';
 import { Status, type StatusName } from '../../nfs4/wire/status.js';
 import { bitmap, COMPOUND } from '../../nfs4/wire/types.js';
 import type { CallHandler } from '../../rpc/connection.js';
@@ -75,6 +75,16 @@ export class Nfs4Service {
     server.onCrash.push(() => this.clients.forgetAll());
   }
 
+  /** Serves an operation that the standard lacks, or a standard one in a wider form. */
+  extend<Args, Result>(
+    name: string,
+    spec: OperationSpec<Args, Result>,
+    handler: (context: Context, args: Args) => Result,
+  ): void {
+    this.#operationByNumber.set(spec.number, { name, spec });
+    Object.assign(this.handlers, { [name]: handler });
+  }
+
   readonly answer: CallHandler = async (call, args, results, connection) => {
     if (call.program !== COMPOUND.program) return AcceptStatus.noProgram;
     if (call.version !== COMPOUND.version) return wrongVersion(results, COMPOUND.version);
@@ -126,8 +136,10 @@ export class Nfs4Service {
   #perform(context: Context, reader: xdr.Reader, index: number): Outcome {
     const number = reader.uint32();
     const last = LAST_OPERATION_BY_MINOR_VERSION[context.minorVersion] ?? 0;
-    if (number < FIRST_OPERATION || number > last) return { number: ILLEGAL_OPERATION, status: 'OP_ILLEGAL' };
     const operation = this.#operationByNumber.get(number);
+    const isExtension = operation !== undefined && !(operation.name in OPERATIONS);
+    if (number < FIRST_OPERATION || (number > last && !isExtension))
+      return { number: ILLEGAL_OPERATION, status: 'OP_ILLEGAL' };
     if (operation === undefined) return { number, status: 'NOTSUPP' };
     const { name, spec } = operation;
     const fault = this.server.begin(name);
