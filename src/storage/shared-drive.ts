@@ -88,10 +88,16 @@ class Handle implements Disk {
     return this.#transfer('write', offset, data, gate);
   }
 
+  /** A loss outranks any other failure: after a mere fence the writes would still be committed. */
   async flush(): Promise<void> {
-    this.#requireUsable();
-    await this.drive.flush().catch((error: unknown) => this.#fail(error));
-    if (this.drive.losses > this.#earlierLosses) throw new StorageError('io', `${this.name} may have lost writes`);
+    try {
+      this.#requireUsable();
+      await this.drive.flush().catch((error: unknown) => this.#fail(error));
+    } catch (error) {
+      this.#requireNoLoss(error);
+      throw error;
+    }
+    this.#requireNoLoss();
   }
 
   settle(): Promise<void> {
@@ -117,6 +123,12 @@ class Handle implements Disk {
     } catch (error) {
       this.#fail(error);
     }
+  }
+
+  #requireNoLoss(cause?: unknown): void {
+    if (this.drive.losses === this.#earlierLosses) return;
+    const why = cause === undefined ? '' : `: ${messageOf(cause)}`;
+    throw new StorageError('io', `${this.name} may have lost writes${why}`, { cause });
   }
 
   #requireUsable(): void {

@@ -147,7 +147,8 @@ export class LocalDrive implements Drive {
       ? await this.#queue((done) => helper.diskFlush(file.fd, done))
       : await file.datasync().then(() => 0, errnoOf);
     if (result === 0) return;
-    this.losses++;
+    // A flush that was turned away has not touched the cache.
+    if (result !== -EBADE) this.losses++;
     throw this.#failure('flush', result);
   }
 

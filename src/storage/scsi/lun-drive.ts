@@ -51,7 +51,7 @@ export class LunDrive implements Drive {
     lun: Buffer,
     private readonly designators: readonly Designator[],
   ) {
-    this.#unit = new LogicalUnit(name, session, lun, () => this.#verify());
+    this.#unit = new LogicalUnit(name, session, lun, () => this.#verify().finally(() => this.#noteUpsets()));
   }
 
   /** A reserved unit tells its size only to those who have registered. */
@@ -138,9 +138,12 @@ export class LunDrive implements Drive {
     if (key !== undefined && !(await this.#registeredKeys()).includes(key)) {
       throw new StorageError('fenced', `our reservation key on ${this.name} is gone`);
     }
-    // A key does not outlive a loss of power, so only without one may the target's cache have been lost unseen.
+  }
+
+  /** Our key says nothing of the target's cache: it outlives a loss of power if any registrant has asked for that. */
+  #noteUpsets(): void {
     const { upsets } = this.#unit.session;
-    if (key === undefined && upsets !== this.#upsets && this.#flushed < this.#written) {
+    if (upsets !== this.#upsets && this.#flushed < this.#written) {
       this.#flushed = this.#written;
       this.losses++;
     }

@@ -214,6 +214,26 @@ t.test('with no key, a flush does not vouch for writes from before a lost connec
   await t.resolves((await finder.openBySignature(signature)).flush());
 });
 
+for (const [name, upset] of Object.entries({
+  'a loss of power that takes the keys': ({ unit }) => unit.reset(),
+  'a restart that takes the keys': ({ unit, server }) => [unit.keyByPort.clear(), server.resetConnections()],
+  'a restart that keeps the keys': ({ server }) => server.resetConnections(),
+})) {
+  t.test(`after ${name}, a flush tells of lost writes, and not of a fence`, async (t) => {
+    const rig = await useDisk(t);
+    await rig.disk.write(0, Buffer.alloc(512, 1), open);
+    upset(rig);
+    for (const _ of [1, 2]) await t.rejects(rig.disk.flush(), { code: 'io', message: /may have lost writes/ });
+  });
+}
+
+t.test('a preemption alone loses no writes', async (t) => {
+  const { disk, unit } = await useDisk(t);
+  await disk.write(0, Buffer.alloc(512, 1), open);
+  unit.preempt(KEY);
+  await t.rejects(disk.flush(), { code: 'fenced' });
+});
+
 t.test('what a unit answers', async (t) => {
   const { disk, server } = await useDisk(t);
   const sense = (key, asc, ascq, format = 0x70) => ({

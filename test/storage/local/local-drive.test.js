@@ -4,6 +4,8 @@ import { join } from 'node:path';
 import t from 'tap';
 import { diskHelper } from '../../../dist/native/disk.js';
 import { LocalDrive } from '../../../dist/storage/local/local-drive.js';
+import { SharedDrive } from '../../../dist/storage/shared-drive.js';
+import { silentLogger } from '../../../dist/support/log.js';
 import { Slab } from '../../../dist/support/slab.js';
 import { eventually } from '../../support/process.js';
 import { seeded } from '../../support/random.js';
@@ -22,7 +24,7 @@ async function useDrive(t, helper, ioTimeoutMs = 20_000) {
   // A short limit is for the I/O under test, not for opening on a busy machine.
   options.ioTimeoutMs = ioTimeoutMs;
   t.teardown(() => drive.close());
-  return { drive, path };
+  return { drive, path, options };
 }
 
 /** A disk that takes requests and does nothing until it is told to. */
@@ -130,13 +132,29 @@ t.test('a disk that hangs is not opened again until it has answered', async (t) 
   await (await eventually('the disk', () => reopen().catch(() => undefined))).close();
 });
 
+const EBADE = 52;
+const failing = (errno) => ({
+  ...uncached,
+  diskTransfer: (...args) => args.at(-1)(-errno),
+  diskFlush: (_, done) => done(-errno),
+});
+
+t.test('under a key, any error of NVMe is a fence, but a failed flush is a loss unless it was a conflict', async (t) => {
+  const registered = async (errno) => {
+    const geometry = { diskSize: () => MiB, diskSectorSize: () => 512 };
+    const helper = { ...failing(errno), ...geometry, diskRegister: (...args) => args.at(-1)(0) };
+    const { drive, options } = await useDrive(t, helper);
+    options.kind = 'nvme';
+    return new SharedDrive(drive, 20_000, silentLogger).open(1n, async () => {});
+  };
+  const { EIO } = constants.errno;
+  await t.rejects(readBack(await registered(EIO), 0, 512), { code: 'fenced' });
+  await t.rejects((await registered(EBADE)).flush(), { code: 'fenced' });
+  await t.rejects((await registered(EIO)).flush(), { code: 'io', message: /may have lost writes/ });
+});
+
 t.test('failures have their kinds', async (t) => {
-  const failing = (errno) => ({
-    ...uncached,
-    diskTransfer: (...args) => args.at(-1)(-errno),
-    diskFlush: (_, done) => done(-errno),
-  });
-  await t.rejects(readBack((await useDrive(t, failing(52))).drive, 0, 512), { code: 'fenced' });
+  await t.rejects(readBack((await useDrive(t, failing(EBADE))).drive, 0, 512), { code: 'fenced' });
   const { drive } = await useDrive(t, failing(constants.errno.EIO));
   await t.rejects(drive.flush(), { code: 'io', message: /failed a flush: EIO/ });
   t.equal(drive.losses, 1);
