@@ -130,12 +130,22 @@ export class FlexLayout implements Layout {
 
   /** Waits for every mirror, so that the MDS hears of each that now differs (section 8.2.2). */
   async #writeCopies(io: DirectIo, copies: readonly Copy[], piece: StripePiece): Promise<void> {
-    const outcomes = await Promise.allSettled(copies.map((copy) => this.#transfer('write', io, copy, piece)));
+    const requests = copies.map(() => 0);
+    const write = (copy: Copy, index: number): Promise<void> => {
+      const gate = (): void => {
+        io.gate();
+        requests[index] = (requests[index] as number) + 1;
+      };
+      return this.#transfer('write', { ...io, gate }, copy, piece);
+    };
+    const outcomes = await Promise.allSettled(copies.map(write));
     const failures = outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? [outcome.reason] : []));
     if (failures.length === 0) return;
-    const hasReachedAny = failures.length < copies.length;
+    // If none has the whole of it, the one that was sent the most stays the good copy.
+    const enough = failures.length < copies.length ? Infinity : Math.max(...requests);
     for (const [index, outcome] of outcomes.entries()) {
-      if (!hasReachedAny || outcome.status === 'fulfilled' || outcome.reason instanceof DataServerError) continue;
+      if (outcome.status === 'fulfilled' || outcome.reason instanceof DataServerError) continue;
+      if (requests[index] === enough) continue;
       // The gate shut between two mirrors. This one is sound, but behind.
       const behind = new DataServerError('DELAY', 'a mirror missed a write');
       this.#reports.failures.note((copies[index] as Copy).deviceId, 'write', rangeOf(piece), behind);

@@ -127,17 +127,31 @@ t.test('a write or commit that misses a mirror fails, and is reported with its r
   t.ok(layout.prefersFreshLayout);
 });
 
+const gateOpenFor = (requests) => () => {
+  if (requests-- <= 0) throw new Error('recalled');
+};
+
 t.test('a gate that shuts between two mirrors leaves the second one reported', async (t) => {
   const { add, layout, read, errorsReturned } = await useLayout(t);
   await add(bodyOf(TWO_MIRRORS));
   await layout.write(ioAt(0), DATA);
-  let checks = 0;
-  const gate = () => {
-    if (++checks > 1) throw new Error('recalled');
-  };
-  await t.rejects(layout.write(ioAt(0, gate), Buffer.from('new')), { message: 'recalled' });
+  await t.rejects(layout.write(ioAt(0, gateOpenFor(1)), Buffer.from('new')), { message: 'recalled' });
   t.same(await read(), DATA);
   t.same(await errorsReturned(), ['1 write DELAY']);
+});
+
+t.test('a gate that shuts in the middle of a long write leaves the mirror that got less reported', async (t) => {
+  const versions = [{ ...version(3, 0), maxWrite: DATA.length / 2 }];
+  for (const [passes, expected] of [
+    [0, []],
+    [1, ['1 write DELAY']],
+  ]) {
+    const { add, layout, errorsReturned } = await useLayout(t, { devices: [{ versions }, { versions }] });
+    await add(bodyOf(TWO_MIRRORS));
+    await layout.write(ioAt(0), DATA);
+    await t.rejects(layout.write(ioAt(0, gateOpenFor(passes)), DATA), { message: 'recalled' });
+    t.same(await errorsReturned(), expected);
+  }
 });
 
 t.test('NO_LAYOUTCOMMIT still commits at the data server; NO_IO_THRU_MDS prefers a layout', async (t) => {
