@@ -93,7 +93,9 @@ class LocalSurvey {
 
   async #device(device: BlockDevice, isNamed: boolean): Promise<Candidate> {
     const { partition } = device;
-    const unit = identityOf((partition?.of ?? device).designators);
+    const whole = partition?.of ?? device;
+    // The kernel shows all paths to a namespace as one device, and some models give every drive the same identifier.
+    const unit = whole.kind === 'nvme' ? undefined : identityOf(whole.designators);
     return {
       name: device.path,
       kind: device.kind,

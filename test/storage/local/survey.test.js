@@ -1,4 +1,4 @@
-/** Scans of made-up hosts. The NVMe attributes are in the form that Linux prints them; no real namespace is involved. */
+/** Scans of made-up hosts. No real device is involved. */
 import t from 'tap';
 import { formatDesignator } from '../../../dist/storage/scsi/designators.js';
 import { descriptor, hex, identificationPage, NAA, useFinder, useHost } from '../support.js';
@@ -102,4 +102,41 @@ t.test('the match is the device that is opened, if its node is that device', asy
     finder.openByDesignator({ codeSet: 1, type: 2, value: hex('01000000000000008ce38ee2') }, 1n),
     /no disk has/,
   );
+});
+
+/**
+ * Identifiers that owners of real drives have published, each with the bytes that a server would send for it. Those
+ * from `nvme id-ns` are put in the form of sysfs; the others are its own text.
+ */
+const RECORDED = {
+  'a Crucial CT2000P3PSSD8, by nvme id-ns': [
+    { nguid: '00000000-0000-0001-00a0-75254e93c6e5', eui: '00 a0 75 01 4e 93 c6 e5' },
+    ['000000000000000100a075254e93c6e5', '00a075014e93c6e5'],
+  ],
+  'an NGUID from sysfs': [{ nguid: '01000000-0000-0000-8ce3-8ee3064aa4f2' }, ['01000000000000008ce38ee3064aa4f2']],
+  'an EUI-64 from sysfs': [{ eui: '00 25 38 53 5a 16 1d a9' }, ['002538535a161da9']],
+};
+/** By `nvme id-ns`, in Linux's commit a3a9d63dcd15: two HIKSEMI FUTURE drives both had this. */
+const DUMMY = { eui: '00 00 00 00 00 00 00 02' };
+
+function useNamespaces(t, ...namespaces) {
+  const files = namespaces.flatMap((identifiers, index) =>
+    Object.entries({ ...identifiers, dev: `259:${index}`, size: 2048 }).flatMap(([attribute, text]) => [
+      [`nvme${index}n1/${attribute}`, `${text}\n`],
+      [`/dev/nvme${index}n1`, ''],
+    ]),
+  );
+  const finder = useFinder(t, { root: useHost(t, Object.fromEntries(files)) });
+  return (digits) => finder.openByDesignator({ codeSet: 1, type: 2, value: hex(digits) }, 1n);
+}
+
+t.test('recorded NVMe identifiers each lead to their own namespace', async (t) => {
+  const find = useNamespaces(t, ...Object.values(RECORDED).map(([identifiers]) => identifiers));
+  for (const [index, [name, [, designators]]] of Object.entries(RECORDED).entries()) {
+    for (const digits of designators) await t.rejects(find(digits), { message: `block device 259:${index}` }, name);
+  }
+});
+
+t.test('two NVMe drives with the same dummy identifier are both refused', async (t) => {
+  await t.rejects(useNamespaces(t, DUMMY, DUMMY)('0000000000000002'), /nvme0n1 and .*nvme1n1 are different disks/);
 });
