@@ -1,6 +1,7 @@
 /** How each layout driver is made. The core loads one only when a file system offers its type. */
 import type { DriverContext, LayoutDriver, LayoutName } from '../pnfs/driver.js';
 import type { DriverSource } from '../pnfs/layout-types.js';
+import { IdMap } from '../vfs/id-map.js';
 import type { MountOptions } from './options/settings.js';
 import type { Storage } from './storage.js';
 
@@ -15,11 +16,12 @@ const LOADERS: Readonly<Record<LayoutName, Loader>> = {
     const { createScsiDriver } = await import('../layouts/scsi/driver.js');
     return createScsiDriver(context, { disks: await storage.disks() });
   },
-  async flexfiles(context, { mirrors, flexFilesDialect }) {
+  async flexfiles(context, { mirrors, flexFilesDialect, domain }) {
     if (flexFilesDialect === 'draft02') {
       return (await import('../layouts/flexfiles-draft/driver.js')).createFlexFilesDraftDriver(context, { mirrors });
     }
-    return (await import('../layouts/flexfiles/driver.js')).createFlexFilesDriver(context, { mirrors });
+    const { createFlexFilesDriver } = await import('../layouts/flexfiles/driver.js');
+    return createFlexFilesDriver(context, { mirrors, names: new IdMap(domain) });
   },
   async files(context) {
     return (await import('../layouts/files/driver.js')).createFilesDriver(context);

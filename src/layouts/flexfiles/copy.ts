@@ -4,7 +4,6 @@ import type { DirectIo } from '../../pnfs/driver.js';
 import { netAddressOf } from '../../rpc/address.js';
 import type { Credential } from '../../rpc/message.js';
 import type { Range } from '../../support/range.js';
-import { credentialOf } from '../data-servers/credential.js';
 import { DataFile } from '../data-servers/data-file.js';
 import { DataServerError, invalid } from '../data-servers/errors.js';
 import type { Access } from '../data-servers/transport.js';
@@ -25,13 +24,13 @@ export class Copy {
   readonly #credential: Credential | undefined;
   #used: Range = { start: Infinity, end: 0 };
 
-  constructor(described: WireDataFile, { use }: Pick<FlexDevice, 'use'>) {
+  constructor(described: WireDataFile, { use }: Pick<FlexDevice, 'use'>, owner: Credential | undefined) {
     this.deviceId = described.deviceId;
     if (use instanceof DataServerError) {
       this.file = use;
       return;
     }
-    this.#credential = use.isTightlyCoupled ? undefined : credentialOf(described.user, described.group);
+    this.#credential = owner;
     // Tight coupling needs a global stateid (RFC 8435, section 5.1). If the layout has none, the open's is one.
     const isAnonymous = described.stateid.other.every((byte) => byte === 0);
     this.#stateid = use.isTightlyCoupled && isAnonymous ? undefined : described.stateid;
@@ -98,7 +97,8 @@ export class Copy {
       throw invalid('a flex-files layout has a file handle that is too long for NFSv3');
     }
     if (!device.isTightlyCoupled && this.#credential === undefined) {
-      const reason = 'a flex-files layout gives its user or group by name, and AUTH_SYS needs numbers';
+      const reason =
+        'a flex-files layout gives its user or group by name, and this host has no id for it but root or nobody';
       return new DataServerError('BADOWNER', reason, { fault: 'unreachable' });
     }
     const { server, limits } = device;

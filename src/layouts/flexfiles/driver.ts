@@ -1,6 +1,7 @@
 import { LayoutType } from '../../nfs4/wire/types.js';
 import type { DriverContext, LayoutDriver } from '../../pnfs/driver.js';
 import * as xdr from '../../xdr/index.js';
+import type { OwnerNames } from '../data-servers/credential.js';
 import { DataServerPool } from '../data-servers/pool.js';
 import { type FlexDevice, openFlexDevice } from './device.js';
 import { FlexLayout } from './layout.js';
@@ -14,7 +15,7 @@ export interface FlexFilesOptions {
 /** The flexible file layout (RFC 8435). */
 export function createFlexFilesDriver(
   context: DriverContext,
-  { mirrors }: FlexFilesOptions = {},
+  { mirrors, names }: FlexFilesOptions & { readonly names?: OwnerNames } = {},
 ): LayoutDriver<FlexDevice> {
   const pool = new DataServerPool(context);
   return {
@@ -24,7 +25,7 @@ export function createFlexFilesDriver(
     asksForWholeFile: true,
     creationHint: mirrors === undefined ? undefined : xdr.encode(layoutHint, { mirrors }),
     openDevice: async (address) => openFlexDevice(address, pool, context.log),
-    begin: (file) => new FlexLayout(file),
+    begin: (file) => new FlexLayout(file, names),
     close: () => pool.close(),
   };
 }

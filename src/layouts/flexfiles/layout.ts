@@ -1,4 +1,5 @@
 import type { DirectIo, Layout, LayoutFile, LayoutUpdate, Placement, Segment } from '../../pnfs/driver.js';
+import type { OwnerNames } from '../data-servers/credential.js';
 import { DataFile } from '../data-servers/data-file.js';
 import { DataServerError } from '../data-servers/errors.js';
 import { rangeOf } from '../data-servers/failures.js';
@@ -22,8 +23,8 @@ export class FlexLayout implements Layout {
   #areReadSegmentsRefused = false;
   #needsLayoutCommit = false;
 
-  constructor(file: LayoutFile<FlexDevice>) {
-    this.#reader = new SegmentReader(file);
+  constructor(file: LayoutFile<FlexDevice>, names: OwnerNames | undefined) {
+    this.#reader = new SegmentReader(file, names);
     this.#reports = new Reports(file, () => this.#reader.copies);
   }
 
@@ -141,11 +142,13 @@ export class FlexLayout implements Layout {
     const outcomes = await Promise.allSettled(copies.map(write));
     const failures = outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? [outcome.reason] : []));
     if (failures.length === 0) return;
-    // If none has the whole of it, the one that was sent the most stays the good copy.
-    const enough = failures.length < copies.length ? Infinity : Math.max(...requests);
-    for (const [index, outcome] of outcomes.entries()) {
-      if (outcome.status === 'fulfilled' || outcome.reason instanceof DataServerError) continue;
-      if (requests[index] === enough) continue;
+    const stopped = [...outcomes.entries()].flatMap(([index, outcome]) =>
+      outcome.status === 'rejected' && !(outcome.reason instanceof DataServerError) ? [index] : [],
+    );
+    const sent = (index: number): number => requests[index] as number;
+    // If none has the whole of it, the sound one that was sent the most stays the good copy.
+    const enough = failures.length < copies.length ? Infinity : Math.max(...stopped.map(sent));
+    for (const index of stopped.filter((index) => sent(index) < enough)) {
       // The gate shut between two mirrors. This one is sound, but behind.
       const behind = new DataServerError('DELAY', 'a mirror missed a write');
       this.#reports.failures.note((copies[index] as Copy).deviceId, 'write', rangeOf(piece), behind);

@@ -1,4 +1,5 @@
 import { DirectIoError, type LayoutFile, type Segment } from '../../pnfs/driver.js';
+import { credentialOf, type OwnerNames } from '../data-servers/credential.js';
 import { DataServerError, decodeBody, invalid, statusOf } from '../data-servers/errors.js';
 import { inParallel, type StripePattern } from '../data-servers/pieces.js';
 import type { HeldSegment } from '../data-servers/segments.js';
@@ -25,7 +26,10 @@ export interface FlexSegment extends HeldSegment, Pick<wire.WireLayout, 'flags' 
 export class SegmentReader {
   readonly #copiesByIdentity = new Map<string, Copy>();
 
-  constructor(private readonly file: LayoutFile<FlexDevice>) {}
+  constructor(
+    private readonly file: LayoutFile<FlexDevice>,
+    private readonly names: OwnerNames | undefined,
+  ) {}
 
   get copies(): Copy[] {
     return [...this.#copiesByIdentity.values()];
@@ -48,8 +52,11 @@ export class SegmentReader {
 
   async #open(described: wire.WireDataFile): Promise<void> {
     const device = await this.file.device(described.deviceId).catch(unknownDevice);
+    const isLoose = !(device.use instanceof DataServerError || device.use.isTightlyCoupled);
+    const owners = { owner: described.user, group: described.group };
+    const owner = isLoose ? await credentialOf(owners, this.names) : undefined;
     const identity = identityOf(described);
-    if (!this.#copiesByIdentity.has(identity)) this.#copiesByIdentity.set(identity, new Copy(described, device));
+    if (!this.#copiesByIdentity.has(identity)) this.#copiesByIdentity.set(identity, new Copy(described, device, owner));
   }
 }
 

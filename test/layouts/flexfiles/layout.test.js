@@ -4,6 +4,7 @@ import * as wire from '../../../dist/layouts/flexfiles/wire.js';
 import { Status as Status3 } from '../../../dist/nfs3/wire.js';
 import { statusName } from '../../../dist/nfs4/wire/status.js';
 import { ANONYMOUS_STATEID } from '../../../dist/nfs4/wire/types.js';
+import { IdMap } from '../../../dist/vfs/id-map.js';
 import * as xdr from '../../../dist/xdr/index.js';
 import { eventually } from '../../support/process.js';
 import { seeded } from '../../support/random.js';
@@ -30,10 +31,16 @@ const bodyOf = (mirrors, changes) =>
 
 const TWO_MIRRORS = [[copyOn(0, { efficiency: 1 })], [copyOn(1, { efficiency: 2 })]];
 
+const IDS = { 'passwd data': 700, 'group data': 800, 'passwd root': 0, 'group wheel': 0 };
+const directory = async (database, name) => {
+  const id = IDS[`${database} ${name}`];
+  return id === undefined ? undefined : { name, id };
+};
+
 /** Two data servers. `devices` changes the address of each. */
 async function useLayout(t, { devices = [], ...options } = {}) {
   const servers = [await useScriptedServer(t), await useScriptedServer(t)];
-  const driver = createFlexFilesDriver(driverContext());
+  const driver = createFlexFilesDriver(driverContext(), { names: new IdMap('example.org', directory) });
   t.teardown(() => driver.close());
   const addresses = servers.map(({ address }, index) =>
     xdr.encode(wire.deviceAddress, { paths: [address], versions: [version(3, 0)], ...devices[index] }),
@@ -240,6 +247,28 @@ t.test('a mirror with only NFSv4.0 is read around, but not written around', asyn
   t.same(await errorsReturned(), ['1 write MINOR_VERS_MISMATCH', '1 read MINOR_VERS_MISMATCH']);
 });
 
+t.test('a synthetic owner may be a number with a domain, or a name that this host knows', async (t) => {
+  const { add, layout, servers } = await useLayout(t);
+  for (const [user, group, uid, gid] of [
+    ['1234@elsewhere.net', '5678@example.org', 1234, 5678],
+    ['data@example.org', 'data@EXAMPLE.ORG', 700, 800],
+    ['data@example.org', '0', 700, 0],
+  ]) {
+    await add(bodyOf([[copyOn(0, { user, group })]]));
+    await layout.write(ioAt(0), DATA);
+    t.has(servers[0].named('write').at(-1).credential, { uid, gid });
+  }
+});
+
+t.test('no other owner is used, and none becomes root', async (t) => {
+  const { add, servers } = await useLayout(t);
+  const users = ['root@example.org', '0@example.org', 'unknown@example.org', 'data@elsewhere.net', 'data', '', '007'];
+  for (const owners of [...users.map((user) => ({ user })), { group: 'wheel@example.org' }, { group: '4294967296' }]) {
+    await t.rejects(add(bodyOf([[copyOn(0, owners)]])), { code: 'unreachable', message: /by name/ });
+  }
+  t.same(servers[0].requests, []);
+});
+
 t.test('layouts and addresses that cannot be used are refused by name', async (t) => {
   const one = bodyOf([[copyOn(0)]]);
   const cases = [
@@ -253,8 +282,6 @@ t.test('layouts and addresses that cannot be used are refused by name', async (t
     ['invalid', /no address/, one, { paths: [] }],
     ['invalid', /no NFS version/, one, { versions: [] }],
     ['unreachable', /no TCP address/, one, { paths: [{ netid: 'rdma', address: '127.0.0.1.78.81' }] }],
-    ['unreachable', /by name/, bodyOf([[copyOn(0, { user: 'data@example.org' })]])],
-    ['unreachable', /by name/, bodyOf([[copyOn(0, { group: '4294967296' })]])],
   ];
   for (const [code, message, body, device] of cases) {
     const { add } = await useLayout(t, { devices: [device] });
