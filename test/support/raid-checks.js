@@ -247,8 +247,18 @@ export async function checkFailures(t, cluster, { refusal, recallAnyBits, flushO
   });
 }
 
-/** Gives the body of the hint that a new file gets under `mirrors=3`. */
-export async function hintOfNewFile(t, cluster) {
-  await writeFile((await cluster.mount(t, 'mirrors=3')).path('hinted'), 'data');
-  return (await cluster.sandbox.reports('hint')).at(-1).body;
+/** `body` is the hint for three copies, in hexadecimal. */
+export async function checkHint(t, cluster, body) {
+  const { sandbox, device } = cluster;
+  const data = seeded('hint').bytes(2 * UNIT);
+  await sandbox.reshape({ pattern: 'dense', width: 2, stripeUnit: UNIT });
+  const mount = await cluster.mount(t, 'mirrors=3');
+  await sandbox.resetCounters();
+  await writeFile(mount.path('hinted'), data);
+  t.equal((await sandbox.reports('hint')).at(-1).body.toString('hex'), body);
+  const counters = await sandbox.counters();
+  const written = [0, 1, 2, 3, 4, 5].map((index) => counters[device(index)].written);
+  t.same(written, Array(6).fill(UNIT), 'each of the two units has three copies');
+  await cluster.checkStored(t, 'hinted', data);
+  await cluster.checkDirect(t);
 }

@@ -77,8 +77,9 @@ export class DraftDataServer implements RaidDevice, DataStore {
     });
   }
 
-  async listen(): Promise<void> {
-    await this.server.listenRpc(this.model === 'nfs3' ? this.#nfs3() : this.#nfs4());
+  async listen(addresses: number): Promise<void> {
+    const handler = this.model === 'nfs3' ? this.#nfs3() : this.#nfs4();
+    for (let count = 0; count < addresses; count++) await this.server.listenRpc(handler);
   }
 
   createComponent(file: SandboxFile): FileStorage {

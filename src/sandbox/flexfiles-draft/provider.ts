@@ -12,6 +12,8 @@ import { type ComponentFile, DraftDataServer, globalHandleOf, type Model } from 
 /** The dialect has no groups. */
 export interface DraftOptions extends Omit<RaidOptions, 'groups' | 'groupDepth'> {
   readonly model?: Model;
+  /** Of each data server. */
+  readonly addresses?: number;
   /** Clustered servers know a file by a handle other than the MDS's. */
   readonly hasGlobalHandle?: boolean;
   /** One for each copy of a component. */
@@ -31,8 +33,11 @@ function authFor({ owner }: ComponentFile, iomode: Iomode): { flavor: number; bo
 export const createProvider: ProviderFactory<DraftOptions> = async (host, options) => {
   const { model = 'nfs3', hasGlobalHandle = false, metrics = [] } = options;
   const servers = upTo(devicesFor(options)).map(() => new DraftDataServer(host, model));
-  await Promise.all(servers.map((server) => server.listen()));
-  const cluster = new RaidCluster(host, options, servers);
+  await Promise.all(servers.map((server) => server.listen(options.addresses ?? 1)));
+  const cluster = new RaidCluster(host, options, servers, ({ hintByType }) => {
+    const hint = hintByType.get(LayoutType.flexfiles);
+    return hint && xdr.decode(wire.layoutHint, hint).mirrors;
+  });
 
   const entryFor = ({ device, storage, isMissing }: Listed, copy: number, iomode: Iomode): wire.WireComponent => {
     if (isMissing) return { kind: 'missing' };

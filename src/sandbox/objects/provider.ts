@@ -60,7 +60,10 @@ export const createProvider: ProviderFactory<RaidOptions & ObjectSettings> = asy
   let settings: ObjectSettings = options;
   const devices = upTo(devicesFor(options)).map(() => new OsdDevice(host));
   await Promise.all(devices.map(({ osd }) => osd.listen()));
-  const cluster = new RaidCluster(host, options, devices);
+  const cluster = new RaidCluster(host, options, devices, ({ hintByType }) => {
+    const hint = hintByType.get(LayoutType.objects);
+    return hint && xdr.decode(wire.layoutHint, hint).mirrors;
+  });
   const keys: Buffer[] = [];
 
   const credentialFor = (device: OsdDevice, grant: Grant): wire.ObjectCredential => {

@@ -61,16 +61,21 @@ export class RaidCluster {
     private readonly host: ProviderHost,
     options: RaidOptions,
     private readonly devices: readonly RaidDevice[],
+    /** The mirrors, not counting the first copy, that a file's `layout_hint` asks for. */
+    private readonly mirrorsHinted: (file: SandboxFile) => number | undefined,
   ) {
     this.#seating = seatingFor(options);
     this.isPartial = options.partial ?? false;
   }
 
+  /** A hint is followed if there are devices enough. */
   readonly createStorage = (file: SandboxFile): RaidFile => {
-    const components = this.devices
-      .slice(0, this.#seating.componentCount)
-      .map((device) => device.createComponent(file));
-    return new RaidFile(this.#seating, components);
+    const mirrors = this.mirrorsHinted(file);
+    const { shape, componentCount } = this.#seating;
+    const fits = mirrors !== undefined && (componentCount / shape.copies) * (mirrors + 1) <= this.devices.length;
+    const seating = fits ? new Seating({ ...shape, copies: mirrors + 1 }) : this.#seating;
+    const components = this.devices.slice(0, seating.componentCount).map((device) => device.createComponent(file));
+    return new RaidFile(seating, components);
   };
 
   /** A layout that was never returned may have left any stripe torn (rfc5664bis, section 5.4). */

@@ -1,14 +1,6 @@
 import t from 'tap';
 import { eventually } from '../../support/process.js';
-import {
-  Cluster,
-  checkCommon,
-  checkFailures,
-  checkShapes,
-  hintOfNewFile,
-  RAID5,
-  UNIT,
-} from '../../support/raid-checks.js';
+import { Cluster, checkCommon, checkFailures, checkHint, checkShapes, RAID5, UNIT } from '../../support/raid-checks.js';
 import { useSandbox } from '../../support/sandbox.js';
 
 async function clusterOf(t, options) {
@@ -49,9 +41,7 @@ t.test('mirrors are read by metric, and the I/O is reported', async (t) => {
   t.match(reports[0], { offset: 0, length: file.model.length });
 });
 
-t.test('the hint', async (t) => {
-  t.equal((await hintOfNewFile(t, cluster)).toString('hex'), '00000000' + '00000000' + '0000000100000002' + '00000000');
-});
+t.test('the hint', (t) => checkHint(t, cluster, `${'00000000'.repeat(2)}000000010000000200000000`));
 
 t.test('without flexfiles=draft02 the layouts make no sense, and the MDS serves', async (t) => {
   const file = await cluster.file(RAID5);
@@ -85,6 +75,22 @@ for (const options of [
     await checkShapes(t, cluster, [RAID5]);
     if (options.model === 'standalone') await checkWrongPath(t, cluster);
     t.same(await cluster.sandbox.violations(), []);
+  });
+}
+
+for (const model of ['nfs3', 'standalone']) {
+  t.test(`another address stands in for one that is lost, before or after it was used: ${model}`, async (t) => {
+    const cluster = await clusterOf(t, { model, addresses: 3 });
+    const file = await cluster.file({ pattern: 'dense', width: 2, stripeUnit: UNIT });
+    const mount = await cluster.mount(t);
+    for (const address of [0, 1]) {
+      await cluster.sandbox.closeAddress('ds0', address);
+      await cluster.sandbox.resetConnections('ds0');
+      await file.checkRead(t, mount);
+      await file.editAndClose(mount, address, 3 * UNIT);
+    }
+    await file.checkStored(t);
+    await cluster.checkDirect(t);
   });
 }
 

@@ -1,15 +1,7 @@
 import { open } from 'node:fs/promises';
 import t from 'tap';
 import { eventually } from '../../support/process.js';
-import {
-  Cluster,
-  checkCommon,
-  checkFailures,
-  checkShapes,
-  hintOfNewFile,
-  RAID5,
-  UNIT,
-} from '../../support/raid-checks.js';
+import { Cluster, checkCommon, checkFailures, checkHint, checkShapes, RAID5, UNIT } from '../../support/raid-checks.js';
 import { useSandbox } from '../../support/sandbox.js';
 
 const sandbox = await useSandbox(t, { layouts: [{ kind: 'objects', devices: 6 }] });
@@ -94,9 +86,7 @@ t.test('layouts and what is said of them', async (t) => {
   }
 });
 
-t.test('the hint', async (t) => {
-  t.equal((await hintOfNewFile(t, cluster)).toString('hex'), `${'00000000'.repeat(4)}000000010000000200000000`);
-});
+t.test('the hint', (t) => checkHint(t, cluster, `${'00000000'.repeat(4)}000000010000000200000000`));
 
 t.test('capabilities that expire are replaced, and no key reaches the log or the status', async (t) => {
   const lifetimeMs = 1500;
