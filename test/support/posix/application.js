@@ -149,10 +149,10 @@ export class Application {
     await within(CALL_LIMIT_MS, this.ended, () => new Error(`the process outlived ${signal}`));
   }
 
-  /** Resolves once the process sleeps in a call, and not for want of input. */
+  /** Resolves once the process sleeps in a call. While it waits for input instead, it has SIGALRM blocked. */
   isBlocked() {
-    const sleepsIn = () => readFileSync(`/proc/${this.pid}/wchan`, 'utf8');
-    return eventually('a call to block', () => /fuse|request_wait|lock|setlk|fcntl/.test(sleepsIn()));
+    const status = () => readFileSync(`/proc/${this.pid}/status`, 'utf8');
+    return eventually('a call to block', () => /^State:\t[SD].*^SigBlk:\t0+$/ms.test(status()));
   }
 
   /** Has a handled signal delivered every so many microseconds, or no more with 0. */
