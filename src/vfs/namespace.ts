@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { hasStatus, Nfs4Error } from '../nfs4/errors.js';
+import { hasStatus, mayBeOwnDoing, Nfs4Error } from '../nfs4/errors.js';
 import type { Credential } from '../rpc/message.js';
 import { ignore } from '../support/async.js';
 import { ErrnoError, messageOf } from '../support/errors.js';
@@ -150,21 +150,42 @@ export class Namespace {
 
   async #link(inode: Inode, place: Place, credential: Credential): Promise<void> {
     await this.remote.state.returnDelegation(inode.key);
-    const { directory, attributes } = await this.names.server.link(inode, place, credential);
-    inode.observeOwnChange(attributes, directory.sentAt);
-    this.names.noteChange(place, directory, inode);
+    try {
+      const { directory, attributes } = await this.names.server.link(inode, place, credential);
+      inode.observeOwnChange(attributes, directory.sentAt);
+      this.names.noteChange(place, directory, inode);
+    } catch (error) {
+      if (!mayBeOwnDoing(error, 'EXIST') || !(await this.#holds(place, inode, credential))) throw error;
+    }
   }
 
   async #remove(place: Place, inode: Inode | undefined, credential: Credential): Promise<void> {
-    this.names.noteChange(place, await this.names.server.remove(place, credential), undefined);
+    try {
+      this.names.noteChange(place, await this.names.server.remove(place, credential), undefined);
+    } catch (error) {
+      if (!mayBeOwnDoing(error, 'NOENT') || !(await this.#holds(place, undefined, credential))) throw error;
+    }
     inode?.expire();
   }
 
   async #rename(from: Place, to: Place, inode: Inode | undefined, credential: Credential): Promise<void> {
     const { names } = this;
     if (inode !== undefined) await this.remote.state.returnDelegation(inode.key);
-    const [source, target] = await names.server.rename(from, to, credential);
-    names.noteRename(from, source, to, target, inode);
+    try {
+      const [source, target] = await names.server.rename(from, to, credential);
+      names.noteRename(from, source, to, target, inode);
+    } catch (error) {
+      const mayBeDone = inode !== undefined && mayBeOwnDoing(error, 'NOENT');
+      if (!mayBeDone || !(await this.#holds(to, inode, credential))) throw error;
+      await this.#holds(from, undefined, credential);
+    }
     inode?.expire();
+  }
+
+  /** Asks the server whether the name stands for this inode, or for none, and brings the cache in line. */
+  async #holds(place: Place, expected: Inode | undefined, credential: Credential): Promise<boolean> {
+    const found = await this.names.fetch(place, credential);
+    if (found !== undefined) this.remote.inodes.unpin(found);
+    return found === expected;
   }
 }

@@ -1,7 +1,7 @@
 /** Gets the server's leave to use a file: by its handle, or by creating it. */
 import { randomBytes } from 'node:crypto';
 import { constants } from 'node:fs';
-import { hasStatus } from '../nfs4/errors.js';
+import { hasStatus, mayBeOwnDoing } from '../nfs4/errors.js';
 import { principalKey } from '../nfs4/state/context.js';
 import type { Hold } from '../nfs4/state/hold.js';
 import { type Attributes, bitOf, maskOf, STAT_MASK } from '../nfs4/wire/attributes.js';
@@ -96,7 +96,13 @@ export async function openNew(
     const [create, later] =
       flags & constants.O_EXCL ? exclusiveCreation(attributes, traits) : [{ kind: 'unchecked', attributes } as const];
     const open = remote.state.openByName(place.name, credential, shareOf(flags), create);
-    return names.server.open(place, open, statRequestOf(traits), later);
+    return names.server.open(place, open, statRequestOf(traits), later).catch((error: unknown) => {
+      // An earlier copy that made the file has also replaced the verifier by which the server would have known it.
+      if (!mayBeOwnDoing(error, 'EXIST')) throw error;
+      return names.server
+        .open(place, open.retrace(), statRequestOf(traits), undefined)
+        .catch(() => Promise.reject(error));
+    });
   }
 
   const attributes = { mode: mode & PERMISSION_BITS };

@@ -1,5 +1,6 @@
 import type { Credential } from '../../rpc/message.js';
 import { type Deferred, deferred, ignore } from '../../support/async.js';
+import { ErrnoError } from '../../support/errors.js';
 import type { Logger } from '../../support/log.js';
 import type { CallOptions, Nfs4Client } from '../client.js';
 import { RecallableKind } from '../wire/callback-operations.js';
@@ -28,6 +29,8 @@ export interface NamedOpen {
   readonly request: Request<OpenResult>;
   readonly options: CallOptions;
   adopt(fileHandle: FileHandle, result: OpenResult): Hold;
+  /** The same without the creation. Its `adopt` fails with EEXIST unless this one had opened the file. */
+  retrace(): NamedOpen;
 }
 
 /** All the opens, locks and delegations that a client holds on its server. */
@@ -131,7 +134,21 @@ export class ClientState implements StateContext {
       return hold;
     };
     const args = openArgs(client, owner, access | Share.wantNoDelegation, { kind: 'name', name });
-    return { request: op.open({ ...args, create }), options: { credential, gate }, adopt };
+    const adoptIfOurs = (fileHandle: FileHandle, result: OpenResult): Hold => {
+      const hold = adopt(fileHandle, result);
+      // Each OPEN by one owner raises the seqid, which starts at 1 (RFC 5661, section 9.9).
+      if (result.stateid.seqid > 1) return hold;
+      hold.release();
+      throw new ErrnoError('EEXIST');
+    };
+    const options = { credential, gate };
+    const retrace = (): NamedOpen => ({
+      request: op.open(args),
+      options: { ...options, atMostOnce: true },
+      adopt: adoptIfOurs,
+      retrace,
+    });
+    return { request: op.open({ ...args, create }), options, adopt, retrace };
   }
 
   /** Before we change the file ourselves, so that the server need not recall it. Never rejects. */

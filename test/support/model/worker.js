@@ -85,7 +85,7 @@ export class Worker {
   async rename() {
     const [from, to] = [this.random.pick(FILES), this.random.pick(FILES)];
     const [file, replaced] = [this.#fileByPath.get(from), this.#fileByPath.get(to)];
-    await this.#changeName('rename', [from, to], replaced, file ? undefined : 'ENOENT', 'ENOENT');
+    await this.#changeName('rename', [from, to], replaced, file ? undefined : 'ENOENT');
     if (file === undefined || file === replaced) return;
     this.#fileByPath.set(to, file).delete(from);
   }
@@ -94,22 +94,24 @@ export class Worker {
     const [from, to] = [this.random.pick(FILES), this.random.pick(FILES)];
     const file = this.#fileByPath.get(from);
     const refusal = file === undefined ? 'ENOENT' : this.#fileByPath.has(to) ? 'EEXIST' : undefined;
-    await this.#changeName('link', [from, to], undefined, refusal, 'EEXIST');
+    await this.#changeName('link', [from, to], undefined, refusal);
     if (refusal === undefined) this.#fileByPath.set(to, file);
   }
 
   async unlink() {
     const path = this.random.pick(FILES);
     const file = this.#fileByPath.get(path);
-    await this.#changeName('unlink', [path], file, file ? undefined : 'ENOENT', 'ENOENT');
+    await this.#changeName('unlink', [path], file, file ? undefined : 'ENOENT');
     this.#fileByPath.delete(path);
   }
 
   async mkdir() {
     const path = this.random.pick(DIRECTORIES);
-    if (this.#directories.delete(path)) return this.#changeName('rmdir', [path], undefined, undefined, 'ENOENT');
+    if (this.#directories.delete(path)) return this.#changeName('rmdir', [path]);
     this.#directories.add(path);
-    return this.#changeName('mkdir', [path], undefined, undefined, 'EEXIST');
+    const side = this.random.below(2);
+    this.note(`mkdir ${path} on mount ${side}`);
+    await this.#creating(() => this.apps[side].mkdir(this.#at(path)));
   }
 
   async list() {
@@ -192,11 +194,8 @@ export class Worker {
   async #open(side, path, file, flags) {
     const app = this.apps[side];
     this.note(`open ${path} on mount ${side} with flags 0o${flags.toString(8)}`);
-    const mayRepeat = this.saboteur.watch('endsSessions');
-    const fd = await app.open(this.#at(path), O_RDWR | flags).catch((error) => {
-      if (error.code !== 'EEXIST' || !mayRepeat()) throw error;
-      return app.open(this.#at(path), O_RDWR | (flags & ~O_EXCL));
-    });
+    const open = (mask) => app.open(this.#at(path), O_RDWR | (flags & mask));
+    const fd = (await this.#creating(() => open(~0))) ?? (await open(~O_EXCL));
     const descriptor = { side, app, fd, file, appends: (flags & O_APPEND) !== 0, name: `${side}:${fd} (${path})` };
     file.descriptors.push(descriptor);
     this.#descriptors.push(descriptor);
@@ -233,17 +232,20 @@ export class Worker {
     this.#check(file, name, await app.pread(fd, length, offset), offset, length);
   }
 
-  /**
-   * Only the mount that has `victim` open can keep it alive without a name. If the session dies before the reply has
-   * come, the call is made again and finds its work done, which shows as `ifRepeated`.
-   */
-  async #changeName(call, paths, victim, refusal, ifRepeated) {
+  /** If the session dies before the reply has come, a creation is made again and may find the name taken by itself. */
+  #creating(create) {
+    const mayRepeat = this.saboteur.watch('endsSessions');
+    return create().catch((error) => {
+      if (error.code !== 'EEXIST' || !mayRepeat()) throw error;
+    });
+  }
+
+  /** Only the mount that has `victim` open can keep it alive without a name. */
+  async #changeName(call, paths, victim, refusal) {
     const anySide = this.random.below(2);
     const side = victim?.descriptors[0]?.side ?? anySide;
     this.note(`${call} ${paths.join(' ')} on mount ${side}`);
-    const mayRepeat = this.saboteur.watch('endsSessions');
-    const errno = await errnoOf(this.apps[side][call](...paths.map(this.#at)));
-    if (refusal !== undefined || errno !== ifRepeated || !mayRepeat()) equal(errno, refusal);
+    equal(await errnoOf(this.apps[side][call](...paths.map(this.#at))), refusal);
   }
 
   /** Gives false, with the file closed, if the lock was lost and that was reported. */
