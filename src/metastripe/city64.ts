@@ -28,8 +28,9 @@ function join(first: bigint, second: bigint, factor = PAIR_FACTOR): bigint {
   return wrap(fold((second ^ mixed) * factor) * factor);
 }
 
-function upTo7(bytes: Buffer, length: bigint, factor: bigint): bigint {
+function upTo7(bytes: Buffer, factor: bigint): bigint {
   const size = bytes.length;
+  const length = BigInt(size);
   if (size >= 4)
     return join(length + (BigInt(bytes.readUInt32LE(0)) << 3n), BigInt(bytes.readUInt32LE(size - 4)), factor);
   if (size === 0) return K2;
@@ -38,18 +39,18 @@ function upTo7(bytes: Buffer, length: bigint, factor: bigint): bigint {
   return wrap(fold((front * K2) ^ (back * K0)) * K2);
 }
 
-function upTo16(bytes: Buffer, _length: bigint, factor: bigint): bigint {
+function upTo16(bytes: Buffer, factor: bigint): bigint {
   const [front, back] = [wordAt(bytes, 0) + K2, wordAt(bytes, -8)];
   return join(rotate(back, 37n) * factor + front, (rotate(front, 25n) + back) * factor, factor);
 }
 
-function upTo32(bytes: Buffer, _length: bigint, factor: bigint): bigint {
+function upTo32(bytes: Buffer, factor: bigint): bigint {
   const [first, second, last] = [wordAt(bytes, 0) * K1, wordAt(bytes, 8), wordAt(bytes, -8) * factor];
   const left = rotate(first + second, 43n) + rotate(last, 30n) + wordAt(bytes, -16) * K2;
   return join(left, first + rotate(second + K2, 18n) + last, factor);
 }
 
-function upTo64(bytes: Buffer, _length: bigint, factor: bigint): bigint {
+function upTo64(bytes: Buffer, factor: bigint): bigint {
   const at = (place: number): bigint => wordAt(bytes, place);
   const [ends, middle, late] = [at(0) * K2 + at(-8), at(16) * K2 + at(24) * 9n, at(-16) * factor];
   const u = rotate(ends, 43n) + (rotate(at(8), 30n) + at(-24)) * 9n;
@@ -70,7 +71,8 @@ function absorb(bytes: Buffer, place: number, first: bigint, second: bigint): Pa
   return [wrap(sum + last), wrap(rotate(second + start + last, 21n) + rotate(sum, 44n) + start)];
 }
 
-function inChunks(bytes: Buffer, length: bigint): bigint {
+function inChunks(bytes: Buffer): bigint {
+  const length = BigInt(bytes.length);
   const at = (place: number): bigint => wordAt(bytes, place);
   let y = at(-16) + at(-56);
   let z = join(at(-48) + length, at(-24));
@@ -91,7 +93,7 @@ function inChunks(bytes: Buffer, length: bigint): bigint {
 export function cityHash64(bytes: Buffer): bigint {
   const size = bytes.length;
   const hash = size < 8 ? upTo7 : size <= 16 ? upTo16 : size <= 32 ? upTo32 : size <= CHUNK ? upTo64 : inChunks;
-  return hash(bytes, BigInt(size), K2 + BigInt(2 * size));
+  return hash(bytes, K2 + BigInt(2 * size));
 }
 
 export const cityHash64WithSeed = (bytes: Buffer, seed: number): bigint => join(cityHash64(bytes) - K2, BigInt(seed));

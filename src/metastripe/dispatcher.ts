@@ -66,10 +66,10 @@ export class Dispatcher {
     onDone?: (results: readonly unknown[]) => void,
   ): Promise<unknown[] | Fallback> {
     if (!layout.isHeld) return UNSENT;
-    let isSent = false;
+    let transmissions = 0;
     const gate = (): void => {
       options.gate?.();
-      isSent = true;
+      transmissions++;
     };
     try {
       return await layout.during(async () => {
@@ -78,7 +78,8 @@ export class Dispatcher {
         return results;
       });
     } catch (error) {
-      const isInDoubt = isSent && requests.some(mutates);
+      // The copy that a server has answered with a refusal of the session was not carried out.
+      const isInDoubt = transmissions > Number(isSessionLost(error)) && requests.some(mutates);
       if (isSessionLost(error)) return { ...this.countFallback('a server has restarted'), isInDoubt };
       if (error instanceof Nfs4Error) return this.#refused(layout, requests, error);
       server.noteSilence(error);
