@@ -80,8 +80,10 @@ class Handle implements Disk {
     this.#earlierLosses = drive.losses;
   }
 
-  read(offset: number, into: Buffer, gate: Gate): Promise<void> {
-    return this.#transfer('read', offset, into, gate);
+  /** Where a write was lost, the disk holds what it held before, which may be another file's data. */
+  async read(offset: number, into: Buffer, gate: Gate): Promise<void> {
+    await this.#transfer('read', offset, into, gate);
+    this.#requireNoLoss();
   }
 
   write(offset: number, data: Buffer, gate: Gate): Promise<void> {

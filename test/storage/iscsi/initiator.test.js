@@ -227,6 +227,14 @@ for (const [name, upset] of Object.entries({
   });
 }
 
+t.test('a read does not show what a lost write has uncovered', async (t) => {
+  const { disk, bytes, server } = await useDisk(t);
+  await disk.write(0, Buffer.alloc(512, 1), open);
+  bytes.fill("another file's old data", 0, 512);
+  await server.restart();
+  await t.rejects(readBack(disk, 0, 512), { code: 'io', message: /may have lost writes/ });
+});
+
 t.test('a preemption alone loses no writes', async (t) => {
   const { disk, unit } = await useDisk(t);
   await disk.write(0, Buffer.alloc(512, 1), open);

@@ -139,19 +139,22 @@ const failing = (errno) => ({
   diskFlush: (_, done) => done(-errno),
 });
 
-t.test('under a key, any error of NVMe is a fence, but a failed flush is a loss unless it was a conflict', async (t) => {
-  const registered = async (errno) => {
-    const geometry = { diskSize: () => MiB, diskSectorSize: () => 512 };
-    const helper = { ...failing(errno), ...geometry, diskRegister: (...args) => args.at(-1)(0) };
-    const { drive, options } = await useDrive(t, helper);
-    options.kind = 'nvme';
-    return new SharedDrive(drive, 20_000, silentLogger).open(1n, async () => {});
-  };
-  const { EIO } = constants.errno;
-  await t.rejects(readBack(await registered(EIO), 0, 512), { code: 'fenced' });
-  await t.rejects((await registered(EBADE)).flush(), { code: 'fenced' });
-  await t.rejects((await registered(EIO)).flush(), { code: 'io', message: /may have lost writes/ });
-});
+t.test(
+  'under a key, any error of NVMe is a fence, but a failed flush is a loss unless it was a conflict',
+  async (t) => {
+    const registered = async (errno) => {
+      const geometry = { diskSize: () => MiB, diskSectorSize: () => 512 };
+      const helper = { ...failing(errno), ...geometry, diskRegister: (...args) => args.at(-1)(0) };
+      const { drive, options } = await useDrive(t, helper);
+      options.kind = 'nvme';
+      return new SharedDrive(drive, 20_000, silentLogger).open(1n, async () => {});
+    };
+    const { EIO } = constants.errno;
+    await t.rejects(readBack(await registered(EIO), 0, 512), { code: 'fenced' });
+    await t.rejects((await registered(EBADE)).flush(), { code: 'fenced' });
+    await t.rejects((await registered(EIO)).flush(), { code: 'io', message: /may have lost writes/ });
+  },
+);
 
 t.test('failures have their kinds', async (t) => {
   await t.rejects(readBack((await useDrive(t, failing(EBADE))).drive, 0, 512), { code: 'fenced' });
