@@ -7,12 +7,11 @@ import { FlexLayout } from '../../../dist/layouts/flexfiles/layout.js';
 import * as flex from '../../../dist/layouts/flexfiles/wire.js';
 import { PROCEDURES } from '../../../dist/nfs3/wire.js';
 import { ANONYMOUS_STATEID } from '../../../dist/nfs4/wire/types.js';
-import { DirectIoError } from '../../../dist/pnfs/driver.js';
 import { silentLogger } from '../../../dist/support/log.js';
 import * as xdr from '../../../dist/xdr/index.js';
 import { mutated } from '../../support/mutate.js';
 import { seeded } from '../../support/random.js';
-import { beginLayout, deviceIdOf, ioAt } from './scripted.js';
+import { deviceIdOf, outcomesOfDamage } from './scripted.js';
 
 const ROUNDS = 1500;
 
@@ -77,21 +76,7 @@ const SUBJECTS = {
 
 for (const [name, { driver, address, body }] of Object.entries(SUBJECTS)) {
   t.test(`a damaged ${name} layout is refused with a reason, or places every byte`, async (t) => {
-    const random = seeded(name);
-    const outcomes = new Set();
-    for (let round = 0; round < ROUNDS; round++) {
-      const { layout, add } = beginLayout(driver, [mutated(random, address)]);
-      const into = Buffer.alloc(300);
-      try {
-        await add(mutated(random, body));
-        await layout.read(ioAt(random.below(2 ** 40)), into);
-        outcomes.add(into.includes(0) || layout.describe().length !== 1 ? `round ${round}: a gap` : 'read');
-      } catch (error) {
-        outcomes.add(error instanceof DirectIoError ? error.code : `round ${round}: ${error.stack}`);
-      }
-      await layout.finish();
-    }
-    t.same([...outcomes].sort(), ['invalid', 'read', 'unreachable']);
+    t.same(await outcomesOfDamage(name, { driver, address, body }, ROUNDS), ['invalid', 'read', 'unreachable']);
   });
 }
 

@@ -3,10 +3,13 @@ import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { PROCEDURES } from '../../../dist/nfs3/wire.js';
 import { ANONYMOUS_STATEID } from '../../../dist/nfs4/wire/types.js';
+import { DirectIoError } from '../../../dist/pnfs/driver.js';
 import { netAddressOf } from '../../../dist/rpc/address.js';
 import { Connection } from '../../../dist/rpc/connection.js';
 import { AcceptStatus } from '../../../dist/rpc/message.js';
 import { silentLogger } from '../../../dist/support/log.js';
+import { mutated } from '../../support/mutate.js';
+import { seeded } from '../../support/random.js';
 
 /** What a script gives for a request that is to get no reply. */
 export const SILENCE = Symbol('silence');
@@ -106,4 +109,26 @@ export function beginLayout(driver, addresses, { hasLayoutError = true } = {}) {
   });
   const add = (body, segment) => layout.add({ start: 0, end: Infinity, iomode: 'write', body, ...segment });
   return { layout, add, told };
+}
+
+/**
+ * The kinds of end that a read comes to under damaged copies of a layout and its address: `read`, or a fault.
+ * `unread` is a byte that no read should give.
+ */
+export async function outcomesOfDamage(seed, { driver, address, body }, rounds, unread = 0) {
+  const random = seeded(seed);
+  const outcomes = new Set();
+  for (let round = 0; round < rounds; round++) {
+    const { layout, add } = beginLayout(driver, [mutated(random, address)]);
+    const into = Buffer.alloc(300, unread);
+    try {
+      await add(mutated(random, body));
+      await layout.read(ioAt(random.below(2 ** 40)), into);
+      outcomes.add(into.includes(unread) || layout.describe().length !== 1 ? `round ${round}: a gap` : 'read');
+    } catch (error) {
+      outcomes.add(error instanceof DirectIoError ? error.code : `round ${round}: ${error.stack}`);
+    }
+    await layout.finish();
+  }
+  return [...outcomes].sort();
 }

@@ -7,11 +7,8 @@ import { locateOsd } from '../../../dist/layouts/objects/device.js';
 import { ObjectsLayout } from '../../../dist/layouts/objects/layout.js';
 import * as objects from '../../../dist/layouts/objects/wire.js';
 import { StripingEngine } from '../../../dist/layouts/striping/engine.js';
-import { DirectIoError } from '../../../dist/pnfs/driver.js';
 import * as xdr from '../../../dist/xdr/index.js';
-import { mutated } from '../../support/mutate.js';
-import { seeded } from '../../support/random.js';
-import { beginLayout, deviceIdOf, driverContext, ioAt } from '../data-servers/scripted.js';
+import { beginLayout, deviceIdOf, driverContext, outcomesOfDamage } from '../data-servers/scripted.js';
 
 const word = (value) => xdr.encode(xdr.uint32, value);
 const words = (...items) =>
@@ -123,20 +120,11 @@ for (const [name, driver, address, body] of [
   ['draft02', draftDriver, draftAddress(3, 0), DRAFT_LAYOUT],
 ]) {
   t.test(`a damaged ${name} layout is refused with a reason, or places every byte`, async (t) => {
-    const random = seeded(name);
-    const outcomes = new Set();
-    for (let round = 0; round < 1000; round++) {
-      const { layout, add } = beginLayout(driver, [mutated(random, address)]);
-      const into = Buffer.alloc(300, 0xee);
-      try {
-        await add(mutated(random, body));
-        await layout.read(ioAt(random.below(2 ** 40)), into);
-        outcomes.add(into.includes(0xee) || layout.describe().length !== 1 ? `round ${round}: a gap` : 'read');
-      } catch (error) {
-        outcomes.add(error instanceof DirectIoError ? error.code : `round ${round}: ${error.stack}`);
-      }
-      await layout.finish();
-    }
-    t.same([...outcomes].sort(), ['failed', 'invalid', 'read', 'unreachable']);
+    t.same(await outcomesOfDamage(name, { driver, address, body }, 1000, 0xee), [
+      'failed',
+      'invalid',
+      'read',
+      'unreachable',
+    ]);
   });
 }
