@@ -10,6 +10,8 @@ import { type Device, DirectIoError, type LayoutDriver } from './driver.js';
 
 /** A layout, as the cache sees it. */
 export interface DeviceUser {
+  /** It lets go of its devices as soon as its I/O has ended. True from `onDeviceForgotten` on. */
+  readonly isLeaving: boolean;
   /** Asked to let go: a device that it uses has changed or gone. */
   onDeviceForgotten(): void;
 }
@@ -23,6 +25,8 @@ interface CachedDevice {
   /** A driver has accepted a segment that names it. An open device need not have been reached at all. */
   isProven: boolean;
   isForgotten: boolean;
+  /** It waits for its predecessor to be closed. */
+  isQueued: boolean;
   /** For a device that could not be opened: until when the failure stands. */
   retryAt: number;
 }
@@ -48,9 +52,12 @@ export class DeviceCache {
     for (const cached of this.#devicesByUser.get(user) ?? []) cached.isProven = true;
   }
 
-  acquire(user: DeviceUser, driver: LayoutDriver, type: number, id: Buffer): Promise<Device> {
+  async acquire(user: DeviceUser, driver: LayoutDriver, type: number, id: Buffer): Promise<Device> {
     let cached = this.#deviceByKey.get(keyOf(type, id));
     if (cached !== undefined && now() >= cached.retryAt) this.#forget(cached);
+    // This user may hold the predecessor, or what one of its holders waits for: then nobody would ever let go.
+    if (user.isLeaving && (cached?.isForgotten || cached?.isQueued))
+      throw new DirectIoError('stale', 'a device of the layout has changed');
     if (cached === undefined || cached.isForgotten) cached = this.#open(driver, type, id, cached);
     cached.users.add(user);
     this.#devicesByUser.set(user, (this.#devicesByUser.get(user) ?? new Set()).add(cached));
@@ -82,6 +89,7 @@ export class DeviceCache {
     const open = async (): Promise<Device> => {
       // Closing removes a reservation key, which must not happen after the successor has registered the same one.
       await predecessor?.closed.promise;
+      cached.isQueued = false;
       return driver.openDevice(await this.#addressOf(type, id), id, type);
     };
     const key = keyOf(type, id);
@@ -93,6 +101,7 @@ export class DeviceCache {
       closed: deferred(),
       isProven: false,
       isForgotten: false,
+      isQueued: predecessor !== undefined,
       retryAt: Infinity,
     };
     cached.device.catch((error) => {

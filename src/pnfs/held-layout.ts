@@ -49,6 +49,7 @@ export class HeldLayout implements DeviceUser {
   readonly #layout: Layout;
   readonly #held = { read: new RangeSet(), write: new RangeSet() };
   readonly #transfers = new Activity();
+  readonly #additions = new Activity();
   readonly #committing = new Mutex();
   /** The doubts and stalls there had been when the layout was first asked for. */
   #suspicions: number | undefined;
@@ -71,8 +72,12 @@ export class HeldLayout implements DeviceUser {
   }
 
   get isUsable(): boolean {
-    if (this.#returned !== undefined || !this.core.mds.isInGoodStanding) return false;
+    if (this.isLeaving || !this.core.mds.isInGoodStanding) return false;
     return this.#suspicions === undefined || this.#suspicions === this.core.layouts.suspicions;
+  }
+
+  get isLeaving(): boolean {
+    return this.#returned !== undefined;
   }
 
   get isEmpty(): boolean {
@@ -105,12 +110,15 @@ export class HeldLayout implements DeviceUser {
       this.#suspicions ??= this.core.layouts.suspicions;
       this.#checkUsable();
     });
+    this.#additions.enter();
     try {
       // Without the size, a driver cannot tell the last block's data from what must be zeroed.
       if (fileSize === undefined) throw new DirectIoError('stale', "the server did not give the file's size");
       for (const segment of segments) await this.#add(segment, fileSize);
     } catch (error) {
       throw this.#fail(error);
+    } finally {
+      this.#additions.leave();
     }
   }
 
@@ -171,7 +179,8 @@ export class HeldLayout implements DeviceUser {
       } catch (error) {
         this.core.log.warn({ reason: messageOf(error) }, 'a layout could not be returned');
       }
-      this.core.devices.releaseAll(this);
+      // A return waits for no driver to reach its devices, but to close them under it would look like their failure.
+      void this.#additions.idle().then(() => this.core.devices.releaseAll(this));
       this.core.layouts.delete(this);
     });
     return this.#returned;
@@ -256,7 +265,7 @@ export class HeldLayout implements DeviceUser {
       type,
       blockSize: this.blockSize,
       device: async (id) => {
-        if (!this.core.layouts.has(this)) throw new GateClosed();
+        if (!this.core.layouts.has(this) && this.#additions.isIdle) throw new GateClosed();
         return this.core.devices.acquire(this, driver, type, id);
       },
       commitThroughMds: async () => (await this.state.onFile([WHOLE_FILE_COMMIT]))[1],
