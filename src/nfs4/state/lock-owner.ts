@@ -187,9 +187,10 @@ export class LockOwner {
     const requests = [op.putFh(file.fileHandle), request, ...(isLast ? [optional(op.freeStateid(stateid))] : [])];
     await file.context.lockServer
       .call(requests, { ...options, credential, sameEpoch: true })
-      .catch((error: unknown) => {
+      .catch(async (error: unknown) => {
         // The locks of a file that is gone have gone with it.
         if (!hasStatus(error, 'STALE')) throw error;
+        if (isLast) await this.#client.call([op.freeStateid(stateid)], { ...options, sameEpoch: true }).catch(ignore);
       });
     if (isLast) this.#grant = undefined;
   }

@@ -109,7 +109,11 @@ export class OpenState {
 
   adopt({ stateid }: OpenResult, access: number, epoch: number): void {
     if (epoch < (this.#grant?.epoch ?? epoch)) return;
-    if (this.#grant?.epoch !== epoch || !this.#grant.stateid.other.equals(stateid.other)) this.#modes.clear();
+    if (this.#grant?.epoch !== epoch || !this.#grant.stateid.other.equals(stateid.other)) {
+      this.#modes.clear();
+      // An owner gets a second stateid only because the first has been revoked, and that one is still to be freed.
+      this.#close();
+    }
     this.#grant = grantOf(stateid, epoch);
     this.#modes.add(access);
     // The last descriptor went while the open was being recovered.

@@ -111,7 +111,8 @@ export class ReturnQueue {
       if (hasStatus(error, 'OLD_STATEID', 'DELAY', 'GRACE') && ++failed.failures < MAX_FAILURES)
         return [failed, ...unsent];
       // The server remembers revoked state, and says so in every reply, until it is freed (RFC 5661, section 8.2.4).
-      if (hasStatus(error, 'EXPIRED', 'ADMIN_REVOKED', 'DELEG_REVOKED'))
+      // A revoked open no longer keeps its file, which may therefore have gone.
+      if (hasStatus(error, 'EXPIRED', 'ADMIN_REVOKED', 'DELEG_REVOKED', 'STALE'))
         await this.client.call([op.freeStateid(failed.grant.stateid)], { credential, sameEpoch: true }).catch(ignore);
       return unsent;
     }

@@ -113,3 +113,17 @@ t.test('a lock or an unlock whose reply is lost happens once', async (t) => {
   await file.lock('unlock');
   t.same(await sandbox.locks('replayed'), []);
 });
+t.test('a revoked open is freed although a new OPEN has replaced it, or its file has gone', async (t) => {
+  const mount = await useFileSystem(t, sandbox);
+  const isFreed = () => eventually('revoked state to be freed', async () => (await sandbox.state()).revoked === 0);
+  await mount.create('replaced');
+  await sandbox.revoke('open', 'replaced');
+  await mount.open('replaced', O_RDWR);
+  await t.resolves(isFreed());
+
+  const file = await mount.create('gone');
+  await sandbox.revoke('open', 'gone');
+  await sandbox.remove('gone');
+  await file.close();
+  await t.resolves(isFreed());
+});
