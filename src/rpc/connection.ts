@@ -188,9 +188,12 @@ export class Connection {
   #send(chunks: readonly Buffer[], length: number): void {
     const socket = this.#socket;
     chunks[0]?.writeUInt32BE(LAST_FRAGMENT + length - 4);
-    socket.cork();
+    // All that one turn of the event loop sends leaves in one system call.
+    if (socket.writableCorked === 0) {
+      socket.cork();
+      process.nextTick(() => socket.uncork());
+    }
     for (const chunk of chunks) socket.write(chunk);
-    socket.uncork();
   }
 
   #take(xid: number): Pending | undefined {

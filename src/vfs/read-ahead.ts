@@ -1,14 +1,22 @@
 import type { IoRight } from '../nfs4/io-right.js';
 import type { FileIo } from '../pnfs/file-io.js';
-import { ignore, Semaphore } from '../support/async.js';
+import { Semaphore } from '../support/async.js';
 import { KiB, MiB, type Range, roundDown } from '../support/range.js';
 import { MAX_IO, Slab } from '../support/slab.js';
 
 /** For all files together. When it is used up, reads go on without reading ahead. */
 const memory = new Semaphore(48 * MiB);
 
-/** Wide enough to keep many data servers, or a distant one, busy. */
-const MAX_WINDOW = 24 * MiB;
+/** A narrow window keeps its bytes in the processor's cache. A wide one keeps many servers, or a distant one, busy. */
+const NARROWEST_WINDOW = 8 * MiB;
+const WIDEST_WINDOW = 32 * MiB;
+
+/** A reader that waits this long doubles the window. Each one that does not narrows it a little. */
+const LONG_WAIT_MS = 4;
+const NARROWING = 256 * KiB;
+
+/** Reads go out several at a time: between two copies of a MiB, the code that sends one has left the cache too. */
+const BATCH = 4 * MiB;
 
 /** A reader shows that it is sequential by reading this much in a row. The kernel's own read-ahead covers the start. */
 const SEQUENTIAL_AFTER = 256 * KiB;
@@ -16,21 +24,46 @@ const SEQUENTIAL_AFTER = 256 * KiB;
 /** What is not read in this time is dropped, so that an idle reader keeps neither memory nor stale bytes. */
 const MAX_IDLE_MS = 1000;
 
-interface Chunk extends Range {
-  readonly slab: Slab;
-  /** The number of bytes read. */
-  readonly filled: Promise<number>;
-}
-
 type Deliver = (data: readonly Buffer[]) => void;
+
+/** One read that nobody has asked for yet. */
+class Chunk implements Range {
+  readonly end: number;
+  readonly slab = Slab.take(MAX_IO);
+  readonly arrival: Promise<void>;
+  /** The number of bytes read, once that is known: 0 after a failure. */
+  filled: number | undefined;
+
+  constructor(
+    io: FileIo,
+    right: IoRight,
+    readonly start: number,
+  ) {
+    this.end = roundDown(start, MAX_IO) + MAX_IO;
+    const arrived = (length: number): void => {
+      this.filled = length;
+    };
+    this.arrival = io.read(right, start, this.slab.bytes.subarray(0, this.end - start)).then(arrived, () => arrived(0));
+  }
+
+  discard(): void {
+    if (this.filled === undefined) void this.arrival.then(() => this.discard());
+    else {
+      this.slab.release();
+      memory.release(MAX_IO);
+    }
+  }
+}
 
 /** Reads for one open file, and keeps a window of reads in flight ahead of a sequential reader. */
 export class ReadAhead {
   /** In order and without gaps. */
-  #chunks: Chunk[] = [];
+  readonly #chunks: Chunk[] = [];
   #version: number;
+  #window = NARROWEST_WINDOW;
   #runStart = 0;
   #runEnd = 0;
+  #waitingReaders = 0;
   #idleTimer: NodeJS.Timeout | undefined;
 
   constructor(private readonly io: FileIo) {
@@ -56,14 +89,27 @@ export class ReadAhead {
     }
     this.#runEnd = offset + length;
 
-    const chunks = this.#covers(offset, end)
-      ? this.#chunks.filter((chunk) => chunk.start < end && chunk.end > offset)
-      : [];
-    const served = chunks.length > 0 ? this.#deliverFrom(chunks, offset, end, deliver) : undefined;
-    const exact = served === undefined ? this.readExactly(right, offset, length, deliver) : undefined;
-    this.#slide(right, offset + length);
-    if (served === undefined) return exact;
-    if (await served) return;
+    if (end <= offset || !this.#covers(offset, end)) {
+      const exact = this.readExactly(right, offset, length, deliver);
+      this.#slide(right);
+      return exact;
+    }
+    const chunks = this.#chunks.filter((chunk) => chunk.start < end && chunk.end > offset);
+    for (const { slab } of chunks) slab.retain();
+    try {
+      this.#window = Math.max(NARROWEST_WINDOW, this.#window - NARROWING);
+      this.#slide(right);
+      if (chunks.some(({ filled }) => filled === undefined)) await this.#waitFor(chunks);
+      if (chunks.every(({ start, end: limit, filled = 0 }) => start + filled >= Math.min(end, limit))) {
+        return deliver(
+          chunks.map(({ start, end: limit, slab }) =>
+            slab.bytes.subarray(Math.max(0, offset - start), Math.min(end, limit) - start),
+          ),
+        );
+      }
+    } finally {
+      for (const { slab } of chunks) slab.release();
+    }
     // A read ahead that failed or came up short is not the reader's failure: only its own read can tell.
     this.drop();
     return this.readExactly(right, offset, length, deliver);
@@ -71,9 +117,9 @@ export class ReadAhead {
 
   /** Forgets what was read ahead: when another client may have changed the file, and at the last close. */
   drop(): void {
-    for (const chunk of this.#chunks.splice(0)) discard(chunk);
+    for (const chunk of this.#chunks.splice(0)) chunk.discard();
     this.#version = this.io.version;
-    clearTimeout(this.#idleTimer);
+    clearInterval(this.#idleTimer);
     this.#idleTimer = undefined;
   }
 
@@ -81,55 +127,38 @@ export class ReadAhead {
     return (this.#chunks[0]?.start ?? Infinity) <= start && end <= (this.#chunks.at(-1)?.end ?? 0);
   }
 
-  async #deliverFrom(chunks: readonly Chunk[], start: number, end: number, deliver: Deliver): Promise<boolean> {
-    for (const { slab } of chunks) slab.retain();
-    try {
-      const data: Buffer[] = [];
-      for (const chunk of chunks) {
-        const wanted = Math.min(end, chunk.end) - chunk.start;
-        if ((await chunk.filled) < wanted) return false;
-        data.push(chunk.slab.bytes.subarray(Math.max(0, start - chunk.start), wanted));
-      }
-      deliver(data);
-      return true;
-    } finally {
-      for (const { slab } of chunks) slab.release();
-    }
+  async #waitFor(chunks: readonly Chunk[]): Promise<void> {
+    const startedAt = performance.now();
+    this.#waitingReaders++;
+    for (const { arrival } of chunks) await arrival;
+    this.#waitingReaders--;
+    if (performance.now() - startedAt > LONG_WAIT_MS) this.#window = Math.min(WIDEST_WINDOW, 2 * this.#window);
+    this.#idleTimer?.refresh();
   }
 
-  /** Lets go of what lies before `position`, and reads ahead of it: four times as far as the reader has come. */
-  #slide(right: IoRight, position: number): void {
-    while ((this.#chunks[0]?.end ?? Infinity) <= position) discard(this.#chunks.shift() as Chunk);
+  /** Lets go of what the reader has passed, and reads ahead of it, no further than eight times as far as it has come. */
+  #slide(right: IoRight): void {
+    const position = this.#runEnd;
+    while ((this.#chunks[0]?.end ?? Infinity) <= position) this.#chunks.shift()?.discard();
     const run = position - this.#runStart;
-    if (run < SEQUENTIAL_AFTER) return;
+    const window = Math.min(8 * run, this.#window);
+    let start = this.#chunks.at(-1)?.end ?? position;
+    if (run < SEQUENTIAL_AFTER || start - position > window - Math.min(BATCH, window / 2)) return;
 
-    const limit = Math.min(position + Math.min(4 * run, MAX_WINDOW), this.io.size);
-    for (let start = this.#chunks.at(-1)?.end ?? position; start < limit && memory.tryAcquire(MAX_IO); ) {
-      const end = roundDown(start, MAX_IO) + MAX_IO;
-      const slab = Slab.take(MAX_IO);
-      const filled = this.io.read(right, start, slab.bytes.subarray(0, end - start)).catch(() => 0);
-      this.#chunks.push({ start, end, slab, filled });
-      start = end;
+    for (const limit = Math.min(position + window, this.io.size); start < limit && memory.tryAcquire(MAX_IO); ) {
+      const chunk = new Chunk(this.io, right, start);
+      this.#chunks.push(chunk);
+      start = chunk.end;
     }
-    this.#idleTimer = this.#idleTimer?.refresh() ?? setTimeout(() => this.#dropIfIdle(), MAX_IDLE_MS).unref();
+    this.#idleTimer ??= this.#watchForIdleness();
   }
 
   /** Time spent waiting for a slow server is not idleness. */
-  #dropIfIdle(): void {
-    const { length } = this.#chunks;
-    const position = this.#runEnd;
-    this.#idleTimer = undefined;
-    Promise.all(this.#chunks.map(({ filled }) => filled))
-      .then(() => new Promise(setImmediate))
-      .then(() => {
-        if (position === this.#runEnd && length === this.#chunks.length) this.drop();
-      }, ignore);
+  #watchForIdleness(): NodeJS.Timeout {
+    let lastPosition = this.#runEnd;
+    return setInterval(() => {
+      if (lastPosition === this.#runEnd && this.#waitingReaders === 0) this.drop();
+      lastPosition = this.#runEnd;
+    }, MAX_IDLE_MS).unref();
   }
-}
-
-function discard({ slab, filled }: Chunk): void {
-  void filled.then(() => {
-    slab.release();
-    memory.release(MAX_IO);
-  });
 }
