@@ -56,6 +56,8 @@ export class HeldLayout implements DeviceUser {
   #segmentCount = 0;
   #uncommitted: Range | undefined;
   #hasLostWrites = false;
+  #hasFailedWrite = false;
+  #closed: Promise<Buffer> | undefined;
   #returned: Promise<void> | undefined;
 
   constructor(
@@ -77,7 +79,7 @@ export class HeldLayout implements DeviceUser {
   }
 
   get isLeaving(): boolean {
-    return this.#returned !== undefined;
+    return this.#closed !== undefined;
   }
 
   get isEmpty(): boolean {
@@ -140,6 +142,7 @@ export class HeldLayout implements DeviceUser {
       }
       this.core.statistics.countBytes(iomode, this.offer.driver.name, bytes.length);
     } catch (error) {
+      this.#hasFailedWrite ||= iomode === 'write';
       throw this.#fail(error);
     } finally {
       this.#transfers.leave();
@@ -167,22 +170,23 @@ export class HeldLayout implements DeviceUser {
     });
   }
 
-  /** Closes the gate, lets I/O end, commits, and returns the layout. Never rejects. */
-  giveBack(): Promise<void> {
-    this.#returned ??= Promise.resolve().then(async () => {
+  /** Closes the gate, lets I/O end, and commits. Gives the body of the return. Never rejects. */
+  close(): Promise<Buffer> {
+    this.#closed ??= Promise.resolve().then(async () => {
       await this.#transfers.idle();
       await this.commit();
       if (this.failure !== undefined && this.offer.driver.commitsWithoutRange)
         await this.#commitFailure().catch(ignore);
-      try {
-        await this.state.giveBack(await this.#layout.finish());
-      } catch (error) {
-        this.core.log.warn({ reason: messageOf(error) }, 'a layout could not be returned');
-      }
-      // A return waits for no driver to reach its devices, but to close them under it would look like their failure.
-      void this.#additions.idle().then(() => this.core.devices.releaseAll(this));
-      this.core.layouts.delete(this);
+      return this.#layout.finish();
     });
+    return this.#closed;
+  }
+
+  /** Closes the layout, and returns it. Never rejects. */
+  giveBack(): Promise<void> {
+    this.#returned ??= this.close()
+      .then((body) => this.#return(body))
+      .catch((error) => this.core.log.warn({ reason: messageOf(error) }, 'a layout could not be returned'));
     return this.#returned;
   }
 
@@ -195,6 +199,20 @@ export class HeldLayout implements DeviceUser {
     const isGranted = this.#held[iomode].reachFrom(start) >= end;
     const isEntitled = right.isValid && (iomode === 'read' || right.canWrite);
     if (!isGranted || !isEntitled || !this.isUsable) throw new GateClosed();
+  }
+
+  async #return(body: Buffer): Promise<void> {
+    const { devices, layouts } = this.core;
+    try {
+      if (await this.state.giveBack(body)) return;
+    } finally {
+      // A return waits for no driver to reach its devices, but to close them under it would look like their failure.
+      void this.#additions.idle().then(() => devices.releaseAll(this));
+      layouts.delete(this);
+    }
+    await layouts.bulkRecallDone();
+    // A bulk return has no body, and the MDS must hear of a failed write before its bytes are sent again.
+    if (body.length > 0 && (this.#hasFailedWrite || this.#hasLostWrites)) await this.state.reportAfresh(body);
   }
 
   #checkUsable(): void {

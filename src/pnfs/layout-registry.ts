@@ -5,7 +5,8 @@ import { op } from '../nfs4/wire/compound.js';
 import { DeviceNotification } from '../nfs4/wire/layout-operations.js';
 import type { ArgsOf } from '../nfs4/wire/operation.js';
 import { fsidKey } from '../nfs4/wire/types.js';
-import { ignore } from '../support/async.js';
+import { ignore, sleep } from '../support/async.js';
+import { now } from '../support/clock.js';
 import { Reader } from '../xdr/index.js';
 import type { DeviceCache } from './devices.js';
 import type { HeldLayout } from './held-layout.js';
@@ -14,12 +15,17 @@ import type { Statistics } from './statistics.js';
 
 type Recall = ArgsOf<Callbacks['recallLayout']>;
 
+/** How long requests are held back for a bulk recall that was answered with DELAY, so that its next try finds none. */
+const BULK_RECALL_WAIT_MS = 1000;
+const BULK_RECALL_POLL_MS = 10;
+
 /** Every layout that the mount holds, and the callbacks and events that take them away (RFC 5661, section 12.5.5). */
 export class LayoutRegistry {
   /** Oldest first. */
   readonly #layouts = new Set<HeldLayout>();
   readonly #stallWatch = new StallWatch();
-  readonly #bulkReturns = new Set<Promise<void>>();
+  #bulkReturn: Promise<void> | undefined;
+  #bulkRecallDueBy = 0;
 
   constructor(
     private readonly mds: Nfs4Client,
@@ -60,51 +66,64 @@ export class LayoutRegistry {
     if (this.#layouts.size === 0) this.#stallWatch.stop();
   }
 
-  /** A bulk return has no stateid to order it by, so no layout is asked for meanwhile (section 12.5.5.2.1.5). */
-  async bulkReturnsDone(): Promise<void> {
-    while (this.#bulkReturns.size > 0) await Promise.all(this.#bulkReturns);
+  /** A bulk recall has no stateid to order it by, so no layout is asked for meanwhile (section 12.5.5.2.1.5). */
+  async bulkRecallDone(): Promise<void> {
+    while (this.#bulkReturn !== undefined || now() < this.#bulkRecallDueBy)
+      await (this.#bulkReturn ?? sleep(BULK_RECALL_POLL_MS));
   }
 
   async returnAll(): Promise<void> {
     await Promise.all([...this.#layouts].map((layout) => layout.giveBack()));
   }
 
-  #onRecall({ type, iomode, scope }: Recall): void {
+  #onRecall(recall: Recall): void {
+    const { type, scope } = recall;
     const isNamed = ({ host, state }: HeldLayout): boolean => {
       if (scope.kind === 'file') return host.fileHandle.equals(scope.fileHandle) && state.noteRecall(scope.stateid);
       return scope.kind === 'all' || fsidKey(host.fileSystem.fsid) === fsidKey(scope.fsid);
     };
     const recalled = [...this.#layouts].filter((layout) => layout.offer.type === type && isNamed(layout));
+    if (scope.kind !== 'file') this.#onBulkRecall(recall, scope.kind, recalled);
+    else if (recalled.length === 0) throw new Nfs4Error('NOMATCHING_LAYOUT');
+    this.#recall(recalled);
+  }
+
+  /** From here on, the stateids serve only to commit, and one return frees them all (section 12.5.5.2.1.5). */
+  #onBulkRecall({ type, iomode }: Recall, kind: 'fsid' | 'all', recalled: readonly HeldLayout[]): void {
+    const isCrossed =
+      this.#bulkReturn !== undefined || recalled.some(({ isLeaving, state }) => isLeaving || state.isAsking);
+    this.#bulkRecallDueBy = isCrossed ? now() + BULK_RECALL_WAIT_MS : 0;
+    if (isCrossed) throw new Nfs4Error('DELAY');
     const [first] = recalled;
     if (first === undefined) throw new Nfs4Error('NOMATCHING_LAYOUT');
 
-    // Linux's server repeats a recall until it is satisfied.
-    const isRepeat = recalled.every((layout) => layout.wasRecalled);
-    const returned = this.#recall(recalled);
-    if (scope.kind === 'file' || (isRepeat && this.#bulkReturns.size > 0)) return;
-
-    // The last return must echo the recall (section 12.5.5.1).
-    const echo = op.layoutReturn({ reclaim: false, type, iomode, scope: { kind: scope.kind } });
-    const bulkReturn: Promise<void> = returned
-      .then(() => this.mds.call([op.putFh(first.host.fileHandle), echo], { lane: 'urgent' }))
+    // Layouts go back whole, and the last return must echo the recall (section 12.5.5.1).
+    const returns = [...new Set(['any', iomode] as const)].map((mode) =>
+      op.layoutReturn({ reclaim: false, type, iomode: mode, scope: { kind } }),
+    );
+    for (const { state } of recalled) state.isRecalledInBulk = true;
+    this.#bulkReturn = Promise.all(recalled.map((layout) => layout.close()))
+      .then(() => this.mds.call([op.putFh(first.host.fileHandle), ...returns], { lane: 'urgent' }))
       .catch(ignore)
-      .then(() => void this.#bulkReturns.delete(bulkReturn));
-    this.#bulkReturns.add(bulkReturn);
+      .then(() => {
+        this.#bulkReturn = undefined;
+        this.#bulkRecallDueBy = 0;
+      });
   }
 
   #onRecallAny({ keep, kinds }: ArgsOf<Callbacks['recallAny']>): void {
     const isNamed = ({ offer, iomode }: HeldLayout): boolean =>
       kinds.some((bit) => offer.driver.recallAnyBits[bit] === 'any' || offer.driver.recallAnyBits[bit] === iomode);
     const named = [...this.#layouts].filter(isNamed);
-    void this.#recall(named.slice(0, Math.max(0, named.length - keep)));
+    this.#recall(named.slice(0, Math.max(0, named.length - keep)));
   }
 
-  async #recall(layouts: readonly HeldLayout[]): Promise<void> {
+  #recall(layouts: readonly HeldLayout[]): void {
     for (const layout of layouts) {
       if (!layout.wasRecalled) this.statistics.countRecall();
       layout.wasRecalled = true;
+      void layout.giveBack();
     }
-    await Promise.all(layouts.map((layout) => layout.giveBack()));
   }
 
   #onDeviceNotifications(notifications: ArgsOf<Callbacks['notifyDevices']>): void {

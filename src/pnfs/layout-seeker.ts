@@ -8,6 +8,7 @@ import { DirectIoError } from './driver.js';
 import { GateClosed, HeldLayout, type LayoutEvents } from './held-layout.js';
 import type { FileHost } from './host.js';
 import { isBelowThreshold, requestFor } from './layout-request.js';
+import { TRY_AGAIN } from './layout-state.js';
 import type { Offer } from './layout-types.js';
 import type { Transfer } from './path.js';
 
@@ -131,7 +132,7 @@ export class LayoutSeeker {
     const isOutgrown = offer.driver.asksForWholeFile && transfer.iomode === 'write' && held?.iomode === 'read';
     if (held !== undefined && (!held.isUsable || held.isFull || isOutgrown)) await this.release();
     if (!this.core.mds.isInGoodStanding) await this.core.mds.renew();
-    await this.core.layouts.bulkReturnsDone();
+    await this.core.layouts.bulkRecallDone();
 
     if (this.#layout === undefined) offer.driver.checkBeforeLayoutGet?.(this.host.fileHandle);
     this.#layout ??= new HeldLayout(this.core, this.host, offer, this.events);
@@ -164,5 +165,5 @@ export class LayoutSeeker {
 function isPassing(error: unknown): boolean {
   if (error instanceof DirectIoError) return error.code === 'stale';
   if (error instanceof GateClosed || isStateLost(error)) return true;
-  return hasStatus(error, 'LAYOUTTRYLATER', 'RECALLCONFLICT', 'RETURNCONFLICT', 'DELAY', 'GRACE', 'OLD_STATEID');
+  return hasStatus(error, ...TRY_AGAIN);
 }

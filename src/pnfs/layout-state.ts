@@ -7,8 +7,7 @@ import { op } from '../nfs4/wire/compound.js';
 import type { WireSegment } from '../nfs4/wire/layout-operations.js';
 import { optional, type Request, type Results } from '../nfs4/wire/operation.js';
 import { ANONYMOUS_STATEID, type FileHandle, type Stateid, seqidDistance } from '../nfs4/wire/types.js';
-import type { Credential } from '../rpc/message.js';
-import { ignore, within } from '../support/async.js';
+import { backoffMs, ignore, sleep, within } from '../support/async.js';
 import { KiB, type Range } from '../support/range.js';
 import type { Iomode } from './driver.js';
 import { STAT_AFTERWARDS } from './mds-path.js';
@@ -30,12 +29,32 @@ const SIZE_AFTERWARDS = optional(op.getAttr(maskOf('size')));
 const PENDING_GET_WAIT_MS = 1000;
 
 const REPORT_PATIENCE_MS = 5000;
+/** The pauses between these add up to about five seconds. */
+const REPORT_TRIES = 11;
+
+/** What a LAYOUTGET is refused with for now. */
+export const TRY_AGAIN = [
+  'LAYOUTTRYLATER',
+  'RECALLCONFLICT',
+  'RETURNCONFLICT',
+  'DELAY',
+  'GRACE',
+  'OLD_STATEID',
+] as const;
+
+/** It wraps round to 1, never to 0 (RFC 5661, section 12.5.5.2.1.4). */
+const seqidAfter = ({ seqid }: Stateid): number => (seqid % 0xffffffff) + 1;
 
 /** A layout's stateid, and the operations that use it, in the order that RFC 5661 asks for (section 12.5.5.2). */
 export class LayoutState {
+  /** The stateid may then be used only to commit. */
+  isRecalledInBulk = false;
   #stateid: Stateid | undefined;
   #epoch: number;
-  #credential: Credential | undefined;
+  /** By whom and for what: the last request for writing, or else the first. */
+  #asked: { readonly right: IoRight; readonly request: LayoutRequest } | undefined;
+  /** The layout was given back before its first grant had come, so the grant goes back with this when it does. */
+  #bodyOwed: Buffer | undefined;
   /** There is never more than one, so replies cannot overtake each other. */
   #pendingGet: Promise<unknown> | undefined;
 
@@ -51,26 +70,37 @@ export class LayoutState {
     return this.#stateid ?? ANONYMOUS_STATEID;
   }
 
+  get isAsking(): boolean {
+    return this.#pendingGet !== undefined;
+  }
+
   /** False for a recall of some earlier layout of this file. */
   noteRecall(stateid: Stateid): boolean {
     if (this.#stateid === undefined ? this.#pendingGet === undefined : !this.#stateid.other.equals(stateid.other))
       return false;
     // One step ahead: the server had not seen our LAYOUTGET, so its reply brings nothing to wait for.
-    if (this.#stateid !== undefined && seqidDistance(stateid.seqid, this.#stateid.seqid) === 1)
-      this.#pendingGet = undefined;
+    if (this.#stateid !== undefined && stateid.seqid === seqidAfter(this.#stateid)) this.#pendingGet = undefined;
     this.#advance(stateid);
     return true;
   }
 
-  /** `gate` runs before each transmission. */
+  /** `gate` runs before a request first leaves. After that its reply is needed, for it may hold something to return. */
   async get(right: IoRight, request: LayoutRequest, gate: () => void): Promise<Grant> {
-    const send = (stateid: Stateid): Promise<Grant> =>
-      this.#sendGet(stateid, request, { credential: right.credential, gate, noDelay: true });
-    if (this.#credential === undefined || request.iomode === 'write') this.#credential = right.credential;
+    const send = (stateid: Stateid): Promise<Grant> => {
+      let hasLeft = false;
+      const gateOnce = (): void => {
+        if (!hasLeft) gate();
+        hasLeft = true;
+      };
+      return this.#sendGet(stateid, request, { credential: right.credential, gate: gateOnce, noDelay: true });
+    };
+    if (this.#asked === undefined || request.iomode === 'write') this.#asked = { right, request };
     const pending = this.#stateid === undefined ? right.withStateid(send) : send(this.#stateid);
     this.#pendingGet = pending;
     try {
-      return await pending;
+      const grant = await pending;
+      if (this.#bodyOwed !== undefined) await this.#return(this.#bodyOwed).catch(ignore);
+      return grant;
     } finally {
       this.#pendingGet = undefined;
     }
@@ -92,7 +122,7 @@ export class LayoutState {
 
   /** Sends an operation that only informs the server. Gives whether it was taken. */
   async report(request: (stateid: Stateid) => Request): Promise<boolean> {
-    if (this.mds.registration.minorVersion < 2) return false;
+    if (this.mds.registration.minorVersion < 2 || this.isRecalledInBulk) return false;
     const options = { noDelay: true, patienceMs: REPORT_PATIENCE_MS };
     return this.#call((stateid) => [request(stateid)], options).then(
       () => true,
@@ -106,16 +136,42 @@ export class LayoutState {
     options?: CallOptions,
   ): Promise<[unknown, ...Results<Requests>]> {
     const all = [op.putFh(this.fileHandle), ...requests];
-    return this.mds.call(all, { credential: this.#credential, lane: 'urgent', ...options }) as Promise<
+    return this.mds.call(all, { credential: this.#asked?.right.credential, lane: 'urgent', ...options }) as Promise<
       [unknown, ...Results<Requests>]
     >;
   }
 
-  /** Returns the whole layout, which covers whatever was recalled. Fails only if the server may still count it as held. */
-  async giveBack(body: Buffer): Promise<void> {
+  /**
+   * Returns the whole layout, which covers whatever was recalled. Gives false if a bulk recall takes it instead. Fails
+   * only if the server may still count it as held.
+   */
+  async giveBack(body: Buffer): Promise<boolean> {
+    if (this.isRecalledInBulk) return false;
     if (this.#pendingGet !== undefined)
       await within(PENDING_GET_WAIT_MS, this.#pendingGet, () => new Error()).catch(ignore);
-    if (this.#stateid === undefined) return;
+    if (this.#stateid !== undefined) return this.#return(body);
+    this.#bodyOwed = body;
+    return true;
+  }
+
+  /** After a bulk recall: gets a layout for no other purpose than to return it with `body`. */
+  async reportAfresh(body: Buffer): Promise<void> {
+    if (this.#asked === undefined) return;
+    const { right, request } = this.#asked;
+    for (let attempt = 1; ; attempt++) {
+      this.#stateid = undefined;
+      try {
+        await this.get(right, request, ignore);
+        if (await this.#return(body)) return;
+        throw new Nfs4Error('RECALLCONFLICT', 'layoutReturn');
+      } catch (error) {
+        if (attempt === REPORT_TRIES || !hasStatus(error, ...TRY_AGAIN)) throw error;
+        await sleep(backoffMs(attempt, 10, 1000));
+      }
+    }
+  }
+
+  async #return(body: Buffer): Promise<boolean> {
     try {
       await this.#call((stateid) => [
         op.layoutReturn({
@@ -126,12 +182,14 @@ export class LayoutState {
         }),
       ]);
     } catch (error) {
-      if (hasStatus(error, 'STALE_CLIENTID', 'NOMATCHING_LAYOUT')) return;
+      if (hasStatus(error, 'RECALLCONFLICT')) return false;
+      if (hasStatus(error, 'STALE_CLIENTID', 'NOMATCHING_LAYOUT')) return true;
       if (!isStateLost(error) && !hasStatus(error, 'BADLAYOUT', 'STALE')) throw error;
       // The server goes on reporting a revocation until its stateid is freed (RFC 5661, section 18.38.3).
       if (!this.mds.isInGoodStanding)
-        await this.mds.call([op.freeStateid(this.#stateid)], { lane: 'urgent' }).catch(ignore);
+        await this.mds.call([op.freeStateid(this.stateid)], { lane: 'urgent' }).catch(ignore);
     }
+    return true;
   }
 
   async #sendGet(

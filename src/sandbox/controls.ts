@@ -68,26 +68,15 @@ function callbackControls({ tree, states, recalls, service, deviceTypeById }: Md
           .map((layout) => recalls.layout(layout, { ...EVERYTHING, ...scope }, changed)),
       ),
     /** Recalls every layout, or with a path those of its file system. */
-    recallAll(path?: string): Promise<StatusName[]> {
+    recallAll(path?: string, iomode: LayoutScope['iomode'] = 'any'): Promise<StatusName[]> {
       const volume = path === undefined ? undefined : tree.at(path).volume;
-      const scope = volume
-        ? ({ kind: 'fsid', fsid: { major: volume.id, minor: 0n } } as const)
-        : ({ kind: 'all' } as const);
       const layouts = states.live.filter(
         (state): state is Layout => state.kind === 'layout' && (volume ?? state.file.volume) === state.file.volume,
       );
       const asked = [...service.clients.all].flatMap((client) =>
-        [...new Set(layouts.filter((held) => held.client === client).map(({ type }) => type))].map((type) => {
-          const own = layouts.filter((held) => held.client === client && held.type === type);
-          const request = callback.recallLayout({ type, iomode: 'any', changed: false, scope });
-          return recalls.layouts(
-            client,
-            own,
-            EVERYTHING,
-            request,
-            own.slice(-16).flatMap(({ referring }) => referring),
-          );
-        }),
+        [...new Set(layouts.filter((held) => held.client === client).map(({ type }) => type))].map((type) =>
+          recalls.bulk({ client, type, volume, iomode }),
+        ),
       );
       return Promise.all(asked);
     },

@@ -35,6 +35,7 @@ function layoutFor(mds: Mds, context: Context, file: Inode, provider: LayoutProv
 
 function checkConflicts(mds: Mds, layout: Layout, request: LayoutRequest): void {
   const { file, client, provider } = layout;
+  mds.recalls.checkNoBulkRecall(layout);
   if ([...layout.recalls].some((recall) => isIn(recall, request))) refuse('RECALLCONFLICT');
   if (
     request.iomode === 'write' &&
@@ -118,6 +119,7 @@ function layoutReturn(mds: Mds, context: Context, args: Args<'layoutReturn'>): R
   if (scope.kind === 'file') {
     const layout = mds.states.resolveAs('layout', context, scope.stateid, mds.current(context));
     if (layout.type !== type || scope.length === 0) refuse('INVAL');
+    mds.recalls.checkNoBulkRecall(layout);
     mds.recalls.takeBack(layout, { start: scope.offset, end: scope.offset + scope.length, iomode }, scope.body);
     return layout.segments.length > 0 ? context.giving(advance(layout)) : undefined;
   }
@@ -150,6 +152,7 @@ export function layoutOperations(mds: Mds): Handlers {
     getDeviceInfo: (context, args) => getDeviceInfo(mds, context, args),
     layoutError(context, { stateid, ...report }) {
       const layout = mds.states.resolveAs('layout', context, stateid, mds.current(context));
+      mds.recalls.checkNoBulkRecall(layout);
       mds.report({ kind: 'error', via: 'layoutError', fileId: layout.file.id, ...report });
     },
     layoutStats(context, { stateid, ...report }) {

@@ -9,6 +9,7 @@ import { without } from '../data-file.js';
 import { callBack, type Referring } from '../nfs4/callbacks.js';
 import type { Client } from '../nfs4/clients.js';
 import type { HeldSegment } from '../provider.js';
+import { refuse } from '../refusal.js';
 import { advance, type Delegation, type Layout, type LayoutScope, type State, type States } from './states.js';
 
 export const EVERYTHING: LayoutScope = { ...WHOLE_FILE, iomode: 'any' };
@@ -16,7 +17,20 @@ export const EVERYTHING: LayoutScope = { ...WHOLE_FILE, iomode: 'any' };
 export const isIn = (scope: LayoutScope, segment: HeldSegment): boolean =>
   overlaps(scope, segment) && (scope.iomode === 'any' || scope.iomode === segment.iomode);
 
+/** Of one file system, or of all. */
+export interface BulkRecall {
+  readonly client: Client;
+  readonly type: number;
+  readonly volume: Layout['file']['volume'] | undefined;
+  readonly iomode: LayoutScope['iomode'];
+}
+
+const isUnder = ({ client, type, volume }: BulkRecall, layout: Layout): boolean =>
+  layout.client === client && layout.type === type && (volume ?? layout.file.volume) === layout.file.volume;
+
 export class Recalls {
+  readonly #bulkRecalls = new Map<BulkRecall, () => boolean>();
+
   constructor(
     private readonly config: Config,
     private readonly states: States,
@@ -26,10 +40,15 @@ export class Recalls {
     return 1000 * this.config.leaseSeconds;
   }
 
-  send(client: Client, request: Request, referring?: Referring, isWanted = () => true): Promise<StatusName> {
+  send(
+    client: Client,
+    request: Request,
+    referring?: Referring,
+    isWanted = () => client.sessions.size > 0,
+  ): Promise<StatusName> {
     return callBack(client, request, this.#leaseMs, {
       referring,
-      isWanted: () => client.sessions.size > 0 && isWanted(),
+      isWanted,
     });
   }
 
@@ -71,6 +90,26 @@ export class Recalls {
     return this.layouts(client, [layout], wanted, request, referring);
   }
 
+  async bulk(recall: BulkRecall): Promise<StatusName> {
+    const { client, type, volume, iomode } = recall;
+    const scope = volume
+      ? ({ kind: 'fsid', fsid: { major: volume.id, minor: 0n } } as const)
+      : ({ kind: 'all' } as const);
+    const layouts = this.states.live.filter(
+      (state): state is Layout => state.kind === 'layout' && isUnder(recall, state),
+    );
+    const wanted = { ...EVERYTHING, iomode };
+    const request = callback.recallLayout({ type, iomode, changed: false, scope });
+    const referring = layouts.slice(-16).flatMap((layout) => layout.referring);
+    this.#bulkRecalls.set(recall, () => layouts.some(({ segments }) => segments.some((held) => isIn(wanted, held))));
+    return this.layouts(client, layouts, wanted, request, referring).finally(() => this.#bulkRecalls.delete(recall));
+  }
+
+  /** During a bulk recall, only LAYOUTCOMMIT may name a layout (RFC 5661, section 12.5.5.2.1.5). */
+  checkNoBulkRecall(layout: Layout): void {
+    for (const [recall, isOwed] of this.#bulkRecalls) if (isUnder(recall, layout) && isOwed()) refuse('RECALLCONFLICT');
+  }
+
   /** Starts a recall of the whole layout, unless one is under way. */
   demand(layout: Layout): void {
     if (layout.recalls.size === 0) void this.layout(layout);
@@ -88,7 +127,12 @@ export class Recalls {
     const isOwed = (layout: Layout): boolean => layout.file.states.has(layout) && layout.recalls.has(recall);
     for (const layout of affected) layout.recalls.add(recall);
     const ends = affected.map((layout) => this.#revokeUnlessGivenUp(layout, () => isOwed(layout)));
-    const status = await this.send(client, request, referring, () => affected.length === 0 || affected.some(isOwed));
+    const status = await this.send(
+      client,
+      request,
+      referring,
+      affected.length === 0 ? undefined : () => affected.some(isOwed),
+    );
     if (status === 'NOMATCHING_LAYOUT') for (const layout of affected.filter(isOwed)) this.takeBack(layout, recall);
     await Promise.all(ends);
     return status;
