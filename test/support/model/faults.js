@@ -24,7 +24,7 @@ const losing =
 
 async function recall({ sandbox, random, paths }) {
   const [path, isBulk] = [random.pick(paths), random.chance(0.3)];
-  if (isBulk) return sandbox.recallAll();
+  if (isBulk) return sandbox.recallAll(random.pick([undefined, '']), random.pick(['any', 'any', 'read', 'write']));
   // The name may have gone since it was picked.
   return Promise.all([sandbox.recall(path), sandbox.recallDelegations(path)]).catch((error) => {
     if (!error.message.includes('no file named')) throw error;

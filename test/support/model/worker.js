@@ -229,7 +229,10 @@ export class Worker {
 
   async #read({ app, fd, file, name }, offset, length) {
     this.note(`read ${name} from ${offset} to ${offset + length}`);
-    this.#check(file, name, await app.pread(fd, length, offset), offset, length);
+    const actual = await app.pread(fd, length, offset);
+    // A read that fails partway gives what it has, and leaves the error to the next one.
+    if (actual.length < Math.min(length, file.size - offset)) await app.pread(fd, 1, offset + actual.length);
+    this.#check(file, name, actual, offset, length);
   }
 
   /** If the session dies before the reply has come, a creation is made again and may find the name taken by itself. */

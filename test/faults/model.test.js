@@ -1,0 +1,5 @@
+import t from 'tap';
+import { CLUSTERS, checkModel } from '../support/model.js';
+
+for (const [name, cluster] of Object.entries(CLUSTERS))
+  t.test(`random calls among random faults lose nothing, on ${name}`, (t) => checkModel(t, { ...cluster, seed: name }));
