@@ -105,7 +105,7 @@ function awaitOutcome(child: ChildProcess, log: string, tell: (text: string) => 
     child.on('close', (code, signal) => {
       const cause = `the daemon ended with ${signal ?? `status ${code}`} before it had mounted.`;
       const told = failure ?? { cause, remedy: `The reason may be in ${log}.`, exitCode: ExitCode.mountFailed };
-      reject(new UserError(told.cause, told.remedy, told.exitCode));
+      reject(new UserError(told.cause, told.remedy, told.exitCode, failure?.kind));
     });
   });
 }

@@ -1,14 +1,18 @@
-import { ExitCode, UserError } from '../support/errors.js';
+import { ExitCode, type FailureKind, UserError } from '../support/errors.js';
 
 /** What a person is told of a failure. Plain data, so that a daemon can send it to the command that started it. */
 export interface Failure {
   readonly cause: string;
   readonly remedy: string;
   readonly exitCode: number;
+  readonly kind?: FailureKind;
 }
 
 export function failureOf(error: unknown): Failure {
-  if (error instanceof UserError) return { cause: error.message, remedy: error.remedy, exitCode: error.exitCode };
+  if (error instanceof UserError) {
+    const { message, remedy, exitCode, kind } = error;
+    return { cause: message, remedy, exitCode, kind };
+  }
   const cause = `internal error: ${error instanceof Error ? error.stack : error}`;
   return { cause, remedy: 'This is a bug in pnfs-mount. Please report it.', exitCode: ExitCode.internal };
 }

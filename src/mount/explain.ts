@@ -1,12 +1,17 @@
 /** Turns a failure to reach an export into words for a person. */
 import { hasStatus, Nfs4Error } from '../nfs4/errors.js';
 import { RpcError } from '../rpc/errors.js';
-import { ErrnoError, messageOf, systemCodeOf, UserError } from '../support/errors.js';
+import { ErrnoError, ExitCode, type FailureKind, messageOf, systemCodeOf, UserError } from '../support/errors.js';
 import type { MountOptions } from './options/settings.js';
 import type { Source } from './source.js';
 
 /** A failure that may pass: the server is down, or the network is not up yet. */
-export class ServerUnavailable extends UserError {}
+export class ServerUnavailable extends UserError {
+  override readonly kind = 'unavailable';
+}
+
+const failure = (kind: FailureKind, cause: string, remedy: string): UserError =>
+  new UserError(cause, remedy, ExitCode.mountFailed, kind);
 
 /** What was being tried. */
 export interface Attempt {
@@ -57,8 +62,10 @@ function explainUnreachable(error: RpcError, { source, options, server }: Attemp
     return new ServerUnavailable(`cannot reach ${server}: ${UNREACHABLE[code] ?? code}.`, CHECK_THE_SERVER);
   }
   // A name is most often just misspelt, so it is waited for only by those who asked to wait.
-  const Failure = options.retryInBackground || options.retryMs !== undefined ? ServerUnavailable : UserError;
-  return new Failure(`cannot resolve the name ${source.host} (${code}).`, 'Check its spelling, or give an address.');
+  const isAwaited = options.retryInBackground || options.retryMs !== undefined;
+  const cause = `cannot resolve the name ${source.host} (${code}).`;
+  const remedy = 'Check its spelling, or give an address.';
+  return isAwaited ? new ServerUnavailable(cause, remedy) : failure('unavailable', cause, remedy);
 }
 
 function explainRefusal(error: ErrnoError, attempt: Attempt): UserError {
@@ -74,14 +81,16 @@ function explainRefusal(error: ErrnoError, attempt: Attempt): UserError {
   const checkExports = 'Check the path, and that it is exported to this host ("exportfs -v" on a Linux server).';
   switch (error.errno) {
     case 'ENOENT':
-      return new UserError(`${host} has no export ${path}.`, checkExports);
+      return failure('missing', `${host} has no export ${path}.`, checkExports);
     case 'ENOTDIR':
-      return new UserError(`${path} on ${host} is not a directory.`, checkExports);
+      return failure('missing', `${path} on ${host} is not a directory.`, checkExports);
+    case 'ELOOP':
+      return failure('missing', `${path} on ${host} leads through too many symbolic links.`, checkExports);
     case 'EPERM':
     case 'EACCES':
       return (
         (error.errno === 'EPERM' ? sourcePortRefusal(attempt) : undefined) ??
-        new UserError(`${host} refused ${path}: permission denied.`, `${checkExports}${portHint(attempt)}`)
+        failure('refused', `${host} refused ${path}: permission denied.`, `${checkExports}${portHint(attempt)}`)
       );
     default: {
       const remedy = error instanceof Nfs4Error ? "The server's log may say why." : checkExports;
@@ -103,14 +112,16 @@ function sourcePortRefusal(attempt: Attempt): UserError | undefined {
   if (isPrivileged(attempt)) return undefined;
   const { source, options } = attempt;
   const remedy = process.geteuid?.() === 0 && !options.reservedPort ? 'Leave out noresvport' : 'Run as root';
-  return new UserError(
+  return failure(
+    'refused',
     `${source.host} refused ${source.path}: it accepts only source ports below 1024.`,
     `${remedy}, or add "insecure" to the export.`,
   );
 }
 
 const flavourRefusal = ({ source }: Attempt): UserError =>
-  new UserError(
+  failure(
+    'refused',
     `${source.host} refused ${source.path}: it does not accept AUTH_SYS from this host.`,
     'pnfs-mount has no Kerberos. Export it to this host with sec=sys.',
   );

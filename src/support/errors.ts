@@ -16,12 +16,16 @@ export class ErrnoError extends Error {
 /** The exit codes of mount(8). */
 export const ExitCode = { usage: 1, system: 2, internal: 4, mountFailed: 32 } as const;
 
+/** Why an export could not be mounted, for a program that must tell the reasons apart. */
+export type FailureKind = 'missing' | 'refused' | 'unavailable';
+
 /** A failure that a person meets: printed as its cause and its remedy, with no stack trace. */
 export class UserError extends Error {
   constructor(
     cause: string,
     readonly remedy: string,
     readonly exitCode: number = ExitCode.mountFailed,
+    readonly kind?: FailureKind,
   ) {
     super(cause);
   }

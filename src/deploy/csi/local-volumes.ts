@@ -7,7 +7,7 @@ import { detachMount } from '../../fuse/mounting.js';
 import type { MountRequest } from '../../mount/mount.js';
 import { DEFAULT_MOUNT_OPTIONS } from '../../mount/options/settings.js';
 import { isOurs } from '../../mount/paths.js';
-import { ExitCode, systemCodeOf, UserError } from '../../support/errors.js';
+import { ExitCode, type FailureKind, systemCodeOf, UserError } from '../../support/errors.js';
 import type { Logger } from '../../support/log.js';
 import { findDaemons, stopDaemons, stopLimitMs } from '../daemons.js';
 import { StatusError } from '../grpc.js';
@@ -27,16 +27,15 @@ import { usageOf } from './usage.js';
 /** Resolves once a daemon in the background serves the mount. Fails with a UserError. */
 export type StartDaemon = (request: MountRequest) => Promise<{ readonly pid: number; readonly log: string }>;
 
-/** A daemon reports a failure only in words: those of src/mount/explain.ts. */
-const CODE_BY_WORDS: readonly (readonly [RegExp, status])[] = [
-  [/^\S+ has no export |^\/.* on \S+ is not a directory\.$/s, status.NOT_FOUND],
-  [/^\S+ refused \//, status.PERMISSION_DENIED],
-  [/^cannot (reach \S+: |resolve )|^\S+ (does not answer\.|closed the connection|is not ready)/, status.UNAVAILABLE],
-];
+const CODE_BY_KIND: Readonly<Record<FailureKind, status>> = {
+  missing: status.NOT_FOUND,
+  refused: status.PERMISSION_DENIED,
+  unavailable: status.UNAVAILABLE,
+};
 
-function mountFailure({ message, remedy, exitCode }: UserError): StatusError {
+function mountFailure({ message, remedy, exitCode, kind }: UserError): StatusError {
   const otherwise = exitCode === ExitCode.usage ? status.INVALID_ARGUMENT : status.INTERNAL;
-  const code = CODE_BY_WORDS.find(([words]) => words.test(message))?.[1] ?? otherwise;
+  const code = kind === undefined ? otherwise : CODE_BY_KIND[kind];
   return new StatusError(code, `${message} ${remedy}`);
 }
 
