@@ -15,6 +15,10 @@ export interface Caller {
   readonly uid: number;
   readonly gid: number;
   readonly groups: readonly number[];
+  /** The id of the thread, where the front end knows it. */
+  readonly pid?: number;
+  /** That of its process, as in a Lock. It may be costly to find. */
+  readonly processId?: number;
 }
 
 export interface Timestamp {
@@ -112,6 +116,7 @@ export interface WriteRequest {
   /** The descriptor's flags now (O_APPEND, O_SYNC, O_DIRECT); 0 for pages dirtied through mmap. */
   readonly flags: number;
   readonly lockOwner?: bigint;
+  readonly caller?: Caller;
 }
 
 export interface ReadRequest {
@@ -120,6 +125,7 @@ export interface ReadRequest {
   /** The descriptor's flags now. */
   readonly flags: number;
   readonly lockOwner?: bigint;
+  readonly caller?: Caller;
 }
 
 export interface CopyRequest {

@@ -5,7 +5,7 @@ import { ignore } from '../support/async.js';
 import { ErrnoError } from '../support/errors.js';
 import { type Range, WHOLE_FILE } from '../support/range.js';
 import type { Descriptor } from './descriptor.js';
-import type { Lock, LockRequest } from './file-system.js';
+import type { Caller, Lock, LockRequest } from './file-system.js';
 import type { Remote } from './remote.js';
 
 function lockerOf({ options }: Remote, { hold }: Descriptor, owner: bigint, flock: boolean): Locker {
@@ -51,6 +51,14 @@ export async function setLock(
     await locks.unlock(locker.name, WHOLE_FILE);
   await locks.lock(locker, wanted, wait);
   if (locker.scope === 'server') await revalidate(remote, descriptor);
+}
+
+/** An fcntl lock is its process's, so its loss also stops that process's I/O through the file's other descriptors. */
+export function requireLocksOf(caller: Caller | undefined, { hold }: Descriptor): void {
+  for (const { isLost, name, ranges } of hold.open.file.locks.owners) {
+    if (isLost && name.startsWith('posix') && ranges.locks[0]?.pid === caller?.processId)
+      throw new ErrnoError('EIO', 'the server has lost a lock of this process');
+  }
 }
 
 /** At each close(2), as POSIX demands. */

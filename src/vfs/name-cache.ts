@@ -56,6 +56,7 @@ export class NameCache {
   #listedTo: bigint | 'end' = 0n;
   #creations = 0;
   #mayGuess = false;
+  #lastThread: number | undefined;
 
   constructor(
     private readonly host: NameCacheHost,
@@ -84,6 +85,12 @@ export class NameCache {
   /** Whether a reply that saw the directory at `change` still describes it. */
   isCurrent(change: bigint | undefined, sentAt: number): boolean {
     return change !== undefined && change === this.#change && sentAt > this.#changedByUsAt;
+  }
+
+  /** A run of creations is one thread's. Another that looks here may be after what another client has made. */
+  noteLookup(thread: number | undefined): void {
+    if (thread !== this.#lastThread) this.#creations = 0;
+    this.#lastThread = thread;
   }
 
   /** Says yes at most once for each creation, so a program that waits for a name finds it at its second try. */

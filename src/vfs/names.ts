@@ -41,7 +41,8 @@ export class Names {
     return this.remote.inodes.namesOf(directory);
   }
 
-  async lookup(place: Place, credential: Credential): Promise<Entry | Absence> {
+  async lookup(place: Place, credential: Credential, thread: number | undefined): Promise<Entry | Absence> {
+    this.cacheOf(place.parent).noteLookup(thread);
     const cached = this.#cached(place, credential);
     if (cached === 'absent') return ABSENT;
     if (cached !== undefined) cached.pins++;

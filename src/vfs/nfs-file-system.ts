@@ -8,7 +8,7 @@ import { findExport } from './export-root.js';
 import type * as fs from './file-system.js';
 import { type Caller, type HandleId, type NodeId, ROOT_NODE } from './file-system.js';
 import type { Inode, Place } from './inode.js';
-import { setLock, testLock, unlockAll } from './locking.js';
+import { requireLocksOf, setLock, testLock, unlockAll } from './locking.js';
 import { checkAccess, getAttributes, readLink, setAttributes, usageOf } from './metadata.js';
 import { NameServer, type NewObject } from './name-server.js';
 import { Names } from './names.js';
@@ -115,7 +115,7 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   async lookup(caller: Caller, parent: NodeId, name: Buffer): Promise<fs.Entry | fs.Absence> {
-    return this.#names.lookup(this.#place(parent, name), credentialOf(caller));
+    return this.#names.lookup(this.#place(parent, name), credentialOf(caller), caller.pid);
   }
 
   forget(node: NodeId, references: number): void {
@@ -222,11 +222,15 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   async read(handle: HandleId, request: fs.ReadRequest, deliver: (data: readonly Buffer[]) => void): Promise<void> {
-    return this.#files.get(handle).read(request, deliver);
+    const descriptor = this.#files.get(handle);
+    requireLocksOf(request.caller, descriptor);
+    return descriptor.read(request, deliver);
   }
 
   async write(handle: HandleId, request: fs.WriteRequest): Promise<void> {
-    return this.#files.get(handle).write(request);
+    const descriptor = this.#files.get(handle);
+    requireLocksOf(request.caller, descriptor);
+    return descriptor.write(request);
   }
 
   async flush(handle: HandleId, lockOwner?: bigint): Promise<void> {

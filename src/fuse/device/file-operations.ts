@@ -2,7 +2,7 @@
 import { ErrnoError } from '../../support/errors.js';
 import { GiB } from '../../support/range.js';
 import { MAX_IO } from '../../support/slab.js';
-import type { FileSystem, HandleId, LockRequest } from '../../vfs/file-system.js';
+import type { Caller, FileSystem, HandleId, LockRequest } from '../../vfs/file-system.js';
 import { type FieldReader, malformed } from './fields.js';
 import { IoFlag, LOCK_IS_FLOCK, LOCK_TYPES, Opcode, Whence } from './protocol.js';
 import { entryReply, lockReply, numberReply, openReply } from './replies.js';
@@ -17,10 +17,11 @@ interface Transfer {
   readonly length: number;
   readonly lockOwner: bigint | undefined;
   readonly flags: number;
+  readonly caller: Caller;
 }
 
 /** READ and WRITE have the same fields. */
-function readTransfer(args: FieldReader): Transfer {
+function readTransfer({ args, caller }: Request): Transfer {
   const handle = args.u64();
   const offset = args.u64();
   const length = args.u32();
@@ -34,6 +35,7 @@ function readTransfer(args: FieldReader): Transfer {
     length,
     lockOwner: ioFlags & IoFlag.hasLockOwner ? owner : undefined,
     flags: ioFlags & IoFlag.fromPageCache ? 0 : flags,
+    caller,
   };
 }
 
@@ -69,15 +71,15 @@ export const fileOperations: Operations = {
   },
 
   [Opcode.READ](request, fs) {
-    const transfer = readTransfer(request.args);
+    const transfer = readTransfer(request);
     return fs.read(transfer.handle, transfer, (data) => request.reply(data));
   },
 
   async [Opcode.WRITE](request, fs) {
-    const { handle, offset, length, flags, lockOwner } = readTransfer(request.args);
+    const { handle, offset, length, flags, lockOwner, caller } = readTransfer(request);
     const { payload } = request;
     if (payload?.data.length !== length) throw malformed('carries another amount of data than it says');
-    await fs.write(handle, { offset, data: payload.data, slab: payload.slab, flags, lockOwner });
+    await fs.write(handle, { offset, data: payload.data, slab: payload.slab, flags, lockOwner, caller });
     request.reply([numberReply(length)]);
   },
 

@@ -47,6 +47,10 @@ export class CallingThread implements Caller {
     this.#groups ??= groupsIn(statusOf(this.pid), this.uid, this.gid);
     return this.#groups;
   }
+
+  get processId(): number | undefined {
+    return ids(statusOf(this.pid), 'Tgid')[0];
+  }
 }
 
 const HARMLESS_BY_DEFAULT = (
