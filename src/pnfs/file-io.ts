@@ -20,6 +20,8 @@ export class FileIo {
   readonly #writes: WriteBehind;
   readonly #calls = new Activity();
   readonly #exclusion = new Mutex();
+  /** Running or queued. I/O waits here: two who queued for the mutex would each keep finding the other in it. */
+  readonly #exclusions = new Activity();
   #version = 0;
   #lastFailure: WriteFailure | undefined;
 
@@ -60,7 +62,7 @@ export class FileIo {
 
   /** Reads at most 1 MiB, and no further than `size`. It never waits for writes: unsafe ones are laid over the result. */
   async read(right: IoRight, offset: number, into: Buffer): Promise<number> {
-    while (this.#exclusion.used > 0) await this.#exclusion.run(async () => {});
+    while (!this.#exclusions.isIdle) await this.#exclusions.idle();
     const fileSize = this.size;
     const end = Math.min(offset + into.length, fileSize);
     if (end <= offset) return 0;
@@ -97,7 +99,7 @@ export class FileIo {
    */
   async write(right: IoRight, offset: number, data: Buffer, slab?: Slab): Promise<void> {
     if (offset + data.length > Number.MAX_SAFE_INTEGER) throw new ErrnoError('EFBIG');
-    while (this.#exclusion.used > 0) await this.#exclusion.run(async () => {});
+    while (!this.#exclusions.isIdle) await this.#exclusions.idle();
     this.#calls.enter();
     try {
       await this.#writes.write(right, offset, data, slab);
@@ -117,7 +119,8 @@ export class FileIo {
    * returned and no I/O under way. It must not read or write through this object.
    */
   exclusively<T>(change: () => Promise<T>): Promise<T> {
-    return this.#exclusion.run(async () => {
+    this.#exclusions.enter();
+    const changed = this.#exclusion.run(async () => {
       await this.#calls.idle();
       await this.flush();
       await this.#router.releaseLayout();
@@ -127,6 +130,7 @@ export class FileIo {
         this.#version++;
       }
     });
+    return changed.finally(() => this.#exclusions.leave());
   }
 
   /**
