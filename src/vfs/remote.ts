@@ -152,6 +152,8 @@ export class Remote implements FileSystemParts {
     const inode = this.inodes.find(key);
     if (inode === undefined) return;
     inode.expire();
-    void (what === 'data' ? this.inodes.kernel.invalidateData(inode) : this.inodes.kernel.invalidateStat(inode));
+    if (what === 'data') void this.inodes.kernel.invalidateData(inode);
+    // With unsafe writes the kernel caches no attributes. It may be asking for the size, and would ignore the answer.
+    else if (!inode.file?.io.hasUnsafeWrites) void this.inodes.kernel.invalidateStat(inode);
   }
 }

@@ -2,4 +2,6 @@ import t from 'tap';
 import { CLUSTERS, checkModel } from '../support/model.js';
 
 for (const [name, cluster] of Object.entries(CLUSTERS))
-  t.test(`random calls among random faults lose nothing, on ${name}`, (t) => checkModel(t, { ...cluster, seed: name }));
+  t.test(`random calls among random faults lose nothing, on ${name}`, (t) =>
+    checkModel(t, { ...cluster, seed: name, steps: 400, stepsPerFault: 15 }),
+  );

@@ -158,3 +158,17 @@ t.test('nothing goes to a disk under an open that was revoked', async (t) => {
   );
   t.equal(await sandbox.sha256('revoked'), sha256(data));
 });
+
+t.test('devices that change while they are being opened do not count as out of reach', async (t) => {
+  const { sandbox, mount, served, throughMds } = await useCluster(t, { layouts: [{ kind: 'objects' }] });
+  const devices = Object.keys(sandbox.servers).filter((name) => name !== 'mds');
+  await sandbox.freeze(devices);
+  const written = writeFile(mount.path('changed'), data);
+  await eventually('their addresses', async () => (await served('getDeviceInfo')) === devices.length);
+  await sandbox.notifyDevices('change');
+  await eventually('the return', () => served('layoutReturn'));
+  await sandbox.thaw(devices);
+  await written;
+  t.equal(await throughMds(), 0);
+  t.equal(await sandbox.sha256('changed'), sha256(data));
+});

@@ -61,7 +61,8 @@ class Run {
     while (this.workers.length < WORKERS) {
       const home = `worker${this.workers.length}`;
       const apps = await Promise.all(this.mounts.map(({ dir }) => Application.start(dir)));
-      this.#cleanUps.push(...apps.map((app) => () => app.kill()));
+      // Last of all: a call that hangs ends only with its daemon.
+      this.#cleanUps.unshift(...apps.map((app) => () => app.kill()));
       const random = seeded(`${seed} ${home}`);
       this.workers.push(new Worker({ home, apps, sandbox, saboteur, random, note: this.note(home) }));
       await this.workers.at(-1).prepare();
