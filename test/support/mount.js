@@ -88,6 +88,13 @@ export function useMountPoint(t, name) {
   return place;
 }
 
+/** What the command `name` prints with --json, without the cost of starting it. */
+async function askDaemon(name, path) {
+  const { ControlClient } = await import('../../dist/control/client.js');
+  const client = await ControlClient.open(path);
+  return JSON.parse(JSON.stringify(await client[name]().finally(() => client.close())));
+}
+
 /**
  * Mounts in the background. `options` is what goes after -o: a string, or a list of them.
  * `env` reaches the daemon, and `name` is that of the mount point.
@@ -99,6 +106,8 @@ export async function startMount(source, options = [], { env, name } = {}) {
     if (code !== 0) throw new Error(`pnfs-mount ${args.join(' ')} ended with ${code}:\n${stderr}`);
     return stdout;
   };
+  // Only a process with the daemon's environment is sure to find its socket.
+  const ask = env ? async (name, path) => JSON.parse(await command(name, path, '--json')) : askDaemon;
   const log = () => readFileSync(logFile, 'utf8');
   let pid;
   const hasEnded = () => eventually('the daemon to end', () => !isRunning(pid));
@@ -115,9 +124,9 @@ export async function startMount(source, options = [], { env, name } = {}) {
     pid,
     path: (...names) => join(dir, ...names),
     /** What `pnfs-mount status --json` prints. */
-    status: async () => JSON.parse(await command('status', dir, '--json')),
+    status: () => ask('status', dir),
     /** What `pnfs-mount layout --json` prints for a file of the mount. */
-    layout: async (file) => JSON.parse(await command('layout', join(dir, file), '--json')),
+    layout: (file) => ask('layout', join(dir, file)),
     /** The daemon's log so far, as text. */
     log,
     /** The same, as one object a line. */

@@ -1,5 +1,9 @@
 import { spawn } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
+import processOnSpawn from 'process-on-spawn';
+
+// tap's runner puts its module loader back into the environment of every child, whatever `env` says.
+processOnSpawn.removeAllListeners();
 
 /** The environment without tap's hooks, which would slow every Node child and make it report to the runner. */
 export const cleanEnv = Object.fromEntries(
