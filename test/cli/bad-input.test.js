@@ -68,7 +68,7 @@ t.test('a server that cannot serve the export exits 32', async (t) => {
 t.test('something that is no NFS server exits 32', async (t) => {
   const source = '127.0.0.1:/export';
   const silent = await listen(t, () => {});
-  await fails(t, [source, dir, '-o', `${silent},timeo=2`], 32, /does not answer\./);
+  await fails(t, [source, dir, '-o', `${silent},timeo=10`], 32, /does not answer\./);
   const web = await listen(t, (socket) => socket.end('HTTP/1.1 400 Bad Request\r\n\r\n'));
   await fails(t, [source, dir, '-o', web], 32, /does not answer as an NFS server/, /port/);
 });

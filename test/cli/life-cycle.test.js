@@ -104,7 +104,7 @@ t.test('a server that is not up yet', async (t) => {
 });
 
 t.test('soft gives up on a server that does not answer, and umount works without it', async (t) => {
-  const mount = await useMount(t, source, [options, 'soft,timeo=2,retrans=1']);
+  const mount = await useMount(t, source, [options, 'soft,timeo=10,retrans=1']);
   await sandbox.freeze('mds');
   t.teardown(() => sandbox.thaw('mds'));
   await t.rejects(readFile(mount.path('hello')), { code: 'EIO' });

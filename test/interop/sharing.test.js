@@ -87,7 +87,7 @@ t.test('two mounts', async (t) => {
     t.equal(await held(), before + 1);
     const fd = await a.open('lent');
     await b.writeFile('lent', 'newer');
-    t.equal(await held(), before);
+    await t.resolves(eventually('the delegation to go', async () => (await held()) === before));
     t.equal(String(await a.pread(fd, 10, 0)), 'newer');
   });
 

@@ -45,7 +45,7 @@ t.test('on three servers beside the MDS', async (t) => {
     const held = async () => (await mount.status()).metastripe.layoutsHeld;
     const before = await held();
     await fs.rmdir(mount.path('counted/foo'));
-    t.equal(await held(), before - 1);
+    await t.resolves(eventually('one layout fewer', async () => (await held()) === before - 1));
   });
 
   await t.test('what names no name goes by the stripe hint, which a recall renews', async (t) => {

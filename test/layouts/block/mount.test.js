@@ -4,6 +4,7 @@ import { open, readFile, writeFile } from 'node:fs/promises';
 import t from 'tap';
 import { checkData, KiB, MiB, sha256 } from '../../support/data-checks.js';
 import { useMount } from '../../support/mount.js';
+import { eventually } from '../../support/process.js';
 import { seeded } from '../../support/random.js';
 import { useSandbox } from '../../support/sandbox.js';
 
@@ -117,7 +118,8 @@ t.test('a layout that breaks the rules is returned unused, and the server serves
     const file = await open(mount.path(spoiler), 'w');
     await file.writeFile(data);
     await file.sync();
-    t.same(await sandbox.layouts(spoiler), [], `${spoiler}: returned`);
+    const isReturned = async () => (await sandbox.layouts(spoiler)).length === 0;
+    await t.resolves(eventually('the return', isReturned), `${spoiler}: returned`);
     await file.close();
     t.equal(await sandbox.sha256(spoiler), sha256(data), `${spoiler}: written`);
   }

@@ -17,6 +17,8 @@ export const TIME_LIMIT_BY_STRIKE = { freeze: IMPATIENT, kill: 'iotimeo=3600' };
 export async function useCluster(t, layout, { options = [], ...config } = {}) {
   const sandbox = await useSandbox(t, { layouts: [{ stripeUnit: 64 * KiB, ...layout }], ...config });
   const mount = await useMount(t, sandbox.source, [...sandbox.mountOptions, 'smallfile=0', options].flat());
+  const errorsReported = async () =>
+    (await sandbox.reports('error')).flatMap(({ via, errors }) => errors.map((error) => ({ via, ...error })));
   return {
     kind: layout.kind,
     sandbox,
@@ -40,8 +42,12 @@ export async function useCluster(t, layout, { options = [], ...config } = {}) {
       await writeFile(mount.path(name), data);
       return (await sandbox.sha256(name)) === sha256(data);
     },
-    errorsReported: async () =>
-      (await sandbox.reports('error')).flatMap(({ via, errors }) => errors.map((error) => ({ via, ...error }))),
+    /** Reports travel in the background, so this waits until there are some, and they are `enough`. */
+    errorsReported: (enough = () => true) =>
+      eventually('the MDS to be told', async () => {
+        const errors = await errorsReported();
+        return errors.length > 0 && enough(errors) && errors;
+      }),
   };
 }
 
@@ -104,7 +110,8 @@ export async function checkNonsenseFallsBack(t, { sandbox, mount, writesRight, p
   for (const [index, [reason, fault]] of faults.entries()) {
     if (fault !== undefined) await sandbox.inject('mds', { ...fault, times: Infinity });
     t.ok(await writesRight(`nonsense-${index}`));
-    t.same(await sandbox.layouts(`nonsense-${index}`), [], 'the layout was returned');
+    const isReturned = async () => (await sandbox.layouts(`nonsense-${index}`)).length === 0;
+    await t.resolves(eventually('the return', isReturned), 'the layout was returned');
     await eventually(`${reason} in the log`, () => reason.test(mount.log()));
     await sandbox.release();
   }

@@ -12,7 +12,7 @@ const { DATA, IMPATIENT } = shared;
 const useFiles = (t, layout, config) => shared.useCluster(t, { kind: 'files', ...layout }, config);
 const UNEVEN = { dataServers: 3, stripeIndices: [2, 0, 1, 0], firstStripeIndex: 2, stripeUnit: 4160 };
 
-t.jobs = 3;
+t.jobs = 2;
 
 const GEOMETRIES = {
   'sparse, with a file handle for each server': UNEVEN,

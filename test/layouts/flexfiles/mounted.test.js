@@ -12,7 +12,7 @@ const { DATA, IMPATIENT } = shared;
 const useFlex = (t, layout, config) => shared.useCluster(t, { kind: 'flexfiles', ...layout }, config);
 const MIRRORED = { stripes: 2, mirrors: 2 };
 
-t.jobs = 3;
+t.jobs = 2;
 
 const GEOMETRIES = {
   'NFSv3 stripes in several segments, each server with its own sizes': {
@@ -45,7 +45,6 @@ t.test('reads take the most efficient mirror, and the other when that one dies',
   t.same(await perServer(({ read }) => read > 0), [false, true]);
   await sandbox.kill('ds1');
   t.ok(await readsRight('after'));
-  await eventually('the MDS to be told', async () => (await errorsReported()).length > 0);
   t.match(await errorsReported(), [{ via: 'layoutReturn', deviceId: (await sandbox.deviceIds()).ds1 }]);
   t.equal(await throughMds(), 0);
 });
@@ -63,8 +62,11 @@ for (const [strike, version] of [
     const { sandbox, mount } = cluster;
     await shared.checkCopySurvives(t, cluster, () => sandbox[strike]('ds0'));
     t.equal(await sha256OfFile(mount.path('copy')), await sandbox.sha256('copy'));
-    const told = (await cluster.errorsReported()).filter(({ status }) => status === Status.NXIO).map(({ via }) => via);
-    t.same(new Set(told), new Set(['layoutError', 'layoutReturn']));
+    const ways = (errors) => new Set(errors.filter(({ status }) => status === Status.NXIO).map(({ via }) => via));
+    t.same(
+      ways(await cluster.errorsReported((errors) => ways(errors).size > 1)),
+      new Set(['layoutError', 'layoutReturn']),
+    );
     t.equal(await cluster.throughMds(), 0);
   });
 }

@@ -64,11 +64,13 @@ t.test('closes share compounds, and one that fails does not stop the rest', asyn
   const mount = await useFileSystem(t, sandbox);
   const files = await Promise.all(Array.from({ length: 30 }, (_, index) => mount.create(`many${index}`)));
   await sandbox.remove('many3');
-  const { sequence } = await operationsDuring(sandbox, async () => {
+  const { sequence, close, freeStateid } = await operationsDuring(sandbox, async () => {
     await Promise.all(files.map((file) => file.close()));
+    await eventually('every reply', () => mount.fs.counts().opens === 0);
     await serverHas({ opens: 0 });
   });
-  t.equal(sequence, 3);
+  t.same({ close, freeStateid }, { close: 29, freeStateid: 1 }, 'the stateid of the file that has gone is freed');
+  t.equal(sequence - freeStateid, 3, 'two batches, and the rest of the one that failed');
 });
 
 t.test('a delegation serves opens and attributes until it is recalled', async (t) => {
