@@ -80,13 +80,14 @@ export class Descriptor {
     if (loss !== undefined) throw loss;
   }
 
-  /** The kernel's offset comes from the size that it has cached, which may be from before the open. */
+  /**
+   * The kernel's offset comes from the size that it has cached, which may be from before the open. It asks for the size
+   * before its next read, and then drops the misplaced pages. An invalidation could make it ignore that answer.
+   */
   async #append(request: WriteRequest): Promise<void> {
     const { inode, io } = this.file;
     if (inode.freshMs === 0 && !io.hasUnsafeWrites) await this.remote.refresh(inode, this.hold.credential);
-    const offset = io.size;
-    await this.#writeAt(offset, request);
-    if (offset !== request.offset) this.remote.inodes.kernel.invalidateAfterReply(inode);
+    await this.#writeAt(io.size, request);
   }
 
   async #writeAt(offset: number, { data, slab }: WriteRequest): Promise<void> {
