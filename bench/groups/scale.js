@@ -66,12 +66,15 @@ const promptnessRows = (source) =>
     );
   });
 
+/** Node reads these certificates at every start, which would flatter the ratio. */
+const runNode = (...args) => run(process.execPath, args, { env: { NODE_EXTRA_CA_CERTS: undefined } });
+
 const milliseconds = async (work) => ({ value: 1000 * (await timed(work)).seconds });
 
 async function mounting(source) {
   const { dir, logFile, remove } = makeMountPoint();
   try {
-    return await milliseconds(() => run(process.execPath, [BIN, source, dir, '-o', `logfile=${logFile}`]));
+    return await milliseconds(() => runNode(BIN, source, dir, '-o', `logfile=${logFile}`));
   } finally {
     await remove();
     // The daemon's start and end must not be charged to the next sample.
@@ -82,7 +85,7 @@ async function mounting(source) {
 export async function measure({ lab, pairs }) {
   const startUp = await alternate(pairs, [
     () => mounting(lab.source),
-    () => milliseconds(() => run(process.execPath, ['-e', '0'])),
+    () => milliseconds(() => runNode('-e', '0')),
   ]);
   return [
     ratioRow({ work: 'Mounting', baseline: 'node -e 0', unit: 'ms', target: { atMost: 8 } }, ...startUp),
