@@ -1,6 +1,8 @@
 /* The module itself: exports every HELPER_FUNCTION of the C files beside this one. */
 #include "helper.h"
 
+#include <sys/mman.h>
+
 static struct helper_function *functions;
 
 void register_function(struct helper_function *function) {
@@ -29,4 +31,11 @@ HELPER_FUNCTION(pageOffset) {
   struct bytes buffer;
   REQUIRE(get_bytes(env, args[0], &buffer));
   return make_number(env, (uintptr_t)buffer.data % 4096);
+}
+
+HELPER_FUNCTION(preferHugePages) {
+  struct bytes buffer;
+  REQUIRE(get_bytes(env, args[0], &buffer));
+  madvise(buffer.data, buffer.length, MADV_HUGEPAGE);
+  return NULL;
 }

@@ -1,4 +1,5 @@
 /** The life of a process that serves one mount. */
+import { setFlagsFromString } from 'node:v8';
 import { listenForControl } from '../control/listener.js';
 import { type Mount, type MountHooks, type MountRequest, startMount } from '../mount/mount.js';
 import { messageOf, UserError } from '../support/errors.js';
@@ -19,6 +20,7 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
   const { log } = hooks;
   const signal = stopSignal(hooks.signal);
   surviveBugs(log);
+  optimiseLater();
 
   const mount = await startMount(request, { ...hooks, signal });
   // A working directory keeps its file system busy.
@@ -47,6 +49,14 @@ function stopSignal(outer: AbortSignal | undefined): AbortSignal {
   if (outer?.aborted) request('stopped');
   outer?.addEventListener('abort', () => request('stopped'));
   return stop.signal;
+}
+
+/**
+ * Node 20 optimises code after so few runs that a mount's first GiB spends a fifth of its time in the compiler, for
+ * code that runs once a MiB. Later versions of V8 count differently, and do not have this flag.
+ */
+function optimiseLater(): void {
+  if (process.versions.v8.startsWith('11.3.')) setFlagsFromString('--ticks-before-optimization=60');
 }
 
 /** To die of one failed request would lose every other file's unwritten data. */

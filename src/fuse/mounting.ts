@@ -7,7 +7,7 @@ import { nativeHelper } from '../native/helper.js';
 import type { MountHelper } from '../native/mount.js';
 import { messageOf, systemCodeOf, UserError } from '../support/errors.js';
 import { KiB } from '../support/range.js';
-import { MAX_IO } from '../support/slab.js';
+import { MAX_STREAM_READ } from '../support/slab.js';
 import { type FuseOptions, isDescriptorPath, MOUNT_FLAGS, packDevice, SUBTYPE } from './front-end.js';
 import { detachAsUser, detachByUmount, mountAsUser } from './fusermount.js';
 import { mountAt } from './mount-table.js';
@@ -113,7 +113,7 @@ export class OwnMount {
   /** After INIT, whose reply can only lower the kernel's setting. */
   async raiseReadAhead(): Promise<void> {
     if (this.#device === undefined) return;
-    const { readAheadBytes = MAX_IO, log } = this.options;
+    const { readAheadBytes = MAX_STREAM_READ, log } = this.options;
     await writeFile(`${this.sysfsPath}/read_ahead_kb`, String(Math.floor(readAheadBytes / KiB))).catch(
       (error: unknown) => log.debug({ reason: messageOf(error) }, "the kernel's read-ahead stays at its default"),
     );

@@ -4,6 +4,8 @@ import { createRequire } from 'node:module';
 export interface NativeHelper {
   /** The buffer's address modulo 4096. */
   pageOffset(buffer: Buffer): number;
+  /** madvise(MADV_HUGEPAGE), for a buffer that starts on a page. Only a hint, so it cannot fail. */
+  preferHugePages(buffer: Buffer): void;
 }
 
 const ADDON = '../../native-helpers/build/pnfs-helper.node';

@@ -4,7 +4,7 @@ import { backoffMs, ignore, within } from '../support/async.js';
 import { now } from '../support/clock.js';
 import { messageOf } from '../support/errors.js';
 import { roundDown } from '../support/range.js';
-import { MAX_IO, PAGE } from '../support/slab.js';
+import { PAGE } from '../support/slab.js';
 import { BackChannel, type CallbackHandler, type CallbackName } from './back-channel.js';
 import { hasStatus, Nfs4Error } from './errors.js';
 import { Lease } from './lease.js';
@@ -130,7 +130,7 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
 
   /** The most data that fits in a READ and in a WRITE on this session. */
   get maxIo(): { read: number; write: number } {
-    const fitting = (limit: number): number => Math.min(MAX_IO, roundDown(limit - COMPOUND_OVERHEAD, PAGE));
+    const fitting = (limit: number): number => roundDown(limit - COMPOUND_OVERHEAD, PAGE);
     return { read: fitting(this.limits.maxResponse), write: fitting(this.limits.maxRequest) };
   }
 

@@ -4,7 +4,8 @@ import { RpcError } from '../rpc/errors.js';
 import type { Credential } from '../rpc/message.js';
 import { backoffMs } from '../support/async.js';
 import { now } from '../support/clock.js';
-import { KiB, MiB } from '../support/range.js';
+import { KiB } from '../support/range.js';
+import { MAX_IO, MAX_STREAM_READ } from '../support/slab.js';
 import { BACK_CHANNEL_LIMITS } from './back-channel.js';
 import { hasStatus, Nfs4Error } from './errors.js';
 import type { Link } from './link.js';
@@ -49,8 +50,8 @@ export const COMPOUND_OVERHEAD = 2 * KiB;
 
 const WANTED: ChannelLimits = {
   headerPadding: 0,
-  maxRequest: MiB + 2 * COMPOUND_OVERHEAD,
-  maxResponse: MiB + 2 * COMPOUND_OVERHEAD,
+  maxRequest: MAX_IO + 2 * COMPOUND_OVERHEAD,
+  maxResponse: MAX_STREAM_READ + 2 * COMPOUND_OVERHEAD,
   maxCachedResponse: 8 * KiB,
   maxOperations: 64,
   slots: 64,

@@ -3,6 +3,7 @@ import { hasStatus, Nfs4Error } from '../nfs4/errors.js';
 import { COMPOUND_OVERHEAD } from '../nfs4/registration.js';
 import { op } from '../nfs4/wire/compound.js';
 import { DeviceNotification } from '../nfs4/wire/layout-operations.js';
+import { MAX_BODY } from '../nfs4/wire/types.js';
 import { deferred, ignore } from '../support/async.js';
 import { now } from '../support/clock.js';
 import { KiB } from '../support/range.js';
@@ -120,7 +121,7 @@ export class DeviceCache {
   }
 
   async #addressOf(type: number, deviceId: Buffer, maxBytes = FIRST_REPLY_BYTES): Promise<Buffer> {
-    const limit = this.mds.limits.maxResponse - COMPOUND_OVERHEAD;
+    const limit = Math.min(MAX_BODY, this.mds.limits.maxResponse - COMPOUND_OVERHEAD);
     const notifications = [DeviceNotification.change, DeviceNotification.delete];
     try {
       const request = op.getDeviceInfo({ deviceId, type, maxBytes: Math.min(maxBytes, limit), notifications });

@@ -46,6 +46,10 @@ export class FileIo {
     return Math.max(this.host.size, this.#writes.end);
   }
 
+  get largestRead(): number {
+    return this.#router.largestRead;
+  }
+
   get hasUnsafeWrites(): boolean {
     return !this.#writes.isEmpty;
   }
@@ -60,7 +64,7 @@ export class FileIo {
     return this.#lastFailure;
   }
 
-  /** Reads at most 1 MiB, and no further than `size`. It never waits for writes: unsafe ones are laid over the result. */
+  /** Reads at most `largestRead`, and no further than `size`. It never waits for writes: unsafe ones are laid over the result. */
   async read(right: IoRight, offset: number, into: Buffer): Promise<number> {
     while (!this.#exclusions.isIdle) await this.#exclusions.idle();
     const fileSize = this.size;

@@ -18,6 +18,8 @@ export interface Refusal {
   readonly isPlanned?: boolean;
   /** No other layout type would fare better. */
   readonly isFinal?: boolean;
+  /** Nor will any later transfer. */
+  readonly isPermanent?: boolean;
 }
 
 /** With pauses that double from the first, these add up to about half a second, or five if the MDS is to be avoided. */
@@ -57,7 +59,7 @@ export class LayoutSeeker {
   async seek(transfer: Transfer, beforeFirstGrant: () => Promise<void>): Promise<Refusal | undefined> {
     const offers = await this.core.types.offersOf(this.host.fileSystem);
     if (offers.length === 0)
-      return { reason: this.core.types.whyNone(this.host.fileSystem), isPlanned: true, isFinal: true };
+      return { reason: this.core.types.whyNone(this.host.fileSystem), isPlanned: true, isPermanent: true };
 
     if (this.#layout?.isUsable === false) await this.release();
     // The type in use stays in use, though a better one may have come within reach.

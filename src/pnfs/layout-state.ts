@@ -6,7 +6,7 @@ import { type Attributes, maskOf } from '../nfs4/wire/attributes.js';
 import { op } from '../nfs4/wire/compound.js';
 import type { WireSegment } from '../nfs4/wire/layout-operations.js';
 import { optional, type Request, type Results } from '../nfs4/wire/operation.js';
-import { ANONYMOUS_STATEID, type FileHandle, type Stateid, seqidDistance } from '../nfs4/wire/types.js';
+import { ANONYMOUS_STATEID, type FileHandle, MAX_BODY, type Stateid, seqidDistance } from '../nfs4/wire/types.js';
 import { backoffMs, ignore, sleep, within } from '../support/async.js';
 import { KiB, type Range } from '../support/range.js';
 import type { Iomode } from './driver.js';
@@ -199,7 +199,7 @@ export class LayoutState {
     maxBytes = FIRST_REPLY_BYTES,
   ): Promise<Grant> {
     const { iomode, start, end, minLength } = request;
-    const limit = this.mds.limits.maxResponse - COMPOUND_OVERHEAD;
+    const limit = Math.min(MAX_BODY, this.mds.limits.maxResponse - COMPOUND_OVERHEAD);
     const args = {
       wantsSignal: false,
       type: this.type,

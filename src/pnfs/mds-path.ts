@@ -41,14 +41,16 @@ export class MdsPath {
 
   /** Gives the number of bytes before the end of the file. */
   async read({ right, offset, bytes }: Transfer): Promise<number> {
-    const parts = split(bytes, this.#limit('read'));
+    const limit = this.limit('read');
+    if (bytes.length <= limit) return this.#readPart(right, offset, bytes);
+    const parts = split(bytes, limit);
     const lengths = await allEnded(parts.map(({ at, part }) => this.#readPart(right, offset + at, part)));
     const short = parts.findIndex(({ part }, index) => lengths[index] !== part.length);
     return short < 0 ? bytes.length : (parts[short]?.at ?? 0) + (lengths[short] ?? 0);
   }
 
   async write({ right, offset, bytes, isLast }: Transfer): Promise<void> {
-    const parts = split(bytes, this.#limit('write'));
+    const parts = split(bytes, this.limit('write'));
     const isStable = isLast === true && parts.length === 1;
     this.writes.enter();
     try {
@@ -78,7 +80,8 @@ export class MdsPath {
     });
   }
 
-  #limit(iomode: Iomode): number {
+  /** The most that one READ or WRITE may carry. */
+  limit(iomode: Iomode): number {
     const { mds, rsize = Infinity, wsize = Infinity } = this.core;
     const { maxRead, maxWrite } = this.host.fileSystem;
     const [wanted, offered] = iomode === 'read' ? [rsize, maxRead] : [wsize, maxWrite];

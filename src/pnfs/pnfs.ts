@@ -10,7 +10,7 @@ import { LayoutTypes } from './layout-types.js';
 import { Statistics } from './statistics.js';
 import { WriteMemory } from './write-behind.js';
 
-const MDS_WINDOW = 8 * MiB;
+const MDS_WINDOW = 12 * MiB;
 
 /** File data for one mount. */
 export class Pnfs {

@@ -1,6 +1,7 @@
 import type { IoRight } from '../nfs4/io-right.js';
 import { backoffMs, Mutex } from '../support/async.js';
 import { now } from '../support/clock.js';
+import { MAX_IO, MAX_STREAM_READ } from '../support/slab.js';
 import type { Core } from './core.js';
 import { DirectIoError, type LayoutName, type Placement } from './driver.js';
 import type { HeldLayout } from './held-layout.js';
@@ -64,6 +65,11 @@ export class Router {
         if (this.#seeker.layout?.failure === undefined) this.#failedCommits = this.#detours = 0;
       },
     });
+  }
+
+  /** Drivers take no more than MAX_IO, so only a file that will never have a layout can be read in larger pieces. */
+  get largestRead(): number {
+    return this.#detourEnd === Infinity && this.#mds.limit('read') >= MAX_STREAM_READ ? MAX_STREAM_READ : MAX_IO;
   }
 
   /** Gives the number of bytes moved, which is short only for a read that met the end of the file at the MDS. */
@@ -177,7 +183,8 @@ export class Router {
     else this.#detour(reason, wastedMs);
   }
 
-  #noteRefusal({ reason, isPlanned }: Refusal): void {
+  #noteRefusal({ reason, isPlanned, isPermanent }: Refusal): void {
+    if (isPermanent) this.#detourEnd = Infinity;
     if (!isPlanned) this.#detour(reason, 0);
     else if (reason !== this.#lastPlannedReason) this.core.statistics.countFallback(reason, 'info');
     this.#lastPlannedReason = isPlanned ? reason : undefined;

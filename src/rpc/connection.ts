@@ -2,6 +2,7 @@ import { randomInt } from 'node:crypto';
 import type { Socket } from 'node:net';
 import { messageOf } from '../support/errors.js';
 import { KiB, MiB } from '../support/range.js';
+import { MAX_STREAM_READ } from '../support/slab.js';
 import * as xdr from '../xdr/index.js';
 import { type Endpoint, formatEndpoint } from './address.js';
 import { type DialOptions, dial } from './dial.js';
@@ -19,8 +20,8 @@ import {
 } from './message.js';
 import { type Diversion, LAST_FRAGMENT, RecordReader } from './record-reader.js';
 
-/** The largest record in either direction: 1 MiB of data and its headers. */
-export const MAX_RECORD = MiB + 64 * KiB;
+/** The largest record in either direction: a READ's data and its headers. */
+export const MAX_RECORD = MAX_STREAM_READ + 64 * KiB;
 
 /** A peer with more calls than this unanswered, or more replies than this unread, is cut off. */
 const MAX_INCOMING_CALLS = 1024;

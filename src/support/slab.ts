@@ -1,16 +1,22 @@
 import { nativeHelper } from '../native/helper.js';
-import { KiB, MiB } from './range.js';
+import { KiB, MiB, roundDown } from './range.js';
 
 export const PAGE = 4 * KiB;
 
-/** The largest READ or WRITE, towards the kernel and towards a server. */
+/** The largest read or write, towards the kernel and towards a server. */
 export const MAX_IO = MiB;
 
-/** The last class holds a whole FUSE request: a page for its headers, then the payload. */
-const SIZE_CLASSES = [PAGE, 16 * KiB, 64 * KiB, 256 * KiB, MAX_IO + PAGE];
+/** The exception: a sequential reader asks this much at once of an MDS that offers no layouts and allows it. */
+export const MAX_STREAM_READ = 4 * MiB;
 
-/** Idle memory kept for reuse, in each class. The rest is left to the garbage collector. */
-const idleLimit = (size: number): number => (size > MAX_IO ? 112 * MiB : 4 * MiB);
+/** The class above MAX_IO holds a whole FUSE request: a page for its headers, then the payload. */
+const SIZE_CLASSES = [PAGE, 16 * KiB, 64 * KiB, 256 * KiB, MAX_IO + PAGE, MAX_STREAM_READ];
+
+/** Idle memory kept for reuse in each small class. Large slabs are all kept: their users bound how many there are. */
+const SMALL_IDLE_LIMIT = 4 * MiB;
+
+/** Large slabs are cut from blocks of this size, so that the kernel can back them with huge pages. */
+const BLOCK = 17 * MiB;
 
 const idleBySize = new Map<number, Buffer[]>(SIZE_CLASSES.map((size) => [size, []]));
 
@@ -21,6 +27,16 @@ function allocate(size: number): Buffer {
   const memory = Buffer.allocUnsafeSlow(size + PAGE);
   const skip = (PAGE - helper.pageOffset(memory)) % PAGE;
   return memory.subarray(skip, skip + size);
+}
+
+function takeBuffer(size: number): Buffer {
+  const idle = idleBySize.get(size);
+  if (idle?.length === 0 && size > MAX_IO) {
+    const block = allocate(roundDown(BLOCK, size));
+    nativeHelper()?.preferHugePages(block);
+    for (let end = block.length; end > 0; end -= size) idle.push(block.subarray(end - size, end));
+  }
+  return idle?.pop() ?? allocate(size);
 }
 
 /** A pooled buffer with counted references. Its first contents are whatever the last user left. */
@@ -44,7 +60,7 @@ export class Slab {
   static take(size: number): Slab {
     const capacity = Slab.capacityFor(size);
     Slab.#outstanding++;
-    return new Slab(idleBySize.get(capacity)?.pop() ?? allocate(capacity));
+    return new Slab(takeBuffer(capacity));
   }
 
   /** Lends exactly `size` bytes until `use` ends. */
@@ -68,6 +84,6 @@ export class Slab {
     Slab.#outstanding--;
     const size = this.bytes.length;
     const idle = idleBySize.get(size);
-    if (idle !== undefined && (idle.length + 1) * size <= idleLimit(size)) idle.push(this.bytes);
+    if (idle !== undefined && (size > MAX_IO || idle.length * size < SMALL_IDLE_LIMIT)) idle.push(this.bytes);
   }
 }

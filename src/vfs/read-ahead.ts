@@ -8,7 +8,7 @@ import { MAX_IO, Slab } from '../support/slab.js';
 const memory = new Semaphore(48 * MiB);
 
 /** A narrow window keeps its bytes in the processor's cache. A wide one keeps many servers, or a distant one, busy. */
-const NARROWEST_WINDOW = 8 * MiB;
+const NARROWEST_WINDOW = 12 * MiB;
 const WIDEST_WINDOW = 32 * MiB;
 
 /** A reader that waits this long doubles the window. Each one that does not narrows it a little. */
@@ -29,7 +29,7 @@ type Deliver = (data: readonly Buffer[]) => void;
 /** One read that nobody has asked for yet. */
 class Chunk implements Range {
   readonly end: number;
-  readonly slab = Slab.take(MAX_IO);
+  readonly slab: Slab;
   readonly arrival: Promise<void>;
   /** The number of bytes read, once that is known: 0 after a failure. */
   filled: number | undefined;
@@ -38,8 +38,10 @@ class Chunk implements Range {
     io: FileIo,
     right: IoRight,
     readonly start: number,
+    private readonly capacity: number,
   ) {
-    this.end = roundDown(start, MAX_IO) + MAX_IO;
+    this.slab = Slab.take(capacity);
+    this.end = roundDown(start, MAX_IO) + capacity;
     const arrived = (length: number): void => {
       this.filled = length;
     };
@@ -50,7 +52,7 @@ class Chunk implements Range {
     if (this.filled === undefined) void this.arrival.then(() => this.discard());
     else {
       this.slab.release();
-      memory.release(MAX_IO);
+      memory.release(this.capacity);
     }
   }
 }
@@ -145,8 +147,9 @@ export class ReadAhead {
     let start = this.#chunks.at(-1)?.end ?? position;
     if (run < SEQUENTIAL_AFTER || start - position > window - Math.min(BATCH, window / 2)) return;
 
-    for (const limit = Math.min(position + window, this.io.size); start < limit && memory.tryAcquire(MAX_IO); ) {
-      const chunk = new Chunk(this.io, right, start);
+    const capacity = window >= NARROWEST_WINDOW ? this.io.largestRead : MAX_IO;
+    for (const limit = Math.min(position + window, this.io.size); start < limit && memory.tryAcquire(capacity); ) {
+      const chunk = new Chunk(this.io, right, start, capacity);
       this.#chunks.push(chunk);
       start = chunk.end;
     }

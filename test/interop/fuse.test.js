@@ -13,7 +13,7 @@ import { useSandbox } from '../support/sandbox.js';
 for (const [name, frontEnd] of Object.entries({ device: mountFuse, 'fuse-native': mountFuseNative })) {
   t.test(`${name}: the kernel reads a MiB ahead, and umount -f frees a waiter`, async (t) => {
     const { fs, dir, app, mount } = await useFrontEnd(t, frontEnd);
-    t.equal(readFileSync(`/sys/class/bdi/${mountAt(dir).device}/read_ahead_kb`, 'utf8'), '1024\n');
+    t.equal(readFileSync(`/sys/class/bdi/${mountAt(dir).device}/read_ahead_kb`, 'utf8'), '4096\n');
     const held = fs.hold('fsync');
     const syncing = t.rejects(app.fsync(await app.open('file')), { code: 'ECONNABORTED' }).then(() => app.kill());
     await held.reached();

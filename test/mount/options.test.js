@@ -44,6 +44,7 @@ t.test("what the kernel's client shows in /proc/mounts is accepted", async (t) =
     'clientaddr=192.0.2.9,local_lock=none,addr=192.0.2.7';
   t.strictSame(parseOptions([shown]), {
     ...DEFAULT_MOUNT_OPTIONS,
+    readSize: 1_048_576,
     minorVersions: [2],
     family: 4,
     address: '192.0.2.7',

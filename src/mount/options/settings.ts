@@ -1,5 +1,6 @@
 import { LAYOUT_NAMES, type LayoutName } from '../../pnfs/driver.js';
 import { KiB, MiB } from '../../support/range.js';
+import { MAX_STREAM_READ } from '../../support/slab.js';
 
 export const FRONT_ENDS = ['dev-fuse', 'fuse-native'] as const;
 export const LOG_LEVELS = ['error', 'warn', 'info', 'debug'] as const;
@@ -81,7 +82,7 @@ export const DEFAULT_MOUNT_OPTIONS: MountOptions = {
   retransmissions: 2,
   retryInBackground: false,
   stopTimeoutMs: 20_000,
-  readSize: MiB,
+  readSize: MAX_STREAM_READ,
   writeSize: MiB,
   cacheAttributes: true,
   fileCacheMinMs: 3000,

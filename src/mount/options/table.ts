@@ -1,6 +1,7 @@
 /** Every option that pnfs-mount knows: its own, those of nfs(5), and the generic ones of mount(8). */
 import { LAYOUT_NAMES, type LayoutName } from '../../pnfs/driver.js';
 import { KiB, MiB, roundDown } from '../../support/range.js';
+import { MAX_STREAM_READ } from '../../support/slab.js';
 import { FRONT_ENDS, type KernelFlag, LOG_LEVELS, type MountOptions } from './settings.js';
 import { address, BadOption, badValue, bytes, duration, integer, oneOf, path, type Reader, text } from './values.js';
 
@@ -79,7 +80,10 @@ const only = (plain: string, why: string, option: string): Rule =>
   });
 
 /** Out-of-range sizes are replaced, as nfs(5) says. */
-const ioSize: Reader<number> = (value) => Math.min(MiB, Math.max(4 * KiB, roundDown(bytes(value) || MiB, 4 * KiB)));
+const ioSize =
+  (largest: number): Reader<number> =>
+  (value) =>
+    Math.min(largest, Math.max(4 * KiB, roundDown(bytes(value) || largest, 4 * KiB)));
 
 const layouts: Reader<LayoutName[]> = (value) => {
   const names = value.split(':').map(oneOf(...LAYOUT_NAMES, 'none'));
@@ -139,8 +143,8 @@ const NFS: Record<string, Rule> = {
   bg: sets({ retryInBackground: true }),
   fg: sets({ retryInBackground: false }),
   retry: field('retryMs', duration('minutes', 0, 1_000_000)),
-  rsize: field('readSize', ioSize),
-  wsize: field('writeSize', ioSize),
+  rsize: field('readSize', ioSize(MAX_STREAM_READ)),
+  wsize: field('writeSize', ioSize(MiB)),
   ac: sets({ cacheAttributes: true }),
   noac: sets({ cacheAttributes: false }),
   acregmin: field('fileCacheMinMs', cacheTime),

@@ -1,5 +1,6 @@
 /** Names, attributes and data (RFC 5661, section 18; RFC 7862, section 15; RFC 8276, section 8.4). */
 import { netAddress } from '../../rpc/address.js';
+import { MAX_IO, MAX_STREAM_READ } from '../../support/slab.js';
 import * as xdr from '../../xdr/index.js';
 import { attributes } from './attributes.js';
 import type { Specs } from './operation.js';
@@ -61,7 +62,7 @@ export const FILE_OPERATIONS = {
   read: {
     number: 25,
     args: xdr.struct({ stateid, offset: size64, length: xdr.uint32 }),
-    result: xdr.struct({ eof: xdr.bool, data: xdr.payload(wire.MAX_DATA) }),
+    result: xdr.struct({ eof: xdr.bool, data: xdr.payload(MAX_STREAM_READ) }),
   },
   readDir: {
     number: 26,
@@ -89,7 +90,7 @@ export const FILE_OPERATIONS = {
   verify: { number: 37, args: attributes, result: nothing },
   write: {
     number: 38,
-    args: xdr.struct({ stateid, offset: size64, stability: wire.stability, data: xdr.payload(wire.MAX_DATA) }),
+    args: xdr.struct({ stateid, offset: size64, stability: wire.stability, data: xdr.payload(MAX_IO) }),
     result: xdr.struct({ length: xdr.uint32, stability: wire.stability, verifier: wire.verifier }),
     mutates: true,
   },

@@ -6,7 +6,6 @@ export const NFS_PROGRAM = 100003;
 export const COMPOUND = { program: NFS_PROGRAM, version: 4, procedure: 1 } as const;
 
 export const MAX_OPAQUE = 1024;
-export const MAX_DATA = MiB;
 /** The largest layout, device address, commit list or attribute list. */
 export const MAX_BODY = MiB;
 export const MAX_XATTR = 64 * KiB;
