@@ -1,5 +1,6 @@
 /* What Node cannot do with a descriptor: wait on the event loop until it is readable, and receive one over a socket. */
 #include <errno.h>
+#include <poll.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -13,11 +14,15 @@ struct watch {
   napi_env env;
   napi_ref callback;
   napi_async_context context;
+  int32_t fd;
+  uint64_t linger_ns;
+  uint64_t last_served_ns;
 };
 
-/* An error on the descriptor also calls back, for the last time: the next read tells which. */
-static void on_readable(uv_poll_t *poll, int status, int events) {
-  struct watch *watch = poll->data;
+/* Then the event loop's other work gets its turn. */
+#define MAX_ROUNDS 16
+
+static void call_back(struct watch *watch) {
   napi_env env = watch->env;
   napi_handle_scope scope;
   napi_value callback, error;
@@ -30,11 +35,30 @@ static void on_readable(uv_poll_t *poll, int status, int events) {
   napi_close_handle_scope(env, scope);
 }
 
+static bool becomes_readable(const struct watch *watch) {
+  struct pollfd wanted = {.fd = watch->fd, .events = POLLIN};
+  while (uv_hrtime() - watch->last_served_ns < watch->linger_ns) {
+    if (poll(&wanted, 1, 0) != 0) return true;
+  }
+  return false;
+}
+
+/* An error on the descriptor also calls back, for the last time: the next read tells which. */
+static void on_readable(uv_poll_t *handle, int status, int events) {
+  struct watch *watch = handle->data;
+  bool is_busy = uv_hrtime() - watch->last_served_ns < 2 * watch->linger_ns;
+  int rounds = 0;
+  do {
+    call_back(watch);
+    watch->last_served_ns = uv_hrtime();
+  } while (is_busy && ++rounds < MAX_ROUNDS && !uv_is_closing((uv_handle_t *)handle) && becomes_readable(watch));
+}
+
 HELPER_FUNCTION(watchReadable) {
-  int32_t fd;
+  int32_t fd, linger_us;
   uv_loop_t *loop;
   napi_value name, handle;
-  REQUIRE(get_int32(env, args[0], &fd));
+  REQUIRE(get_int32(env, args[0], &fd) && get_int32(env, args[2], &linger_us));
   REQUIRE(napi_get_uv_event_loop(env, &loop) == napi_ok);
   REQUIRE(napi_create_string_utf8(env, "watchReadable", NAPI_AUTO_LENGTH, &name) == napi_ok);
   struct watch *watch = calloc(1, sizeof *watch);
@@ -45,6 +69,8 @@ HELPER_FUNCTION(watchReadable) {
   }
   watch->poll.data = watch;
   watch->env = env;
+  watch->fd = fd;
+  watch->linger_ns = 1000 * (uint64_t)linger_us;
   REQUIRE(napi_create_reference(env, args[1], 1, &watch->callback) == napi_ok);
   REQUIRE(napi_async_init(env, args[1], name, &watch->context) == napi_ok);
   REQUIRE(napi_create_external(env, watch, NULL, NULL, &handle) == napi_ok);

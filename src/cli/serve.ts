@@ -56,7 +56,7 @@ function stopSignal(outer: AbortSignal | undefined): AbortSignal {
  * code that runs once a MiB. Later versions of V8 count differently, and do not have this flag.
  */
 function optimiseLater(): void {
-  if (process.versions.v8.startsWith('11.3.')) setFlagsFromString('--ticks-before-optimization=60');
+  if (process.versions.v8.startsWith('11.3.')) setFlagsFromString('--ticks-before-optimization=24');
 }
 
 /** To die of one failed request would lose every other file's unwritten data. */

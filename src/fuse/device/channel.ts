@@ -1,5 +1,5 @@
 import { closeSync, writevSync } from 'node:fs';
-import { constants } from 'node:os';
+import { availableParallelism, constants } from 'node:os';
 import type { DescriptorHelper, Watch } from '../../native/descriptors.js';
 import { deferred } from '../../support/async.js';
 import { systemCodeOf } from '../../support/errors.js';
@@ -13,6 +13,9 @@ const { EAGAIN, EINTR, ENODEV, ENOENT } = constants.errno;
 
 /** After so many requests, the servers' replies get their turn. */
 const REQUESTS_PER_TURN = 16;
+
+/** A caller that waits for each answer is back within this time, and waking up for it costs more than serving it. */
+const LINGER_MICROSECONDS = availableParallelism() > 1 ? 30 : 0;
 
 /** A WRITE up to this size moves to a slab that fits, rather than holding a whole MiB while it waits. */
 const LARGEST_MOVED_PAYLOAD = 64 * KiB;
@@ -50,13 +53,14 @@ export class Channel {
   }
 
   listen(onRequest: (request: Request) => void): void {
-    this.#watch = this.helper.watchReadable(this.fd, () => {
+    const onReadable = (): void => {
       for (let turn = 0; turn < REQUESTS_PER_TURN; turn++) {
         const request = this.receive();
         if (request === undefined) return;
         onRequest(request);
       }
-    });
+    };
+    this.#watch = this.helper.watchReadable(this.fd, onReadable, LINGER_MICROSECONDS);
   }
 
   /** The next request, if one is waiting. Only after `listen`, which makes the descriptor non-blocking. */

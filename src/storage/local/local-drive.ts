@@ -10,6 +10,9 @@ import { type Drive, type Gate, StorageError, timedOut } from '../disk.js';
 /** Each request in the kernel takes a thread and a buffer. */
 const QUEUE_DEPTH = 32;
 
+/** The kernel lets one writer at a time into a file. More would spin on its lock, and wait there past the gate. */
+const IMAGE_WRITERS = 2;
+
 /** A thread that could not run within this time of the gate does nothing, and the gate is asked again. */
 const START_WITHIN_MS = 100;
 
@@ -48,6 +51,7 @@ export class LocalDrive implements Drive {
   sectorSize = IMAGE_SECTOR;
   losses = 0;
   readonly #slots = new Semaphore(QUEUE_DEPTH);
+  readonly #imageWriters = new Semaphore(IMAGE_WRITERS);
   /** Requests that the kernel has, whether or not anyone still waits for them. */
   #running = 0;
   readonly #ended = new Condition();
@@ -98,11 +102,13 @@ export class LocalDrive implements Drive {
   }
 
   read(offset: number, into: Buffer, gate: Gate): Promise<void> {
-    return this.#transfer(false, offset, into, gate);
+    return this.#transfer(false, offset, into, gate, this.#deadline());
   }
 
   write(offset: number, data: Buffer, gate: Gate): Promise<void> {
-    return this.#transfer(true, offset, data, gate);
+    const deadline = this.#deadline();
+    const transfer = (): Promise<void> => this.#transfer(true, offset, data, gate, deadline);
+    return this.options.kind === 'image' ? this.#imageWriters.run(transfer) : transfer();
   }
 
   /** Linux tells only one flush of a lost write, so `losses` is right only when those beside this one have ended too. */
@@ -170,12 +176,17 @@ export class LocalDrive implements Drive {
     throw new StorageError(fault, `${this.name} refused the reservation key: ${why}`);
   }
 
-  async #transfer(writing: boolean, offset: number, buffer: Buffer, gate: Gate): Promise<void> {
+  #deadline(): number {
+    return performance.now() + this.options.ioTimeoutMs;
+  }
+
+  async #transfer(writing: boolean, offset: number, buffer: Buffer, gate: Gate, deadline: number): Promise<void> {
     const { helper } = this;
-    const deadline = performance.now() + this.options.ioTimeoutMs;
     for (let done = 0; done < buffer.length; ) {
       const piece = done === 0 && buffer.length <= MAX_IO ? buffer : buffer.subarray(done, done + MAX_IO);
       const at = offset + done;
+      // A write whose time ran out in the queue would only become one more that is overdue.
+      if (writing && performance.now() >= deadline) throw timedOut(this.name);
       if (helper === undefined) done += this.#moveNow(writing, at, piece, gate);
       else {
         const cached = writing ? 0 : this.#readCached(helper, at, piece, gate);
