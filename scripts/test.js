@@ -14,7 +14,8 @@ if (isInterop) {
   run(join(ROOT, 'test/lab/lab'), ['install']);
   const files = readdirSync(join(ROOT, 'test/interop')).filter((name) => name.endsWith('.test.js'));
   if (!args.some((arg) => arg.endsWith('.js'))) args.push(...files.map((name) => `test/interop/${name}`));
-  args.unshift('--jobs=1');
+  // Files that need the same server take turns, and their time limits run while they wait.
+  args.unshift('--jobs=3', '--timeout=900');
 }
 
 // A test that does not run proves nothing, and in CI nobody reads the summary.

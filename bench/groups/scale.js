@@ -83,10 +83,7 @@ async function mounting(source) {
 }
 
 export async function measure({ lab, pairs }) {
-  const startUp = await alternate(pairs, [
-    () => mounting(lab.source),
-    () => milliseconds(() => runNode('-e', '0')),
-  ]);
+  const startUp = await alternate(pairs, [() => mounting(lab.source), () => milliseconds(() => runNode('-e', '0'))]);
   return [
     ratioRow({ work: 'Mounting', baseline: 'node -e 0', unit: 'ms', target: { atMost: 8 } }, ...startUp),
     ...(await promptnessRows(lab.source)),

@@ -39,7 +39,6 @@ export async function measure({ pairs, scratch }) {
       const [one, four, eight, distant] = await alternate(
         pairs,
         clusters.map((sides) => sides[verb]),
-        { warmUp: false },
       );
       const link = distant.map(() => ({ value: LINK_RATE }));
       rows.push(
