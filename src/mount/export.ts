@@ -85,7 +85,7 @@ async function close(parts: Omit<OpenExport, 'close'>, ms: number): Promise<stri
   if (!client.isConnected) client.abort();
   const released = Promise.all([pnfs.close().finally(() => storage.close()), metastripe?.close()]);
   await within(RELEASE_MS, released, () => timedOut(client.name)).catch(ignore);
-  await client.close();
+  await client.close({ disown: pnfs.layoutsHeld === 0 });
   return unsaved;
 }
 

@@ -238,13 +238,17 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
     return this.#renewing;
   }
 
-  /** Says goodbye, so that the server frees our state now and not a lease later. Never rejects. */
-  async close(): Promise<void> {
+  /**
+   * Says goodbye, so that the server frees our state now and not a lease later. Never rejects. With `disown`, so does
+   * state that was granted in a reply which never arrived: only for when no I/O can still be on its way to storage.
+   */
+  async close({ disown = false } = {}): Promise<void> {
     this.lease.stop();
     if (this.#link.isResponding) {
       const deadline = now() + GOODBYE_MS;
       await this.#registration.destroySession(this.#session.id, deadline).catch(ignore);
-      await this.#registration.destroyClientId(deadline).catch(ignore);
+      const refusal = await this.#registration.destroyClientId(deadline).catch((error: unknown) => error);
+      if (disown && hasStatus(refusal, 'CLIENTID_BUSY')) await this.#registration.disown(deadline).catch(ignore);
     }
     this.abort();
   }

@@ -108,6 +108,15 @@ export class Registration {
     return this.#alone(op.destroyClientId(this.clientId), deadline);
   }
 
+  /** Comes back as if after a reboot, at which a server frees all that a client held (RFC 5661, section 8.4.1). */
+  async disown(deadline: number): Promise<void> {
+    const identity = { ...this.options.identity, verifier: randomBytes(8) };
+    const successor = new Registration(this.link, { ...this.options, identity, minorVersions: [this.minorVersion] });
+    const { sessionId } = await successor.createSession(deadline);
+    await successor.destroySession(sessionId, deadline);
+    await successor.destroyClientId(deadline);
+  }
+
   async #exchangeId(deadline: number): Promise<number> {
     const { identity, role, minorVersions } = this.options;
     const flags = role === 'mds' ? ExchangeFlag.mds : ExchangeFlag.dataServer;

@@ -53,6 +53,16 @@ t.test('it takes 4.2 where there is one, and says goodbye', async (t) => {
   t.has(await sandbox.state(), { clients: 0, sessions: 0 });
 });
 
+t.test('its goodbye can also free state that it never heard of', async (t) => {
+  const client = await connect(t, sandbox);
+  const claim = { kind: 'name', name: Buffer.from('orphan') };
+  const owner = { clientId: 0n, owner: Buffer.from('owner') };
+  const create = { kind: 'unchecked', attributes: {} };
+  await client.call([...inExport, op.open({ unusedSeqid: 0, access: 1, deny: 0, owner, create, claim })]);
+  await client.close({ disown: true });
+  t.has(await sandbox.state(), { clients: 0, sessions: 0, opens: 0 });
+});
+
 t.test('calls are pipelined, and one slot is kept for urgent ones', async (t) => {
   const client = await connect(t, sandbox);
   await sandbox.inject('mds', { operation: 'getAttr', reply: 'hold', times: Infinity });
