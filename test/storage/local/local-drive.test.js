@@ -78,22 +78,25 @@ t.test('a cached image is read with no thread, also on a file system that cannot
   await drive.close();
 });
 
-t.test('a request meets the gate only when the kernel can take it', async (t) => {
-  const { held, helper } = stalled();
-  const { drive, path } = await useDrive(t, helper);
-  let isOpen = true;
-  const gate = () => {
-    if (!isOpen) throw new Error('closed');
-  };
-  const writes = Promise.allSettled(
-    Array.from({ length: 40 }, (_, index) => drive.write(512 * index, Buffer.alloc(512, 1), gate)),
-  );
-  await eventually('a full queue', () => held.length === 32);
-  isOpen = false;
-  for (const go of held) go();
-  t.equal((await writes).filter(({ status }) => status === 'rejected').length, 8);
-  t.equal(readFileSync(path).indexOf(0), 32 * 512);
-});
+for (const [kind, depth] of Object.entries({ device: 32, image: 2 })) {
+  t.test(`${kind}: a write meets the gate only when the kernel can take it`, async (t) => {
+    const { held, helper } = stalled();
+    const { drive, path, options } = await useDrive(t, helper);
+    options.kind = kind;
+    let isOpen = true;
+    const gate = () => {
+      if (!isOpen) throw new Error('closed');
+    };
+    const writes = Promise.allSettled(
+      Array.from({ length: 40 }, (_, index) => drive.write(512 * index, Buffer.alloc(512, 1), gate)),
+    );
+    await eventually('a full queue', () => held.length === depth);
+    isOpen = false;
+    for (const go of held) go();
+    t.equal((await writes).filter(({ status }) => status === 'rejected').length, 40 - depth);
+    t.equal(readFileSync(path).indexOf(0), depth * 512);
+  });
+}
 
 t.test('a thread that starts late does nothing, and the gate is asked again', async (t) => {
   const late = { ...real, diskClock: () => real.diskClock() - 1000 };
@@ -108,7 +111,8 @@ t.test('a thread that starts late does nothing, and the gate is asked again', as
 
 t.test('after a timeout the buffers are free, and settle waits for the write', async (t) => {
   const { held, helper } = stalled();
-  const { drive, path } = await useDrive(t, helper, SHORT_TIMEOUT_MS);
+  const { drive, path, options } = await useDrive(t, helper, SHORT_TIMEOUT_MS);
+  options.kind = 'device';
   const [data, into] = [Buffer.alloc(512, 1), Buffer.alloc(512, 7)];
   const requests = [drive.read(512, into, open), ...Array.from({ length: 33 }, () => drive.write(0, data, open))];
   await Promise.all(requests.map((request) => t.rejects(request, { code: 'timeout' })));
