@@ -18,6 +18,7 @@ const PROFILE_BY_GROUP = {
   stripes: undefined,
   requests: 'block',
   scale: 'ganesha',
+  memory: 'ganesha',
   extents: 'block',
   parity: undefined,
   metastripe: undefined,

@@ -124,3 +124,5 @@ export async function tenfoldRow(work, count, pairs, secondsFor) {
   const samples = await alternate(pairs, sides, { warmUp: false });
   return ratioRow({ work, baseline: 'a tenth of it', unit: 's', target: { atMost: 12 } }, ...samples);
 }
+
+export const writeZeros = (file, size) => dd('if=/dev/zero', `of=${file}`, `count=${size / MiB}`, 'conv=fsync');

@@ -1,50 +1,20 @@
-/** What must not grow faster than the work: memory, and the cost of many entries and many open files. */
+/** What must not grow faster than the work: the cost of many entries and many open files. */
 import { stat } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MiB } from '../../test/support/data-checks.js';
 import { BIN, makeMountPoint } from '../../test/support/mount.js';
 import { run } from '../../test/support/process.js';
-import { startSandbox } from '../../test/support/sandbox.js';
 import { timeListing, timeOpenFiles } from '../../test/support/scale.js';
 import {
   alternate,
-  dd,
   figureRow,
   GiB,
   median,
   onFreshMount,
-  peakMemoryMiB,
   ratioRow,
   tenfoldRow,
   timed,
+  writeZeros,
 } from '../measure.js';
-
-const STREAM = 10 * GiB;
-const SLOW_RATE = 100;
-
-const writeZeros = (file, size) => dd('if=/dev/zero', `of=${file}`, `count=${size / MiB}`, 'conv=fsync');
-
-async function streamingRow(work, source, options) {
-  const peak = await onFreshMount(source, options, async (mount) => {
-    const file = mount.path('stream');
-    await writeZeros(file, STREAM);
-    await dd(`if=${file}`, 'iflag=nocache', 'count=0');
-    await run('cmp', [`--bytes=${STREAM}`, file, '/dev/zero'], { timeout: 900_000 });
-    await run('rm', [file]);
-    return peakMemoryMiB(mount.pid);
-  });
-  return figureRow({ work, unit: 'MiB of memory', target: { atMost: 256 } }, peak);
-}
-
-async function slowStreamingRow() {
-  const sandbox = await startSandbox();
-  try {
-    await sandbox.limitRate('mds', SLOW_RATE * MiB);
-    return await streamingRow(`The same with a server of ${SLOW_RATE} MiB/s`, sandbox.source, sandbox.mountOptions);
-  } finally {
-    await sandbox.stop();
-  }
-}
 
 /** With `actimeo=0`, each stat goes to the server. */
 const promptnessRows = (source) =>
@@ -89,7 +59,5 @@ export async function measure({ lab, pairs }) {
     ...(await promptnessRows(lab.source)),
     await tenfoldRow('Listing 100,000 entries', 100_000, pairs, (entries) => timeListing(lab, entries)),
     await tenfoldRow('Holding 10,000 files open', 10_000, pairs, (files) => timeOpenFiles(lab, files)),
-    await streamingRow('Writing and reading 10 GiB', lab.source, []),
-    await slowStreamingRow(),
   ];
 }
