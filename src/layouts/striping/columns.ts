@@ -81,6 +81,11 @@ export class Columns {
     return false;
   }
 
+  /** Fails if a column that was just read may have lost a write there, as in a restart. */
+  async confirm(transfer: Transfer): Promise<void> {
+    await allEnded(this.#copiesOf(transfer.column).map(({ state }) => state.confirm(rangeOf(transfer))));
+  }
+
   /**
    * Writes every copy of transfers that belong together, such as data and its parity.
    *

@@ -1,7 +1,7 @@
 import { DirectIoError } from '../../pnfs/driver.js';
-import { allEnded } from '../../support/async.js';
+import { allEnded, Mutex } from '../../support/async.js';
 import { messageOf } from '../../support/errors.js';
-import { type Range, RangeSet } from '../../support/range.js';
+import { overlaps, type Range, RangeSet } from '../../support/range.js';
 import { type Component, ComponentError } from './component.js';
 import type { ComponentFault, FailedIo } from './wire.js';
 
@@ -22,6 +22,8 @@ export class ComponentState<C extends Component = Component> {
   /** Once set, the component is neither read nor written again: it may lack a write that its stripe has. */
   failure: DirectIoError | undefined;
   #unflushed = new RangeSet();
+  #untoldLoss: DirectIoError | undefined;
+  readonly #flushing = new Mutex();
   readonly #writers = new Set<C>();
   readonly #failedByIsWrite = new Map<boolean, { fault: ComponentFault; ranges: RangeSet }>();
 
@@ -63,8 +65,26 @@ export class ComponentState<C extends Component = Component> {
     this.#unflushed.add(range);
   }
 
+  /** For a commit, which also learns here of what `confirm` could not make stable. */
+  flush(): Promise<void> {
+    return this.#flushing.run(async () => {
+      await this.#flushWrites();
+      const loss = this.#untoldLoss;
+      this.#untoldLoss = undefined;
+      if (loss !== undefined) throw loss;
+    });
+  }
+
+  /** Fails unless the component still holds what was written to `range`. Only a flush tells of a restart. */
+  confirm(range: Range): Promise<void> {
+    return this.#flushing.run(async () => {
+      if (this.#unflushed.ranges.some((written) => overlaps(written, range))) await this.#flushWrites();
+      if (this.hasFailedWrite) throw this.failure;
+    });
+  }
+
   /** Writes that cannot be made stable have failed: their stripes may be torn although each of them succeeded. */
-  async flush(): Promise<void> {
+  async #flushWrites(): Promise<void> {
     const { ranges } = this.#unflushed;
     if (ranges.length === 0) return;
     this.#unflushed = new RangeSet();
@@ -73,7 +93,7 @@ export class ComponentState<C extends Component = Component> {
     try {
       await allEnded(writers.map((writer) => writer.flush()));
     } catch (error) {
-      throw ranges.map((range) => this.fail(error, range, true))[0];
+      [this.#untoldLoss] = ranges.map((range) => this.fail(error, range, true));
     }
   }
 

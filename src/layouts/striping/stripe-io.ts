@@ -124,6 +124,8 @@ export class StripeIo {
       await allEnded(untried.splice(0, lacking).map(fetch));
       if (slots[wanted] !== undefined) return;
     }
+    // A survivor that has lost an unstable write is at odds with the others, and together they would give nonsense.
+    await allEnded(slots.flatMap((bytes, slot) => (bytes ? columns.confirm(this.#transfer(slot, band, bytes)) : [])));
     recoverData(engine.code, dataWidth, slots, wanted, into);
   }
 

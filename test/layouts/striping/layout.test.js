@@ -70,6 +70,17 @@ t.test('a write that fails between data and parity', async (t) => {
   t.same(rig.server.inconsistentRows(), []);
 });
 
+t.test('nothing is rebuilt from a component that has lost an unstable write', async (t) => {
+  const { rig, model, layout } = await filled(RAID5);
+  await layout.write(at(70), random.bytes(10));
+  // Component 1 restarts, which only a flush can tell, and component 0 fails a read.
+  rig.server.components[1].write(6, model.subarray(70, 80));
+  rig.faultFor = (request) => failing('flush', [1])(request) ?? failing('read', [0])(request);
+  await t.rejects(readFrom(layout, 0, 64), { code: 'failed' });
+  rig.faultFor = () => undefined;
+  await t.rejects(layout.commit(), { code: 'failed' }, 'and the commit still learns of the loss');
+});
+
 t.test('sending a torn write again mends its parity, even if the report was lost', async (t) => {
   for (const failed of [1, 3]) {
     const { rig, layout } = await filled(RAID5);
