@@ -28,8 +28,17 @@ export async function timed(work, daemonPid) {
   return { seconds: (performance.now() - startedAt) / 1000, cpu: cpu() - cpuBefore, result };
 }
 
+export const dd = (...operands) => run('dd', ['bs=1M', 'status=none', ...operands], { timeout: 900_000 });
+
+/**
+ * A virtual machine may hand its free memory back to the host, and pays to use it again. Whichever side next filled the
+ * page cache would be charged for that, at up to two thirds of its rate.
+ */
+const touchFreeMemory = (bytes) => dd('if=/dev/zero', 'of=/dev/null', `bs=${bytes}`, 'count=1');
+
 /** One sample of throughput. */
 export async function moving(bytes, work, daemonPid) {
+  await touchFreeMemory(bytes + 512 * MiB);
   const { seconds, cpu } = await timed(work, daemonPid);
   return {
     value: bytes / MiB / seconds,
@@ -37,8 +46,6 @@ export async function moving(bytes, work, daemonPid) {
     memoryMiB: daemonPid && peakMemoryMiB(daemonPid),
   };
 }
-
-export const dd = (...operands) => run('dd', ['bs=1M', 'status=none', ...operands], { timeout: 900_000 });
 
 /** Each sample has a mount of its own, so that nothing comes from its caches. */
 export async function onFreshMount(source, options, work) {
