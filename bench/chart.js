@@ -1,7 +1,7 @@
 import { rounded } from './report.js';
 
 const ROW = 30;
-const LABELS = 470;
+const LABELS = 560;
 const TARGET_AT = 200;
 const LONGEST = 2 * TARGET_AT;
 
