@@ -97,6 +97,13 @@ export class Loan {
     for (const block of blocks) this.#uninitialised.delete(block);
   }
 
+  /** Keeps the blocks that are not part of the file from being reused, until the result is called. */
+  reserveUninitialised(): () => void {
+    const addresses = [...this.#uninitialised.values()];
+    this.pool.share(addresses);
+    return () => this.pool.release(addresses);
+  }
+
   /** Takes back all that lies outside the write segments among `held`. Says whether there was anything. */
   shrinkTo(held: readonly HeldSegment[]): boolean {
     const isHeld = (block: number): boolean =>

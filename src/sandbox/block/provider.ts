@@ -148,7 +148,10 @@ class BlockProvider implements LayoutProvider {
     this.#shrink(layout, layout.segments);
   }
 
+  /** Nothing keeps the client from the disk, so what it wrote stays there for a lease (RFC 5663, section 2.3.8). */
   fence(layout: HeldLayout): void {
+    const release = this.#loanByLayout.get(layout)?.reserveUninitialised();
+    if (release !== undefined) setTimeout(release, 1000 * this.host.mds.config.leaseSeconds).unref();
     this.#shrink(layout, []);
   }
 

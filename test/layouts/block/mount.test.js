@@ -157,3 +157,19 @@ t.test('once SEQUENCE has reported a revoked layout, nothing is written under it
   t.equal(String(await sandbox.readFile('file', 5000, 3)), 'new');
   await checkNothingStrayed(t, sandbox);
 });
+
+t.test('blocks written under a revoked layout are not reused before the client can know of it', async (t) => {
+  const sandbox = await useBlockSandbox(t);
+  const mount = await mountOn(t, sandbox);
+  const file = await open(mount.path('file'), 'w');
+  const uncached = await open(mount.path('file'), constants.O_RDONLY | constants.O_DIRECT);
+  const expected = Buffer.concat([Buffer.alloc(100), Buffer.alloc(MiB, 'new')]);
+  await file.write(expected, 100, MiB, 100);
+  await eventually('the write to reach the disk', async () => (await mount.status()).bytes.written.block > 0);
+  await sandbox.revoke('layout', 'file');
+  const { buffer } = await uncached.read(Buffer.alloc(4 * KiB), 0, 4 * KiB, 0);
+  await Promise.all([file.close(), uncached.close()]);
+  t.ok(buffer.equals(expected.subarray(0, 4 * KiB)), 'the rest of a partly written block is no poison');
+  t.ok(expected.equals(await sandbox.readFile('file')), 'the write is sent again');
+  await checkNothingStrayed(t, sandbox);
+});
