@@ -86,7 +86,11 @@ export class Descriptor {
    */
   async #append(request: WriteRequest): Promise<void> {
     const { inode, io } = this.file;
-    if (inode.freshMs === 0 && !io.hasUnsafeWrites) await this.remote.refresh(inode, this.hold.credential);
+    if (inode.freshMs === 0 && !io.hasUnsafeWrites) {
+      const before = inode.attributes;
+      await this.remote.refresh(inode, this.hold.credential);
+      this.remote.inodes.kernel.leaveToStat(inode, before);
+    }
     await this.#writeAt(io.size, request);
   }
 

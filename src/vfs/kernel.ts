@@ -1,10 +1,17 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Attributes } from '../nfs4/wire/attributes.js';
 import { type KernelCaches, ROOT_NODE } from './file-system.js';
 import type { Inode } from './inode.js';
 
+/** On seeing either change, the kernel drops a file's pages by itself. */
+const differInSizeOrTime = (a: Attributes, b: Attributes): boolean =>
+  a.size !== b.size || !isDeepStrictEqual(a.modifyTime, b.modifyTime);
+
 /**
  * Tells the kernel what it must forget. The kernel ignores the attributes in any reply that an invalidation has
- * overtaken, and would then read with an old size. So an invalidation waits for the reply that caused it, and an open
- * or a lock waits for every invalidation of its file.
+ * overtaken, and would then read with an old size. A reply can be overtaken until its caller next runs, which nothing
+ * reports. So a change that the kernel is about to hear of goes without an invalidation, and an open or a lock waits for
+ * every invalidation of its file.
  */
 export class Kernel {
   #caches: KernelCaches | undefined;
@@ -43,6 +50,16 @@ export class Kernel {
         inode,
         setImmediate(() => this.#sendScheduled(inode)),
       );
+  }
+
+  /**
+   * The kernel will get the attributes that have just replaced `before` ahead of its next read. Calls off the
+   * invalidation for that change, unless the kernel would keep stale pages without it. Gives whether none is due.
+   */
+  leaveToStat(inode: Inode, before: Attributes): boolean {
+    const hasPagesInUse = inode.file !== undefined && inode.hasPages;
+    if (!hasPagesInUse || differInSizeOrTime(before, inode.attributes)) this.#unschedule(inode);
+    return !this.#scheduled.has(inode);
   }
 
   /** Resolves when no invalidation of the inode that has been asked for is still to come. */

@@ -28,8 +28,13 @@ export async function getAttributes(
   const { file } = inode;
   if (descriptor === undefined && file?.hasFewUnsafeWrites) await file.io.flush();
   // While we write, the size that counts is ours, and every commit brings the rest.
-  if (inode.freshMs === 0 && !file?.io.hasUnsafeWrites)
+  if (inode.freshMs === 0 && !file?.io.hasUnsafeWrites) {
+    const before = inode.attributes;
     await remote.refresh(inode, descriptor?.hold.credential ?? credentialOf(caller));
+    const { kernel } = remote.inodes;
+    // A change that the kernel cannot see has left the size alone, so its invalidation may overtake this reply.
+    if (!kernel.leaveToStat(inode, before) && descriptor !== undefined) await kernel.settled(inode);
+  }
   return statOf(remote, inode);
 }
 

@@ -1,3 +1,4 @@
+import { constants } from 'node:fs';
 import t from 'tap';
 import { Slab } from '../../dist/support/slab.js';
 import {
@@ -50,14 +51,23 @@ t.test("our own write does not hide another client's from the next open", async 
   t.notOk((await mount.open('both')).keepCache);
 });
 
-t.test('with no attribute cache, a change shows at once and the kernel is told', async (t) => {
+t.test('with no attribute cache, a change shows at once, and the kernel is told unless it will ask', async (t) => {
   const mount = await useFileSystem(t, sandbox, NO_CACHE);
   await sandbox.writeFile('noac', 'one');
   const file = await mount.open('noac');
+  const appender = await mount.open('noac', O_WRONLY | O_APPEND);
   t.equal(await file.read(0, 1), 'o');
   await sandbox.writeFile('noac', 'three');
   t.match(await mount.fs.getattr(ROOT, file.node, file.handle), { statValidMs: 0, stat: { size: 5 } });
   t.equal(await file.read(), 'three', 'what came with the open is dropped');
+  await sandbox.writeFile('noac', 'eleven');
+  await appender.write('!');
+  await appender.sync();
+  t.equal(await file.read(), 'eleven!');
+  t.same(mount.invalidated.data, [], 'an invalidation would make the kernel ignore the new size');
+
+  await sandbox.writeFile('noac', 'seventeen');
+  await mount.fs.access(ROOT, file.node, constants.R_OK);
   await t.resolves(eventually('an invalidation', () => mount.invalidated.data.includes(file.node)));
 });
 

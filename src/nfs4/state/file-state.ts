@@ -109,7 +109,7 @@ export class FileState {
   forgetDelegation(): void {
     if (this.#delegation === undefined) return;
     this.#delegation = undefined;
-    this.context.exposed(this, 'attributes');
+    if (this.#returning === undefined) this.context.exposed(this, 'attributes');
     this.context.changed(this);
   }
 
@@ -120,8 +120,8 @@ export class FileState {
     const options = { lane: 'urgent', sameEpoch: true, noDelay: true } as const;
     await Promise.all(local.map((open) => open.send(Share.read, claim, [], options).catch(ignore)));
     await this.#giveBack(delegation, delegation.credential, when);
-    this.#returning = undefined;
     if (this.#delegation === delegation) this.forgetDelegation();
+    this.#returning = undefined;
   }
 
   #giveBack(grant: Grant, credential: Credential, when: 'now' | 'soon'): Promise<void> {
