@@ -103,7 +103,9 @@ export class LayoutSeeker {
           continue;
         }
         if (!isPassing(error)) return this.#refusalFor(offer, error);
-        if (isStateLost(error) || hasStatus(error, 'OLD_STATEID', 'BADLAYOUT')) await this.release();
+        // DELAY, unlike LAYOUTTRYLATER, also asks that what is held be left unused (RFC 8435, section 5.1.1).
+        const mustPause = hasStatus(error, 'DELAY') && this.#layout?.isEmpty === false;
+        if (mustPause || isStateLost(error) || hasStatus(error, 'OLD_STATEID', 'BADLAYOUT')) await this.release();
         // During grace the MDS would serve no I/O either.
         if (!hasStatus(error, 'GRACE') && ++failures >= (this.#avoidsMds ? TRIES.avoidingMds : TRIES.ordinary)) {
           return { reason: error instanceof GateClosed ? this.#whyClosed() : messageOf(error), isFinal: true };

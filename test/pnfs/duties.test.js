@@ -103,6 +103,40 @@ t.test('a write that fails during a bulk recall is reported before it is sent ag
   t.equal(await sandbox.sha256('failed'), sha256(Buffer.concat([data.subarray(0, 1), data])));
 });
 
+for (const [layout, otherBit, bit] of [
+  [FLEX, 16, 17],
+  [{ kind: 'block', autoSnapshot: false }, FILES_LAYOUT_BIT, 4],
+  [{ kind: 'scsi' }, FILES_LAYOUT_BIT, 4],
+]) {
+  t.test(`CB_RECALL_ANY takes a ${layout.kind} layout for writing by bit ${bit}`, async (t) => {
+    const { sandbox, mount, throughMds } = await useCluster(t, { layouts: [layout] });
+    const save = await useWriter(t, mount, 'recalled');
+    await save();
+    await sandbox.recallAny(0, [otherBit]);
+    t.equal((await mount.status()).recalls, 0);
+    await sandbox.recallAny(0, [bit]);
+    await eventually('the return', async () => (await sandbox.state()).layouts === 0);
+    await save();
+    t.same([(await mount.status()).recalls, await throughMds()], [1, 0]);
+    t.equal(await sandbox.sha256('recalled'), sha256(data));
+  });
+}
+
+for (const [status, returns] of Object.entries({ DELAY: 1, LAYOUTTRYLATER: 0 })) {
+  t.test(`${status} for a further segment ${returns ? 'ends' : 'allows'} the use of those held`, async (t) => {
+    const { sandbox, mount, served, throughMds } = await useCluster(t, {
+      layouts: [{ ...FLEX, segmentBytes: data.length }],
+    });
+    const save = await useWriter(t, mount, 'extended');
+    await save();
+    await sandbox.resetCounters();
+    await sandbox.inject('mds', { operation: 'layoutGet', status });
+    await save(data.length);
+    t.same([await served('layoutReturn'), await throughMds()], [returns, 0]);
+    t.equal(await sandbox.sha256('extended'), sha256(Buffer.concat([data, data])));
+  });
+}
+
 t.test('writes through the MDS are committed before the first LAYOUTGET', async (t) => {
   const { sandbox, mount, served } = await useCluster(t, { layouts: [FILES] }, 'smallfile=32k');
   const file = await open(mount.path('growing'), 'w');
