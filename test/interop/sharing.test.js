@@ -1,5 +1,6 @@
 /** One knfsd with block layouts, shared between users, between our mounts, and with the kernel's client. */
 import t from 'tap';
+import { useFileSystem } from '../support/file-system.js';
 import { useLab } from '../support/lab.js';
 import { useMount } from '../support/mount.js';
 import { Application, Fcntl, Flock, O_DIRECT, O_RDWR, O_SYNC, Seek } from '../support/posix/application.js';
@@ -130,6 +131,27 @@ t.test("locks exclude the kernel's client, and its locks exclude us", async (t) 
   await app.lock(theirs, 'read', 0, 0, Fcntl.waitLock);
   t.equal(String(await app.pread(theirs, 10, 0)), 'kernel');
   t.equal(await kernel, 'refused\n');
+});
+
+t.test('CB_NOTIFY_LOCK wakes a waiter', async (t) => {
+  await lab.exec('touch awaited');
+  const server = { host: lab.NFS_HOST, port: 2049, exportPath: lab.NFS_EXPORT };
+  const open = async () => (await useFileSystem(t, server)).open('awaited', O_RDWR);
+  const [holder, waiter] = [await open(), await open()];
+  await holder.lock('write');
+
+  // A waiter also asks again by itself. With its timers put off for a day, only the server can end the wait.
+  const { setTimeout } = globalThis;
+  t.capture(globalThis, 'setTimeout', (callback) => setTimeout(callback, 86_400_000).unref());
+  let isGranted = false;
+  const waiting = waiter.lock('write', { wait: new AbortController().signal }).then(() => {
+    isGranted = true;
+  });
+  await eventually('the server to queue the waiter', async () => (await lab.exec('cat /proc/locks')).includes('->'));
+  await holder.lock('unlock');
+  await eventually('the lock', () => isGranted);
+  await waiting;
+  t.equal(await holder.lock('read').catch((error) => error.errno), 'EAGAIN');
 });
 
 t.test('the cache options', async (t) => {
