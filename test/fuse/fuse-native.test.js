@@ -1,7 +1,9 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import t from 'tap';
 import { narrowIno, narrowUsage } from '../../dist/fuse/fuse-native/conversions.js';
 import { checkData } from '../support/data-checks.js';
-import { useMount } from '../support/mount.js';
+import { isMounted, useMount, useMountPoint } from '../support/mount.js';
 import { O_APPEND, O_RDWR, O_WRONLY, useApplication } from '../support/posix/application.js';
 import { runPosixChecks } from '../support/posix-checks.js';
 import { useSandbox } from '../support/sandbox.js';
@@ -46,6 +48,25 @@ t.test('two mounts take turns appending', async (t) => {
     await app.close(fd);
   }
   t.equal(await apps[0].readText('log'), '0,1,2,3,4,5,6,7,');
+});
+
+t.test('the file system outlasts the program that unmounts it, whose SIGCHLD libfuse could swallow', async (t) => {
+  const { home } = useMountPoint(t);
+  const watchedUnmount = `#!/bin/sh
+PATH=\${PATH#*:}
+"\${0##*/}" "$@" || exit
+sleep 0.3
+readlink /proc/$PPID/fd/* > "\${0%/*}/descriptors"
+exit 0
+`;
+  for (const name of ['umount', 'fusermount3']) writeFileSync(join(home, name), watchedUnmount, { mode: 0o755 });
+  const mount = await useMount(t, sandbox.source, [sandbox.mountOptions, 'frontend=fuse-native'], {
+    env: { ...env, PATH: `${home}:${process.env.PATH}` },
+  });
+  process.kill(mount.pid, 'SIGTERM');
+  await mount.hasEnded();
+  t.notOk(isMounted(mount.dir));
+  t.match(readFileSync(join(home, 'descriptors'), 'utf8'), /^\/dev\/fuse$/m);
 });
 
 t.test('what does not fit in 32 bits is not cut short', async (t) => {

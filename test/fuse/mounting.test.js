@@ -1,4 +1,5 @@
-import { existsSync, openSync, writeFileSync } from 'node:fs';
+import { existsSync, openSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { constants } from 'node:os';
 import { join } from 'node:path';
 import t from 'tap';
 import { mountFuse } from '../../dist/fuse/device/mount.js';
@@ -106,6 +107,20 @@ t.test('other descriptors are refused', async (t) => {
   await refused(t, serve(999), /not an open descriptor of \/dev\/fuse/);
   await refused(t, serve(openSync('/dev/null')), /not an open descriptor of \/dev\/fuse/);
   await refused(t, serve(openSync('/dev/fuse', 'r+')), /not a fresh FUSE mount/);
+});
+
+t.test("libfuse's threads, which get cancelled, take no SIGCHLD", async (t) => {
+  const threads = () => readdirSync('/proc/self/task');
+  const takesSignal = (thread) => {
+    const [, blocked] = /^SigBlk:\t(\w+)$/m.exec(readFileSync(`/proc/self/task/${thread}/status`, 'utf8'));
+    return ((BigInt(`0x${blocked}`) >> BigInt(constants.signals.SIGCHLD - 1)) & 1n) === 0n;
+  };
+  const earlier = threads();
+  await useFrontEnd(t, mountFuseNative);
+  const started = threads().filter((thread) => !earlier.includes(thread));
+  t.ok(started.length > 1, 'a loop and its workers');
+  t.same(started.filter(takesSignal), []);
+  t.ok(takesSignal(process.pid), 'the main thread still does');
 });
 
 t.test('fuse-native refuses what it cannot do', async (t) => {

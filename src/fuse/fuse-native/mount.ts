@@ -10,6 +10,7 @@ import type { Caller } from '../../vfs/file-system.js';
 import { errnoOf, type FrontEnd, type FuseOptions, isDescriptorPath } from '../front-end.js';
 import { optionString } from '../fusermount.js';
 import { checkMountPoint, OwnMount, openFuseDevice } from '../mounting.js';
+import { keepAliveDuring, startWithoutChildSignal } from './child-signal.js';
 import { type Callback, type Callbacks, createSession } from './library.js';
 import { createOperations, type Operation } from './operations.js';
 
@@ -104,7 +105,7 @@ export const mountFuseNative: FrontEnd = async (fileSystem, options) => {
   const callbacks = calls.callbacksFor(createOperations(fileSystem, mountingUser()));
   const session = createSession(mountPoint, callbacks, await libfuseOptions(options));
   const earlier = fuseDescriptors();
-  await promisify(session.mount.bind(session))().catch((error: unknown) => {
+  await startWithoutChildSignal(promisify(session.mount.bind(session))).catch((error: unknown) => {
     throw new UserError(
       `libfuse could not mount on ${mountPoint} (${messageOf(error)}).`,
       'Use a directory of your own that is not yet a mount point. An ordinary user needs fusermount (package fuse3).',
@@ -120,7 +121,7 @@ export const mountFuseNative: FrontEnd = async (fileSystem, options) => {
   const ended = deferred();
   async function stop(): Promise<void> {
     clearInterval(endCheck);
-    if (!hasEnded()) await mount.detach();
+    if (!hasEnded()) await keepAliveDuring(mountPoint, () => mount.detach());
     calls.refuseAll();
     session.unmount(ended.resolve);
   }
