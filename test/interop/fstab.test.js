@@ -5,7 +5,7 @@ import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import t from 'tap';
-import { daemonsOf, isRunning } from '../support/mount.js';
+import { BIN, daemonsOf, isRunning } from '../support/mount.js';
 import { useMountNamespace } from '../support/namespace.js';
 import { eventually } from '../support/process.js';
 import { useSandbox } from '../support/sandbox.js';
@@ -32,6 +32,12 @@ async function mounts() {
 }
 
 const asNobody = (...command) => inside('setpriv', ['--reuid=65534', '--regid=65534', '--clear-groups', ...command]);
+
+/** The checkout may lie where only its owner can go, so another user runs it from a bind mount. */
+const publicCheckout = join(home, 'checkout');
+await inside('mount', ['--bind', '--read-only', '--mkdir', join(BIN, '../..'), publicCheckout]);
+const PUBLIC_COMMAND = [process.execPath, join(publicCheckout, 'bin/pnfs-mount.js')];
+
 const SERVED = { code: 0, stdout: 'from the server' };
 const daemonPid = async () => JSON.parse((await inside('/sbin/pnfs-mount', ['status', dir, '--json'])).stdout).pid;
 
@@ -49,7 +55,7 @@ t.test('an nfs4 line works with only its type changed, and mount -a twice leaves
   t.match(mounted, { target: dir, source, options: /^rw,nosuid,nodev,noatime,.*allow_other/ });
   t.strictSame(others, []);
   t.match(await asNobody('cat', join(dir, 'hello')), SERVED, 'every user is served');
-  t.match(await asNobody('/sbin/pnfs-mount', 'status', dir), { code: 32, stderr: /mounted by user 0/ });
+  t.match(await asNobody(...PUBLIC_COMMAND, 'status', dir), { code: 32, stderr: /mounted by user 0/ });
   await unmount(t);
 });
 
