@@ -7,7 +7,7 @@ import type { Credential } from '../rpc/message.js';
 import { Condition, ignore, Mutex } from '../support/async.js';
 import { messageOf } from '../support/errors.js';
 import { KiB } from '../support/range.js';
-import type { Volume } from '../vfs/volume.js';
+import type { Volume } from '../vfs/inodes/volume.js';
 import * as xdr from '../xdr/index.js';
 import type { Context } from './context.js';
 import { Placement } from './placement.js';

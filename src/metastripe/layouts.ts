@@ -9,7 +9,7 @@ import { type FileHandle, fsidKey } from '../nfs4/wire/types.js';
 import { ignore } from '../support/async.js';
 import { now } from '../support/clock.js';
 import { messageOf } from '../support/errors.js';
-import type { Volume } from '../vfs/volume.js';
+import type { Volume } from '../vfs/inodes/volume.js';
 import { XdrError } from '../xdr/index.js';
 import type { Context } from './context.js';
 import { Layout, type LayoutWish } from './layout.js';

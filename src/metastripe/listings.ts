@@ -4,7 +4,7 @@ import { type Operations, op } from '../nfs4/wire/compound.js';
 import type { ArgsOf, Request } from '../nfs4/wire/operation.js';
 import type { FileHandle } from '../nfs4/wire/types.js';
 import { KiB, MiB } from '../support/range.js';
-import type { Volume } from '../vfs/volume.js';
+import type { Volume } from '../vfs/inodes/volume.js';
 import * as xdr from '../xdr/index.js';
 import type { Context } from './context.js';
 import type { Dispatcher, Route } from './dispatcher.js';

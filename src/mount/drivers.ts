@@ -1,7 +1,7 @@
 /** How each layout driver is made. The core loads one only when a file system offers its type. */
 import type { DriverContext, LayoutDriver, LayoutName } from '../pnfs/driver.js';
 import type { DriverSource } from '../pnfs/layout-types.js';
-import { IdMap } from '../vfs/id-map.js';
+import { IdMap } from '../vfs/inodes/id-map.js';
 import type { MountOptions } from './options/settings.js';
 import type { Storage } from './storage.js';
 

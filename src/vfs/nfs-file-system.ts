@@ -3,21 +3,21 @@ import type { StateCounts } from '../nfs4/state/client-state.js';
 import type { LayoutMap } from '../pnfs/router.js';
 import { ignore, within } from '../support/async.js';
 import { ErrnoError } from '../support/errors.js';
-import { DirectoryReader } from './directory-reader.js';
-import { findExport } from './export-root.js';
+import { checkAccess, getAttributes, readLink, setAttributes, usageOf } from './attributes/metadata.js';
+import { getXattr, listXattrs, removeXattr, setXattr } from './attributes/xattrs.js';
 import type * as fs from './file-system.js';
 import { type Caller, type HandleId, type NodeId, ROOT_NODE } from './file-system.js';
-import type { Inode, Place } from './inode.js';
-import { requireLocksOf, setLock, testLock, unlockAll } from './locking.js';
-import { checkAccess, getAttributes, readLink, setAttributes, usageOf } from './metadata.js';
-import { NameServer, type NewObject } from './name-server.js';
-import { Names } from './names.js';
-import { Namespace } from './namespace.js';
-import { OpenFiles } from './open-files.js';
-import { copyRange, fallocate, seek } from './ranges.js';
-import { credentialOf, type FileSystemParts, Remote } from './remote.js';
-import { statOf } from './stat.js';
-import { getXattr, listXattrs, removeXattr, setXattr } from './xattrs.js';
+import { DescriptorTable } from './files/descriptor-table.js';
+import { requireLocksOf, setLock, testLock, unlockAll } from './files/locking.js';
+import { copyRange, fallocate, seek } from './files/ranges.js';
+import type { Inode, Place } from './inodes/inode.js';
+import { statOf } from './inodes/stat.js';
+import { DirectoryReader } from './names/directory-reader.js';
+import { DirectoryWriter } from './names/directory-writer.js';
+import { Resolver } from './names/resolver.js';
+import { findExport } from './server/export-root.js';
+import { NameRequests, type NewObject } from './server/name-requests.js';
+import { credentialOf, type FileSystemParts, Server } from './server/server.js';
 
 export interface FileSystemCounts extends StateCounts {
   readonly inodes: number;
@@ -34,25 +34,25 @@ const SPECIAL_KINDS = new Map<number, 'block' | 'character' | 'fifo' | 'socket'>
 
 /** An export of an NFSv4.1 or 4.2 server, as a POSIX file system. docs/semantics.md says what holds. */
 export class NfsFileSystem implements fs.FileSystem {
-  readonly #remote: Remote;
-  readonly #names: Names;
-  readonly #namespace: Namespace;
-  readonly #files: OpenFiles;
+  readonly #server: Server;
+  readonly #names: Resolver;
+  readonly #writer: DirectoryWriter;
+  readonly #files: DescriptorTable;
   readonly #readersByHandle = new Map<HandleId, DirectoryReader>();
   #lastHandle = 0;
 
-  private constructor(remote: Remote) {
-    this.#remote = remote;
-    this.#names = new Names(remote, new NameServer(remote));
-    this.#namespace = new Namespace(remote, this.#names);
-    this.#files = new OpenFiles(remote, this.#names, this.#namespace, () => ++this.#lastHandle);
+  private constructor(server: Server) {
+    this.#server = server;
+    this.#names = new Resolver(server, new NameRequests(server));
+    this.#writer = new DirectoryWriter(server, this.#names);
+    this.#files = new DescriptorTable(server, this.#names, this.#writer, () => ++this.#lastHandle);
   }
 
   /** Fails with the server's Nfs4Error, or with ENOTDIR. */
   static async open(parts: FileSystemParts, exportPath: string): Promise<NfsFileSystem> {
-    const remote = new Remote(parts);
-    await findExport(remote, exportPath);
-    return new NfsFileSystem(remote);
+    const server = new Server(parts);
+    await findExport(server, exportPath);
+    return new NfsFileSystem(server);
   }
 
   /**
@@ -60,7 +60,7 @@ export class NfsFileSystem implements fs.FileSystem {
    * writes, or still hold some that are not safe. Never rejects.
    */
   async shutdown(limitMs: number): Promise<string[]> {
-    const { client, state } = this.#remote;
+    const { client, state } = this.#server;
     const done = this.#files.releaseAll().then(() => state.returnAll());
     // State runs out with the lease, so only data is worth waiting for a silent server.
     if (!client.isConnected && !this.#files.hasUnsafeWrites) return this.unsavedFiles();
@@ -78,7 +78,7 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   counts(): FileSystemCounts {
-    const { inodes, state } = this.#remote;
+    const { inodes, state } = this.#server;
     return { inodes: inodes.size, handles: this.#files.size + this.#readersByHandle.size, ...state.counts() };
   }
 
@@ -111,7 +111,7 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   attachKernel(caches: fs.KernelCaches): void {
-    this.#remote.inodes.kernel.attach(caches);
+    this.#server.inodes.kernel.attach(caches);
   }
 
   async lookup(caller: Caller, parent: NodeId, name: Buffer): Promise<fs.Entry | fs.Absence> {
@@ -119,25 +119,25 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   forget(node: NodeId, references: number): void {
-    this.#remote.inodes.forget(node, references);
+    this.#server.inodes.forget(node, references);
   }
 
   async getattr(caller: Caller, node: NodeId, handle?: HandleId): Promise<fs.CachedStat> {
-    return getAttributes(this.#remote, caller, this.#inode(node), this.#files.find(handle));
+    return getAttributes(this.#server, caller, this.#inode(node), this.#files.find(handle));
   }
 
   async setattr(caller: Caller, node: NodeId, changes: fs.StatChanges, handle?: HandleId): Promise<fs.CachedStat> {
     const inode = this.#inode(node);
-    await setAttributes(this.#remote, credentialOf(caller), inode, changes, this.#files.find(handle));
-    return statOf(this.#remote, inode);
+    await setAttributes(this.#server, credentialOf(caller), inode, changes, this.#files.find(handle));
+    return statOf(this.#server, inode);
   }
 
   async access(caller: Caller, node: NodeId, mask: number): Promise<void> {
-    return checkAccess(this.#remote, caller, this.#inode(node), mask);
+    return checkAccess(this.#server, caller, this.#inode(node), mask);
   }
 
   async statfs(caller: Caller, node: NodeId): Promise<fs.Usage> {
-    return usageOf(this.#remote, caller, this.#inode(node));
+    return usageOf(this.#server, caller, this.#inode(node));
   }
 
   mkdir(caller: Caller, parent: NodeId, name: Buffer, mode: number): Promise<fs.Entry> {
@@ -157,15 +157,15 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   async readlink(caller: Caller, node: NodeId): Promise<Buffer> {
-    return readLink(this.#remote, caller, this.#inode(node));
+    return readLink(this.#server, caller, this.#inode(node));
   }
 
   async link(caller: Caller, node: NodeId, newParent: NodeId, newName: Buffer): Promise<fs.Entry> {
-    return this.#namespace.link(this.#inode(node), this.#place(newParent, newName), credentialOf(caller));
+    return this.#writer.link(this.#inode(node), this.#place(newParent, newName), credentialOf(caller));
   }
 
   async unlink(caller: Caller, parent: NodeId, name: Buffer): Promise<void> {
-    return this.#namespace.remove(this.#place(parent, name), credentialOf(caller));
+    return this.#writer.remove(this.#place(parent, name), credentialOf(caller));
   }
 
   /** One operation removes both files and directories. The kernel has checked which this is. */
@@ -182,11 +182,11 @@ export class NfsFileSystem implements fs.FileSystem {
     flags: number,
   ): Promise<void> {
     if (flags !== 0) throw new ErrnoError('EINVAL', 'NFS can neither exchange names nor refuse to replace one');
-    return this.#namespace.rename(this.#place(parent, name), this.#place(newParent, newName), credentialOf(caller));
+    return this.#writer.rename(this.#place(parent, name), this.#place(newParent, newName), credentialOf(caller));
   }
 
   async opendir(caller: Caller, node: NodeId): Promise<HandleId> {
-    const reader = await DirectoryReader.open(this.#remote, this.#names, this.#inode(node), credentialOf(caller));
+    const reader = await DirectoryReader.open(this.#server, this.#names, this.#inode(node), credentialOf(caller));
     this.#readersByHandle.set(++this.#lastHandle, reader);
     return this.#lastHandle;
   }
@@ -238,7 +238,7 @@ export class NfsFileSystem implements fs.FileSystem {
     try {
       if (descriptor.hold.canWrite) await descriptor.sync();
     } finally {
-      if (lockOwner !== undefined) await unlockAll(this.#remote, descriptor, lockOwner);
+      if (lockOwner !== undefined) await unlockAll(this.#server, descriptor, lockOwner);
     }
   }
 
@@ -252,43 +252,43 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   async testLock(handle: HandleId, request: fs.LockRequest): Promise<fs.Lock | undefined> {
-    return testLock(this.#remote, this.#files.get(handle), request);
+    return testLock(this.#server, this.#files.get(handle), request);
   }
 
   async setLock(handle: HandleId, request: fs.LockRequest, wait?: AbortSignal): Promise<void> {
-    return setLock(this.#remote, this.#files.get(handle), request, wait);
+    return setLock(this.#server, this.#files.get(handle), request, wait);
   }
 
   async fallocate(handle: HandleId, mode: number, offset: number, length: number): Promise<void> {
-    return fallocate(this.#remote, this.#files.get(handle), mode, offset, length);
+    return fallocate(this.#server, this.#files.get(handle), mode, offset, length);
   }
 
   async seek(handle: HandleId, offset: number, what: 'data' | 'hole'): Promise<number> {
-    return seek(this.#remote, this.#files.get(handle), offset, what);
+    return seek(this.#server, this.#files.get(handle), offset, what);
   }
 
   async copyRange(request: fs.CopyRequest): Promise<number> {
-    return copyRange(this.#remote, this.#files.get(request.from), this.#files.get(request.to), request);
+    return copyRange(this.#server, this.#files.get(request.from), this.#files.get(request.to), request);
   }
 
   async getxattr(caller: Caller, node: NodeId, name: Buffer): Promise<Buffer> {
-    return getXattr(this.#remote, caller, this.#inode(node), name);
+    return getXattr(this.#server, caller, this.#inode(node), name);
   }
 
   async setxattr(caller: Caller, node: NodeId, name: Buffer, value: Buffer, flags: number): Promise<void> {
-    return setXattr(this.#remote, caller, this.#inode(node), name, value, flags);
+    return setXattr(this.#server, caller, this.#inode(node), name, value, flags);
   }
 
   async listxattr(caller: Caller, node: NodeId): Promise<Buffer[]> {
-    return listXattrs(this.#remote, caller, this.#inode(node));
+    return listXattrs(this.#server, caller, this.#inode(node));
   }
 
   async removexattr(caller: Caller, node: NodeId, name: Buffer): Promise<void> {
-    return removeXattr(this.#remote, caller, this.#inode(node), name);
+    return removeXattr(this.#server, caller, this.#inode(node), name);
   }
 
   #inode(node: NodeId): Inode {
-    return this.#remote.inodes.get(node);
+    return this.#server.inodes.get(node);
   }
 
   #place(parent: NodeId, name: Buffer): Place {
@@ -296,6 +296,6 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   async #make(caller: Caller, parent: NodeId, name: Buffer, object: NewObject, mode: number): Promise<fs.Entry> {
-    return this.#namespace.make(this.#place(parent, name), object, mode, credentialOf(caller));
+    return this.#writer.make(this.#place(parent, name), object, mode, credentialOf(caller));
   }
 }

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { IdMap, NOBODY } from '../../dist/vfs/id-map.js';
+import { IdMap, NOBODY } from '../../dist/vfs/inodes/id-map.js';
 import { outcome, useFileSystem } from '../support/file-system.js';
 import { useSandbox } from '../support/sandbox.js';
 

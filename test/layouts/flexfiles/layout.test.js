@@ -4,7 +4,7 @@ import * as wire from '../../../dist/layouts/flexfiles/wire.js';
 import { Status as Status3 } from '../../../dist/nfs3/wire.js';
 import { statusName } from '../../../dist/nfs4/wire/status.js';
 import { ANONYMOUS_STATEID } from '../../../dist/nfs4/wire/types.js';
-import { IdMap } from '../../../dist/vfs/id-map.js';
+import { IdMap } from '../../../dist/vfs/inodes/id-map.js';
 import * as xdr from '../../../dist/xdr/index.js';
 import { eventually } from '../../support/process.js';
 import { seeded } from '../../support/random.js';

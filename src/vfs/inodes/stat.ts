@@ -1,10 +1,10 @@
 import { constants } from 'node:fs';
-import type { FileType } from '../nfs4/wire/types.js';
-import { KiB } from '../support/range.js';
-import type { CachedStat, Timestamp } from './file-system.js';
-import { PERMISSION_BITS } from './flags.js';
+import type { FileType } from '../../nfs4/wire/types.js';
+import { KiB } from '../../support/range.js';
+import type { CachedStat, Timestamp } from '../file-system.js';
+import { PERMISSION_BITS } from '../flags.js';
+import type { Server } from '../server/server.js';
 import type { Inode } from './inode.js';
-import type { Remote } from './remote.js';
 
 export const MODE_BY_TYPE: Readonly<Record<FileType, number>> = {
   file: constants.S_IFREG,
@@ -26,7 +26,7 @@ const EPOCH: Timestamp = { seconds: 0n, nanoseconds: 0 };
 const bounded = (size: number): number => Math.min(size, Number.MAX_SAFE_INTEGER);
 
 /** The inode as the application should see it now. Its owners must have been learnt. */
-export function cachedStat({ ids, options }: Remote, inode: Inode): CachedStat {
+export function cachedStat({ ids, options }: Server, inode: Inode): CachedStat {
   const { attributes, file } = inode;
   const { mode = 0, links = 1, size = 0, spaceUsed = size } = attributes;
   const isDirty = file?.io.hasUnsafeWrites === true;
@@ -48,7 +48,7 @@ export function cachedStat({ ids, options }: Remote, inode: Inode): CachedStat {
   return { stat, statValidMs: isDirty ? 0 : inode.freshMs };
 }
 
-export async function statOf(remote: Remote, inode: Inode): Promise<CachedStat> {
-  if (!remote.ids.knows(inode.attributes)) await remote.ids.learn(inode.attributes);
-  return cachedStat(remote, inode);
+export async function statOf(server: Server, inode: Inode): Promise<CachedStat> {
+  if (!server.ids.knows(inode.attributes)) await server.ids.learn(inode.attributes);
+  return cachedStat(server, inode);
 }

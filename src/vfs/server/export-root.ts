@@ -1,11 +1,11 @@
-import type { Nfs4Client } from '../nfs4/client.js';
-import { hasStatus } from '../nfs4/errors.js';
-import { op } from '../nfs4/wire/compound.js';
-import type { FileHandle } from '../nfs4/wire/types.js';
-import { now } from '../support/clock.js';
-import { ErrnoError } from '../support/errors.js';
-import type { Inode } from './inode.js';
-import { GET_STAT, type Remote } from './remote.js';
+import type { Nfs4Client } from '../../nfs4/client.js';
+import { hasStatus } from '../../nfs4/errors.js';
+import { op } from '../../nfs4/wire/compound.js';
+import type { FileHandle } from '../../nfs4/wire/types.js';
+import { now } from '../../support/clock.js';
+import { ErrnoError } from '../../support/errors.js';
+import type { Inode } from '../inodes/inode.js';
+import { GET_STAT, type Server } from './server.js';
 
 /** SEQUENCE, PUTFH and GETFH. */
 const OTHER_OPERATIONS = 3;
@@ -24,16 +24,16 @@ const namesIn = (path: Buffer): string[] =>
  * Walks from the server's root to the export (RFC 5661, section 7). As on Linux, symbolic links are followed, and an
  * absolute one starts again at the server's root.
  */
-export async function findExport(remote: Remote, path: string): Promise<Inode> {
-  const { client } = remote;
+export async function findExport(server: Server, path: string): Promise<Inode> {
+  const { client } = server;
   let names = namesIn(Buffer.from(path));
   for (let links = 0; links <= MAX_LINKS; links++) {
     const { fileHandle, depth } = await walk(client, names);
     const sentAt = now();
     const [, attributes] = await client.call([op.putFh(fileHandle), GET_STAT]);
     if (attributes.type === 'directory' && depth === names.length) {
-      const root = remote.inodes.intern(fileHandle, { attributes, sentAt });
-      await remote.traitsOf(root, client.options.identity.credential);
+      const root = server.inodes.intern(fileHandle, { attributes, sentAt });
+      await server.traitsOf(root, client.options.identity.credential);
       return root;
     }
     if (attributes.type !== 'symlink') throw new ErrnoError('ENOTDIR', `${path} is not a directory`);

@@ -1,11 +1,11 @@
-import { type Operations, op } from '../nfs4/wire/compound.js';
-import { optional, type Request, type ResultOf } from '../nfs4/wire/operation.js';
-import { CURRENT_STATEID } from '../nfs4/wire/types.js';
-import { KiB, MiB } from '../support/range.js';
-import { PAGE } from '../support/slab.js';
-import type { Inode } from './inode.js';
-import type { FileSystemParts } from './remote.js';
-import type { VolumeTraits } from './volume.js';
+import { type Operations, op } from '../../nfs4/wire/compound.js';
+import { optional, type Request, type ResultOf } from '../../nfs4/wire/operation.js';
+import { CURRENT_STATEID } from '../../nfs4/wire/types.js';
+import { KiB, MiB } from '../../support/range.js';
+import { PAGE } from '../../support/slab.js';
+import type { Inode } from '../inodes/inode.js';
+import type { VolumeTraits } from '../inodes/volume.js';
+import type { FileSystemParts } from '../server/server.js';
 
 const MAX_FILE = 64 * KiB;
 const MAX_TOTAL = 8 * MiB;

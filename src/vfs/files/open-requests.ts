@@ -1,22 +1,22 @@
 /** Gets the server's leave to use a file: by its handle, or by creating it. */
 import { randomBytes } from 'node:crypto';
 import { constants } from 'node:fs';
-import { hasStatus, mayBeOwnDoing } from '../nfs4/errors.js';
-import { principalKey } from '../nfs4/state/context.js';
-import type { Hold } from '../nfs4/state/hold.js';
-import { type Attributes, bitOf, maskOf, STAT_MASK } from '../nfs4/wire/attributes.js';
-import { op } from '../nfs4/wire/compound.js';
-import { Access } from '../nfs4/wire/file-operations.js';
-import { optional } from '../nfs4/wire/operation.js';
-import { Share } from '../nfs4/wire/state-operations.js';
-import type { Credential } from '../rpc/message.js';
-import { now } from '../support/clock.js';
-import { ErrnoError } from '../support/errors.js';
-import { FMODE_EXEC, PERMISSION_BITS, shareOf } from './flags.js';
-import type { Inode, Place } from './inode.js';
-import type { Names } from './names.js';
-import { GET_ACCESS, GET_STAT, type Remote } from './remote.js';
-import { supports, type VolumeTraits } from './volume.js';
+import { hasStatus, mayBeOwnDoing } from '../../nfs4/errors.js';
+import { principalKey } from '../../nfs4/state/context.js';
+import type { Hold } from '../../nfs4/state/hold.js';
+import { type Attributes, bitOf, maskOf, STAT_MASK } from '../../nfs4/wire/attributes.js';
+import { op } from '../../nfs4/wire/compound.js';
+import { Access } from '../../nfs4/wire/file-operations.js';
+import { optional } from '../../nfs4/wire/operation.js';
+import { Share } from '../../nfs4/wire/state-operations.js';
+import type { Credential } from '../../rpc/message.js';
+import { now } from '../../support/clock.js';
+import { ErrnoError } from '../../support/errors.js';
+import { FMODE_EXEC, PERMISSION_BITS, shareOf } from '../flags.js';
+import type { Inode, Place } from '../inodes/inode.js';
+import { supports, type VolumeTraits } from '../inodes/volume.js';
+import type { Resolver } from '../names/resolver.js';
+import { GET_ACCESS, GET_STAT, type Server } from '../server/server.js';
 
 export interface Opening {
   readonly hold: Hold;
@@ -37,8 +37,8 @@ function isAllowed(flags: number, granted: number): boolean {
 
 /** Revalidates the attributes, as close-to-open consistency needs, unless a delegation vouches for them. */
 export async function openExisting(
-  remote: Remote,
-  names: Names,
+  server: Server,
+  names: Resolver,
   inode: Inode,
   traits: VolumeTraits,
   flags: number,
@@ -47,26 +47,26 @@ export async function openExisting(
   const share = shareOf(flags);
   const principal = principalKey(credential);
   if (share === Share.read && isAllowed(flags, inode.accessOf(principal) ?? 0)) {
-    const hold = remote.state.openLocally(inode.fileHandle, credential);
+    const hold = server.state.openLocally(inode.fileHandle, credential);
     if (hold !== undefined) return { hold };
   }
 
   const sentAt = now();
   const version = inode.file?.io.version;
-  const read = share === Share.read && !(flags & constants.O_DIRECT) ? remote.smallFiles.requestFor(inode, traits) : [];
+  const read = share === Share.read && !(flags & constants.O_DIRECT) ? server.smallFiles.requestFor(inode, traits) : [];
   const after = [optional(statRequestOf(traits)), optional(GET_ACCESS), ...read] as const;
-  const opening = remote.state.open(inode.fileHandle, credential, share, after);
-  const [hold, [attributes, access, contents]] = await remote.watching(inode, opening);
+  const opening = server.state.open(inode.fileHandle, credential, share, after);
+  const [hold, [attributes, access, contents]] = await server.watching(inode, opening);
   try {
     if (attributes === undefined) inode.expire();
     else inode.observe({ attributes, sentAt });
     if (access !== undefined) inode.noteAccess(principal, access.granted, sentAt);
-    if (!isAllowed(flags, access?.granted ?? (await remote.refresh(inode, credential)))) throw new ErrnoError('EACCES');
+    if (!isAllowed(flags, access?.granted ?? (await server.refresh(inode, credential)))) throw new ErrnoError('EACCES');
     // Somebody's open keeps a removed file alive, but its name has gone or is another file's now.
     const isRemoved = attributes?.links === 0 && inode.file?.descriptors.size === 0;
     // ESTALE makes the kernel walk the path again.
     if (isRemoved || (await names.hasMoved(inode, credential))) {
-      remote.inodes.noteStale(inode);
+      server.inodes.noteStale(inode);
       throw new ErrnoError('ESTALE');
     }
   } catch (error) {
@@ -75,7 +75,7 @@ export async function openExisting(
   }
   if (contents === undefined) return { hold };
 
-  remote.pnfs.statistics.countBytes('read', 'mds', contents.data.length);
+  server.pnfs.statistics.countBytes('read', 'mds', contents.data.length);
   const isWhole = contents.data.length === inode.attributes.size && attributes?.change === inode.attributes.change;
   const isUndisturbed = version === inode.file?.io.version && !inode.file?.io.hasUnsafeWrites;
   return { hold, contents: isWhole && isUndisturbed ? contents.data : undefined };
@@ -83,23 +83,23 @@ export async function openExisting(
 
 /** The inode comes pinned. Without O_EXCL, the file may turn out to exist already. */
 export async function openNew(
-  remote: Remote,
-  names: Names,
+  server: Server,
+  names: Resolver,
   place: Place,
   { mode, flags }: { mode: number; flags: number },
   credential: Credential,
 ): Promise<Opening & { inode: Inode }> {
-  const traits = await remote.traitsOf(place.parent, credential);
-  const layoutHint = supports(traits, 'layoutHint') ? await remote.pnfs.creationHint(traits) : undefined;
+  const traits = await server.traitsOf(place.parent, credential);
+  const layoutHint = supports(traits, 'layoutHint') ? await server.pnfs.creationHint(traits) : undefined;
 
-  function send(attributes: Attributes): ReturnType<Names['server']['open']> {
+  function send(attributes: Attributes): ReturnType<Resolver['requests']['open']> {
     const [create, later] =
       flags & constants.O_EXCL ? exclusiveCreation(attributes, traits) : [{ kind: 'unchecked', attributes } as const];
-    const open = remote.state.openByName(place.name, credential, shareOf(flags), create);
-    return names.server.open(place, open, statRequestOf(traits), later).catch((error: unknown) => {
+    const open = server.state.openByName(place.name, credential, shareOf(flags), create);
+    return names.requests.open(place, open, statRequestOf(traits), later).catch((error: unknown) => {
       // An earlier copy that made the file has also replaced the verifier by which the server would have known it.
       if (!mayBeOwnDoing(error, 'EXIST')) throw error;
-      return names.server
+      return names.requests
         .open(place, open.retrace(), statRequestOf(traits), undefined)
         .catch(() => Promise.reject(error));
     });

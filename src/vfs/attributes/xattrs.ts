@@ -1,16 +1,16 @@
 /** Extended attributes: those of the `user` namespace (RFC 8276), and the ACL in the form that nfs4_getfacl(1) reads. */
-import { maskOf } from '../nfs4/wire/attributes.js';
-import { op } from '../nfs4/wire/compound.js';
-import { ANONYMOUS_STATEID, ace, MAX_XATTR } from '../nfs4/wire/types.js';
-import type { Credential } from '../rpc/message.js';
-import { now } from '../support/clock.js';
-import { ErrnoError } from '../support/errors.js';
-import * as xdr from '../xdr/index.js';
-import type { Caller } from './file-system.js';
-import { XATTR_CREATE, XATTR_REPLACE } from './flags.js';
-import type { Inode } from './inode.js';
-import { credentialOf, type Remote } from './remote.js';
-import { supports, type VolumeTraits } from './volume.js';
+import { maskOf } from '../../nfs4/wire/attributes.js';
+import { op } from '../../nfs4/wire/compound.js';
+import { ANONYMOUS_STATEID, ace, MAX_XATTR } from '../../nfs4/wire/types.js';
+import type { Credential } from '../../rpc/message.js';
+import { now } from '../../support/clock.js';
+import { ErrnoError } from '../../support/errors.js';
+import * as xdr from '../../xdr/index.js';
+import type { Caller } from '../file-system.js';
+import { XATTR_CREATE, XATTR_REPLACE } from '../flags.js';
+import type { Inode } from '../inodes/inode.js';
+import { supports, type VolumeTraits } from '../inodes/volume.js';
+import { credentialOf, type Server } from '../server/server.js';
 
 const USER_PREFIX = Buffer.from('user.');
 const ACL_NAME = Buffer.from('system.nfs4_acl');
@@ -21,7 +21,7 @@ const hasAcls = (traits: VolumeTraits): boolean => supports(traits, 'acl') && tr
 
 /** `key` is the name on the wire, or undefined for the ACL. Other namespaces cost no request. */
 async function resolve(
-  remote: Remote,
+  server: Server,
   caller: Caller,
   inode: Inode,
   name: Buffer,
@@ -30,51 +30,51 @@ async function resolve(
   if (!isUser && !name.equals(ACL_NAME)) throw new ErrnoError('EOPNOTSUPP');
   if (name.length === USER_PREFIX.length) throw new ErrnoError('EINVAL');
   const credential = credentialOf(caller);
-  const traits = await remote.traitsOf(inode, credential);
+  const traits = await server.traitsOf(inode, credential);
   if (!(isUser ? traits.hasXattrs : hasAcls(traits))) throw new ErrnoError('EOPNOTSUPP');
   return { credential, key: isUser ? name.subarray(USER_PREFIX.length) : undefined };
 }
 
-export async function getXattr(remote: Remote, caller: Caller, inode: Inode, name: Buffer): Promise<Buffer> {
-  const { credential, key } = await resolve(remote, caller, inode, name);
-  if (key !== undefined) return (await remote.call(inode, [op.getXattr(key)], { credential }))[0];
-  const [attributes] = await remote.call(inode, [op.getAttr(maskOf('acl'))], { credential });
+export async function getXattr(server: Server, caller: Caller, inode: Inode, name: Buffer): Promise<Buffer> {
+  const { credential, key } = await resolve(server, caller, inode, name);
+  if (key !== undefined) return (await server.call(inode, [op.getXattr(key)], { credential }))[0];
+  const [attributes] = await server.call(inode, [op.getAttr(maskOf('acl'))], { credential });
   if (attributes.acl === undefined) throw new ErrnoError('EOPNOTSUPP');
   return xdr.encode(acl, attributes.acl);
 }
 
 export async function setXattr(
-  remote: Remote,
+  server: Server,
   caller: Caller,
   inode: Inode,
   name: Buffer,
   value: Buffer,
   flags: number,
 ): Promise<void> {
-  const { credential, key } = await resolve(remote, caller, inode, name);
-  remote.requireWritable();
+  const { credential, key } = await resolve(server, caller, inode, name);
+  server.requireWritable();
   if (value.length > MAX_XATTR) throw new ErrnoError('E2BIG');
-  if (key === undefined) return setAcl(remote, inode, value, credential);
+  if (key === undefined) return setAcl(server, inode, value, credential);
   const how = flags & XATTR_CREATE ? 'create' : flags & XATTR_REPLACE ? 'replace' : 'either';
-  await remote.change(inode, op.setXattr({ how, name: key, value }), credential);
+  await server.change(inode, op.setXattr({ how, name: key, value }), credential);
 }
 
-export async function removeXattr(remote: Remote, caller: Caller, inode: Inode, name: Buffer): Promise<void> {
-  const { credential, key } = await resolve(remote, caller, inode, name);
-  remote.requireWritable();
+export async function removeXattr(server: Server, caller: Caller, inode: Inode, name: Buffer): Promise<void> {
+  const { credential, key } = await resolve(server, caller, inode, name);
+  server.requireWritable();
   if (key === undefined) throw new ErrnoError('EINVAL', 'a file always has an ACL');
-  await remote.change(inode, op.removeXattr(key), credential);
+  await server.change(inode, op.removeXattr(key), credential);
 }
 
-export async function listXattrs(remote: Remote, caller: Caller, inode: Inode): Promise<Buffer[]> {
+export async function listXattrs(server: Server, caller: Caller, inode: Inode): Promise<Buffer[]> {
   if (inode.type !== 'file' && !inode.isDirectory) return [];
   const credential = credentialOf(caller);
-  const traits = await remote.traitsOf(inode, credential);
+  const traits = await server.traitsOf(inode, credential);
   const names = hasAcls(traits) ? [ACL_NAME] : [];
   let bytes = 0;
   for (let cookie = 0n, isOver = !traits.hasXattrs; !isOver; ) {
-    const maxBytes = Math.min(MAX_XATTR, remote.client.maxIo.read);
-    const [page] = await remote.call(inode, [op.listXattrs({ cookie, maxBytes })], { credential });
+    const maxBytes = Math.min(MAX_XATTR, server.client.maxIo.read);
+    const [page] = await server.call(inode, [op.listXattrs({ cookie, maxBytes })], { credential });
     if (page.names.length === 0 && !page.eof) throw new ErrnoError('EIO', 'the list of attributes has no end');
     for (const key of page.names) {
       bytes += USER_PREFIX.length + key.length + 1;
@@ -86,7 +86,7 @@ export async function listXattrs(remote: Remote, caller: Caller, inode: Inode): 
   return names;
 }
 
-async function setAcl(remote: Remote, inode: Inode, value: Buffer, credential: Credential): Promise<void> {
+async function setAcl(server: Server, inode: Inode, value: Buffer, credential: Credential): Promise<void> {
   let entries: xdr.Infer<typeof acl>;
   try {
     entries = xdr.decode(acl, value);
@@ -94,7 +94,7 @@ async function setAcl(remote: Remote, inode: Inode, value: Buffer, credential: C
     throw new ErrnoError('EINVAL', 'that is no NFSv4 ACL', { cause });
   }
   await inode.file?.io.flush();
-  await remote.change(inode, op.setAttr({ stateid: ANONYMOUS_STATEID, attributes: { acl: entries } }), credential);
+  await server.change(inode, op.setAttr({ stateid: ANONYMOUS_STATEID, attributes: { acl: entries } }), credential);
   inode.forgetAccess(now());
-  await remote.inodes.kernel.invalidateStat(inode);
+  await server.inodes.kernel.invalidateStat(inode);
 }

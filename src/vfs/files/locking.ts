@@ -1,14 +1,14 @@
 /** fcntl(2) and flock(2) locks, with the caches brought in line around them (RFC 5661, section 10.3.2). */
-import type { Locker } from '../nfs4/state/file-locks.js';
-import type { RangeLock } from '../nfs4/state/lock-ranges.js';
-import { ignore } from '../support/async.js';
-import { ErrnoError } from '../support/errors.js';
-import { type Range, WHOLE_FILE } from '../support/range.js';
+import type { Locker } from '../../nfs4/state/file-locks.js';
+import type { RangeLock } from '../../nfs4/state/lock-ranges.js';
+import { ignore } from '../../support/async.js';
+import { ErrnoError } from '../../support/errors.js';
+import { type Range, WHOLE_FILE } from '../../support/range.js';
+import type { Caller, Lock, LockRequest } from '../file-system.js';
+import type { Server } from '../server/server.js';
 import type { Descriptor } from './descriptor.js';
-import type { Caller, Lock, LockRequest } from './file-system.js';
-import type { Remote } from './remote.js';
 
-function lockerOf({ options }: Remote, { hold }: Descriptor, owner: bigint, flock: boolean): Locker {
+function lockerOf({ options }: Server, { hold }: Descriptor, owner: bigint, flock: boolean): Locker {
   const kind = flock ? 'flock' : 'posix';
   const isLocal = options.localLocks === 'all' || options.localLocks === kind;
   const localScope = flock ? 'localFlock' : 'localPosix';
@@ -22,24 +22,24 @@ function rangeOf({ flock, start, end }: LockRequest): Range {
 }
 
 export async function testLock(
-  remote: Remote,
+  server: Server,
   descriptor: Descriptor,
   request: LockRequest,
 ): Promise<Lock | undefined> {
   const { type, pid, owner, flock } = request;
   if (type === 'unlock') throw new ErrnoError('EINVAL');
-  const locker = lockerOf(remote, descriptor, owner, flock);
+  const locker = lockerOf(server, descriptor, owner, flock);
   return descriptor.hold.open.file.locks.test(locker, { type, pid, ...rangeOf(request) });
 }
 
 export async function setLock(
-  remote: Remote,
+  server: Server,
   descriptor: Descriptor,
   request: LockRequest,
   wait: AbortSignal | undefined,
 ): Promise<void> {
   const { type, pid, owner, flock } = request;
-  const locker = lockerOf(remote, descriptor, owner, flock);
+  const locker = lockerOf(server, descriptor, owner, flock);
   if (type === 'unlock') return unlock(descriptor, locker, rangeOf(request));
 
   const { locks } = descriptor.hold.open.file;
@@ -50,7 +50,7 @@ export async function setLock(
   if (flock && type === 'write' && locks.ownerNamed(locker.name)?.ranges.locks[0]?.type === 'read')
     await locks.unlock(locker.name, WHOLE_FILE);
   await locks.lock(locker, wanted, wait);
-  if (locker.scope === 'server') await revalidate(remote, descriptor);
+  if (locker.scope === 'server') await revalidate(server, descriptor);
 }
 
 /** An fcntl lock is its process's, so its loss also stops that process's I/O through the file's other descriptors. */
@@ -62,8 +62,8 @@ export function requireLocksOf(caller: Caller | undefined, { hold }: Descriptor)
 }
 
 /** At each close(2), as POSIX demands. */
-export function unlockAll(remote: Remote, descriptor: Descriptor, owner: bigint): Promise<void> {
-  return unlock(descriptor, lockerOf(remote, descriptor, owner, false), WHOLE_FILE);
+export function unlockAll(server: Server, descriptor: Descriptor, owner: bigint): Promise<void> {
+  return unlock(descriptor, lockerOf(server, descriptor, owner, false), WHOLE_FILE);
 }
 
 async function unlock({ file, hold }: Descriptor, { name, scope }: Locker, range: Range): Promise<void> {
@@ -74,11 +74,11 @@ async function unlock({ file, hold }: Descriptor, { name, scope }: Locker, range
 }
 
 /** The change attribute cannot tell our writes from those of the lock's last holder, so nothing cached is kept. */
-async function revalidate(remote: Remote, { file: { inode }, hold }: Descriptor): Promise<void> {
-  if (remote.inodes.isDelegated(inode)) return;
+async function revalidate(server: Server, { file: { inode }, hold }: Descriptor): Promise<void> {
+  if (server.inodes.isDelegated(inode)) return;
   inode.expire();
   // The lock is held whatever happens here. If this fails, so will the I/O that follows.
-  await remote.refresh(inode, hold.credential).catch(ignore);
-  void remote.inodes.kernel.invalidateData(inode);
-  await remote.inodes.kernel.settled(inode);
+  await server.refresh(inode, hold.credential).catch(ignore);
+  void server.inodes.kernel.invalidateData(inode);
+  await server.inodes.kernel.settled(inode);
 }

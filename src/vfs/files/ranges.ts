@@ -1,41 +1,41 @@
 /** What NFSv4.2 does to ranges of a file at the server (RFC 7862, section 15). */
-import { hasStatus } from '../nfs4/errors.js';
-import { op } from '../nfs4/wire/compound.js';
-import { optional } from '../nfs4/wire/operation.js';
-import type { Stateid } from '../nfs4/wire/types.js';
-import { now } from '../support/clock.js';
-import { ErrnoError } from '../support/errors.js';
-import { MiB } from '../support/range.js';
+import { hasStatus } from '../../nfs4/errors.js';
+import { op } from '../../nfs4/wire/compound.js';
+import { optional } from '../../nfs4/wire/operation.js';
+import type { Stateid } from '../../nfs4/wire/types.js';
+import { now } from '../../support/clock.js';
+import { ErrnoError } from '../../support/errors.js';
+import { MiB } from '../../support/range.js';
+import type { CopyRequest } from '../file-system.js';
+import { FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE } from '../flags.js';
+import { GET_STAT, type Server } from '../server/server.js';
 import type { Descriptor } from './descriptor.js';
-import type { CopyRequest } from './file-system.js';
-import { FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE } from './flags.js';
-import { GET_STAT, type Remote } from './remote.js';
 
 /** A longer copy comes back short, so that one request neither times out nor holds the file for long. */
 const MAX_COPY = 64 * MiB;
 const MAX_COPY_ATTEMPTS = 4;
 
-const hasVersion42 = ({ client }: Remote): boolean => client.registration.minorVersion >= 2;
+const hasVersion42 = ({ client }: Server): boolean => client.registration.minorVersion >= 2;
 
 export async function fallocate(
-  remote: Remote,
+  server: Server,
   { file, hold }: Descriptor,
   mode: number,
   offset: number,
   length: number,
 ): Promise<void> {
   const isPunch = mode === (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE);
-  if (!hasVersion42(remote) || (mode !== 0 && !isPunch)) throw new ErrnoError('EOPNOTSUPP');
+  if (!hasVersion42(server) || (mode !== 0 && !isPunch)) throw new ErrnoError('EOPNOTSUPP');
   if (offset + length > Number.MAX_SAFE_INTEGER) throw new ErrnoError('EFBIG');
   const build = isPunch ? op.deallocate : op.allocate;
   await file.io.exclusively(() =>
-    hold.withStateid((stateid) => remote.change(file.inode, build({ stateid, offset, length }), hold.credential)),
+    hold.withStateid((stateid) => server.change(file.inode, build({ stateid, offset, length }), hold.credential)),
   );
-  if (file.inode.ageMs === Infinity) await remote.refresh(file.inode, hold.credential);
+  if (file.inode.ageMs === Infinity) await server.refresh(file.inode, hold.credential);
 }
 
 export async function seek(
-  remote: Remote,
+  server: Server,
   descriptor: Descriptor,
   offset: number,
   what: 'data' | 'hole',
@@ -43,13 +43,13 @@ export async function seek(
   const { file, hold } = descriptor;
   const { credential } = hold;
   await file.io.flush();
-  if (hasVersion42(remote)) {
+  if (hasVersion42(server)) {
     try {
       const [found] = await hold.withStateid((stateid) =>
-        remote.call(file.inode, [op.seek({ stateid, offset, what })], { credential }),
+        server.call(file.inode, [op.seek({ stateid, offset, what })], { credential }),
       );
       if (!found.eof) return found.offset;
-      if (found.offset >= file.io.size) await remote.refresh(file.inode, credential);
+      if (found.offset >= file.io.size) await server.refresh(file.inode, credential);
       if ((what === 'data' ? found.offset : offset) >= file.io.size) throw new ErrnoError('ENXIO');
       return found.offset;
     } catch (error) {
@@ -57,22 +57,22 @@ export async function seek(
     }
   }
   // As lseek(2) allows, the whole file counts as data.
-  if (file.inode.freshMs === 0) await remote.refresh(file.inode, credential);
+  if (file.inode.freshMs === 0) await server.refresh(file.inode, credential);
   if (offset >= file.io.size) throw new ErrnoError('ENXIO');
   return what === 'data' ? offset : file.io.size;
 }
 
 /** After EOPNOTSUPP or EXDEV the kernel copies by reading and writing. */
 export async function copyRange(
-  remote: Remote,
+  server: Server,
   source: Descriptor,
   target: Descriptor,
   request: CopyRequest,
 ): Promise<number> {
-  if (!hasVersion42(remote) || source.file === target.file) throw new ErrnoError('EOPNOTSUPP');
+  if (!hasVersion42(server) || source.file === target.file) throw new ErrnoError('EOPNOTSUPP');
   const { fromOffset, toOffset } = request;
   await source.file.io.flush();
-  if (fromOffset + request.length > source.file.size) await remote.refresh(source.file.inode, source.hold.credential);
+  if (fromOffset + request.length > source.file.size) await server.refresh(source.file.inode, source.hold.credential);
   // To a server, a length of 0 means the whole file, and one that passes the end is an error.
   const length = Math.min(request.length, MAX_COPY, source.file.size - fromOffset);
   if (length <= 0) return 0;
@@ -92,7 +92,7 @@ export async function copyRange(
     const sentAt = now();
     inode.expire();
     const options = { credential: target.hold.credential, isRepeatable: true };
-    const [, , copied, verifier, attributes] = await remote.call(source.file.inode, requests, options);
+    const [, , copied, verifier, attributes] = await server.call(source.file.inode, requests, options);
     inode.observeOwnChange(attributes, sentAt);
     if (copied.callbackId !== undefined || copied.length > length)
       throw new ErrnoError('EIO', 'the server did not copy as it was asked to');

@@ -1,15 +1,15 @@
-import { principalKey } from '../nfs4/state/context.js';
-import { Access } from '../nfs4/wire/file-operations.js';
-import type { Credential } from '../rpc/message.js';
-import { unpooled } from '../support/bytes.js';
-import { now } from '../support/clock.js';
-import { ErrnoError } from '../support/errors.js';
-import type { Absence, Entry } from './file-system.js';
-import type { Inode, Place } from './inode.js';
+import { principalKey } from '../../nfs4/state/context.js';
+import { Access } from '../../nfs4/wire/file-operations.js';
+import type { Credential } from '../../rpc/message.js';
+import { unpooled } from '../../support/bytes.js';
+import { now } from '../../support/clock.js';
+import { ErrnoError } from '../../support/errors.js';
+import type { Absence, Entry } from '../file-system.js';
+import type { Inode, Place } from '../inodes/inode.js';
+import { cachedStat } from '../inodes/stat.js';
+import type { Creation, DirectoryChange, DirectoryView, Found, NameRequests } from '../server/name-requests.js';
+import type { Server } from '../server/server.js';
 import type { NameCache } from './name-cache.js';
-import type { Creation, DirectoryChange, DirectoryView, Found, NameServer } from './name-server.js';
-import type { Remote } from './remote.js';
-import { cachedStat } from './stat.js';
 
 export const MAX_NAME = 255;
 
@@ -24,10 +24,10 @@ export const isPlainName = (name: Buffer): boolean =>
   name.length <= MAX_NAME && !name.includes(SLASH) && !name.includes(0) && !name.equals(DOTS.subarray(0, name.length));
 
 /** Resolves names, from the cache where that is safe, and keeps the cache in step with replies. */
-export class Names {
+export class Resolver {
   constructor(
-    private readonly remote: Remote,
-    readonly server: NameServer,
+    private readonly server: Server,
+    readonly requests: NameRequests,
   ) {}
 
   /** The name is copied, because it may be kept. */
@@ -38,7 +38,7 @@ export class Names {
   }
 
   cacheOf(directory: Inode): NameCache {
-    return this.remote.inodes.namesOf(directory);
+    return this.server.inodes.namesOf(directory);
   }
 
   async lookup(place: Place, credential: Credential, thread: number | undefined): Promise<Entry | Absence> {
@@ -52,7 +52,7 @@ export class Names {
 
   /** Asks the server. The inode comes pinned. */
   async fetch(place: Place, credential: Credential): Promise<Inode | undefined> {
-    const { directory, found } = await this.server.lookup(place, credential);
+    const { directory, found } = await this.requests.lookup(place, credential);
     const isCurrent = this.observe(place.parent, directory, credential);
     const inode = found && this.#intern(place, found, directory.sentAt, credential);
     if (isCurrent) this.#record(place, inode);
@@ -65,7 +65,7 @@ export class Names {
     if (!inode.mayHaveMoved || place?.parent.names?.get(place.name)?.inode !== inode) return false;
     try {
       const found = await this.fetch(place, credential);
-      if (found !== undefined) this.remote.inodes.unpin(found);
+      if (found !== undefined) this.server.inodes.unpin(found);
       return found !== inode;
     } catch {
       // The caller may have come by another of its names, and have no right to this one.
@@ -109,7 +109,7 @@ export class Names {
 
   /** A change that fails shows that the cache was wrong about these names, or leaves their fate unknown. */
   async changing<T>(places: readonly Place[], change: () => Promise<T>): Promise<T> {
-    this.remote.requireWritable();
+    this.server.requireWritable();
     try {
       return await change();
     } catch (error) {
@@ -123,7 +123,7 @@ export class Names {
 
   /** Turns the caller's pin into a reference of the kernel's. */
   async handOver(place: Place, inode: Inode): Promise<Entry> {
-    const { ids, inodes } = this.remote;
+    const { ids, inodes } = this.server;
     if (!ids.knows(inode.attributes)) await ids.learn(inode.attributes);
     const entry = this.lend(place, inode);
     inodes.unpin(inode);
@@ -132,20 +132,20 @@ export class Names {
 
   /** Gives the kernel a reference, and leave to use the name for a while. */
   lend({ parent, name }: Place, inode: Inode): Entry {
-    const { allowOther, lookupCache, fileCacheTime } = this.remote.options;
+    const { allowOther, lookupCache, fileCacheTime } = this.server.options;
     const record = this.cacheOf(parent).get(name);
     let nameValidMs = 0;
     // The kernel lets any user walk the names that it has cached.
-    if (record?.inode === inode && !allowOther && lookupCache !== 'none' && this.remote.inodes.kernel.isAttached) {
+    if (record?.inode === inode && !allowOther && lookupCache !== 'none' && this.server.inodes.kernel.isAttached) {
       nameValidMs = inode.isDirectory ? Math.min(parent.freshMs, fileCacheTime.minMs) : parent.freshMs;
       if (nameValidMs > 0) record.lentUntil = now() + nameValidMs;
     }
     inode.references++;
-    return { node: inode.node, nameValidMs, ...cachedStat(this.remote, inode) };
+    return { node: inode.node, nameValidMs, ...cachedStat(this.server, inode) };
   }
 
   #cached({ parent, name }: Place, credential: Credential): Inode | 'absent' | undefined {
-    const { lookupCache, fileCacheTime } = this.remote.options;
+    const { lookupCache, fileCacheTime } = this.server.options;
     const maySearch = ((parent.accessOf(principalKey(credential)) ?? 0) & Access.lookup) !== 0;
     if (lookupCache === 'none' || !maySearch) return undefined;
     const cache = this.cacheOf(parent);
@@ -159,20 +159,20 @@ export class Names {
     }
     if (record.inode.freshMs === 0) return undefined;
     // The kernel asks again for a name that it holds when it must be sure, as before an exclusive creation.
-    return (isRecent && record.lentUntil === 0) || this.remote.inodes.isDelegated(record.inode)
+    return (isRecent && record.lentUntil === 0) || this.server.inodes.isDelegated(record.inode)
       ? record.inode
       : undefined;
   }
 
   #intern(place: Place, found: Found, sentAt: number, credential: Credential): Inode {
-    const inode = this.remote.inodes.intern(found.fileHandle, { attributes: found.attributes, sentAt });
+    const inode = this.server.inodes.intern(found.fileHandle, { attributes: found.attributes, sentAt });
     inode.place = place;
     if (found.access !== undefined) inode.noteAccess(principalKey(credential), found.access, sentAt);
     return inode;
   }
 
   #record({ parent, name }: Place, inode: Inode | undefined): void {
-    this.remote.inodes.makeRoom(1);
+    this.server.inodes.makeRoom(1);
     this.cacheOf(parent).set(name, inode);
   }
 }

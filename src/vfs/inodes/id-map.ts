@@ -1,9 +1,9 @@
 import { execFile } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
-import type { Attributes } from '../nfs4/wire/attributes.js';
-import { Mutex } from '../support/async.js';
-import { now } from '../support/clock.js';
+import type { Attributes } from '../../nfs4/wire/attributes.js';
+import { Mutex } from '../../support/async.js';
+import { now } from '../../support/clock.js';
 
 export const NOBODY = 65534;
 

@@ -1,8 +1,8 @@
-import type { IoRight } from '../nfs4/io-right.js';
-import type { FileIo } from '../pnfs/file-io.js';
-import { Semaphore } from '../support/async.js';
-import { KiB, MiB, type Range, roundDown } from '../support/range.js';
-import { MAX_IO, Slab } from '../support/slab.js';
+import type { IoRight } from '../../nfs4/io-right.js';
+import type { FileIo } from '../../pnfs/file-io.js';
+import { Semaphore } from '../../support/async.js';
+import { KiB, MiB, type Range, roundDown } from '../../support/range.js';
+import { MAX_IO, Slab } from '../../support/slab.js';
 
 /** For all files together. When it is used up, reads go on without reading ahead. */
 const memory = new Semaphore(48 * MiB);

@@ -1,8 +1,8 @@
-import type { ChangeInfo } from '../nfs4/wire/types.js';
-import { now } from '../support/clock.js';
-import type { Inode } from './inode.js';
-import type { Kernel } from './kernel.js';
-import type { OpenFile } from './open-file.js';
+import type { ChangeInfo } from '../../nfs4/wire/types.js';
+import { now } from '../../support/clock.js';
+import type { Kernel } from '../coherence/kernel.js';
+import type { OpenFile } from '../files/open-file.js';
+import type { Inode } from '../inodes/inode.js';
 
 export interface NameCacheHost {
   readonly kernel: Kernel;

@@ -1,16 +1,16 @@
-import type { CallOptions } from '../nfs4/client.js';
-import { hasStatus } from '../nfs4/errors.js';
-import type { NamedOpen } from '../nfs4/state/client-state.js';
-import type { Hold } from '../nfs4/state/hold.js';
-import { type Attributes, maskOf, STAT_MASK } from '../nfs4/wire/attributes.js';
-import { type Operations, op } from '../nfs4/wire/compound.js';
-import { type ArgsOf, optional, type Request, type ResultOf, type Results } from '../nfs4/wire/operation.js';
-import { ANONYMOUS_STATEID, type ChangeInfo, type FileHandle } from '../nfs4/wire/types.js';
-import type { Credential } from '../rpc/message.js';
-import { now } from '../support/clock.js';
-import { KiB } from '../support/range.js';
-import type { Inode, Place } from './inode.js';
-import { GET_ACCESS, GET_STAT, type Remote } from './remote.js';
+import type { CallOptions } from '../../nfs4/client.js';
+import { hasStatus } from '../../nfs4/errors.js';
+import type { NamedOpen } from '../../nfs4/state/client-state.js';
+import type { Hold } from '../../nfs4/state/hold.js';
+import { type Attributes, maskOf, STAT_MASK } from '../../nfs4/wire/attributes.js';
+import { type Operations, op } from '../../nfs4/wire/compound.js';
+import { type ArgsOf, optional, type Request, type ResultOf, type Results } from '../../nfs4/wire/operation.js';
+import { ANONYMOUS_STATEID, type ChangeInfo, type FileHandle } from '../../nfs4/wire/types.js';
+import type { Credential } from '../../rpc/message.js';
+import { now } from '../../support/clock.js';
+import { KiB } from '../../support/range.js';
+import type { Inode, Place } from '../inodes/inode.js';
+import { GET_ACCESS, GET_STAT, type Server } from './server.js';
 
 /** An object that a reply has named. */
 export interface Found {
@@ -57,8 +57,8 @@ const MAYBE_ACCESS = optional(GET_ACCESS);
 const statOf = ({ fileHandle }: Inode) => [optional(op.putFh(fileHandle)), MAYBE_STAT] as const;
 
 /** Every request about a name in a directory leaves through here. It caches nothing. */
-export class NameServer {
-  constructor(private readonly remote: Remote) {}
+export class NameRequests {
+  constructor(private readonly server: Server) {}
 
   /** The directory is read first, so the answer is no older than the change attribute that comes with it. */
   async lookup(place: Place, credential: Credential): Promise<{ directory: DirectoryView; found?: Found }> {
@@ -86,10 +86,10 @@ export class NameServer {
     credential: Credential,
   ): Promise<{ directory: DirectoryView; listing: Listing }> {
     const sentAt = now();
-    const maxBytes = Math.min(PAGE_BYTES, this.remote.client.maxIo.read);
+    const maxBytes = Math.min(PAGE_BYTES, this.server.client.maxIo.read);
     const mask = withAttributes ? ENTRY_MASK : [];
     const request = op.readDir({ cookie, verifier, maxNameBytes: maxBytes, maxBytes, mask });
-    const [attributes, listing] = await this.remote.call(directory, [GET_STAT, request], { credential });
+    const [attributes, listing] = await this.server.call(directory, [GET_STAT, request], { credential });
     return { directory: { sentAt, attributes }, listing };
   }
 
@@ -128,7 +128,7 @@ export class NameServer {
     try {
       if (later !== undefined && rest.length === 0) {
         const again = op.setAttr({ stateid: ANONYMOUS_STATEID, attributes: { ...later, layoutHint: undefined } });
-        await this.remote.client.call([op.putFh(fileHandle), again], { credential: hold.credential });
+        await this.server.client.call([op.putFh(fileHandle), again], { credential: hold.credential });
       }
       const attributes = stat ?? (await this.#stat(fileHandle, hold.credential));
       const directory = { sentAt, info: opened.directory, attributes: parent };
@@ -170,7 +170,7 @@ export class NameServer {
       MAYBE_STAT,
       ...statOf(inode),
     ] as const;
-    const [, , , info, parent, , attributes] = await this.remote.watching(
+    const [, , , info, parent, , attributes] = await this.server.watching(
       inode,
       this.#call(to, requests, { credential }),
     );
@@ -183,11 +183,11 @@ export class NameServer {
     requests: Requests,
     options: CallOptions,
   ): Promise<Results<Requests>> {
-    return this.remote.call(parent, requests, options);
+    return this.server.call(parent, requests, options);
   }
 
   async #stat(fileHandle: FileHandle, credential: Credential): Promise<Attributes> {
-    const [, attributes] = await this.remote.client.call([op.putFh(fileHandle), GET_STAT], { credential });
+    const [, attributes] = await this.server.client.call([op.putFh(fileHandle), GET_STAT], { credential });
     return attributes;
   }
 }

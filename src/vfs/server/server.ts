@@ -1,23 +1,23 @@
-import type { CallOptions, Nfs4Client } from '../nfs4/client.js';
-import { ClientState } from '../nfs4/state/client-state.js';
-import { principalKey } from '../nfs4/state/context.js';
-import type { FileState } from '../nfs4/state/file-state.js';
-import { type Attributes, STAT_MASK } from '../nfs4/wire/attributes.js';
-import { op } from '../nfs4/wire/compound.js';
-import { Access } from '../nfs4/wire/file-operations.js';
-import { optional, type Request, type Results } from '../nfs4/wire/operation.js';
-import type { Pnfs } from '../pnfs/pnfs.js';
-import { type Credential, MAX_GROUPS } from '../rpc/message.js';
-import { now } from '../support/clock.js';
-import { ErrnoError } from '../support/errors.js';
-import type { Logger } from '../support/log.js';
-import type { Caller } from './file-system.js';
-import { IdMap } from './id-map.js';
-import type { Inode } from './inode.js';
-import { InodeTable } from './inode-table.js';
-import type { FileSystemOptions } from './options.js';
-import { SmallFiles } from './small-files.js';
-import { traitsMask, type VolumeTraits } from './volume.js';
+import type { CallOptions, Nfs4Client } from '../../nfs4/client.js';
+import { ClientState } from '../../nfs4/state/client-state.js';
+import { principalKey } from '../../nfs4/state/context.js';
+import type { FileState } from '../../nfs4/state/file-state.js';
+import { type Attributes, STAT_MASK } from '../../nfs4/wire/attributes.js';
+import { op } from '../../nfs4/wire/compound.js';
+import { Access } from '../../nfs4/wire/file-operations.js';
+import { optional, type Request, type Results } from '../../nfs4/wire/operation.js';
+import type { Pnfs } from '../../pnfs/pnfs.js';
+import { type Credential, MAX_GROUPS } from '../../rpc/message.js';
+import { now } from '../../support/clock.js';
+import { ErrnoError } from '../../support/errors.js';
+import type { Logger } from '../../support/log.js';
+import type { Caller } from '../file-system.js';
+import { SmallFiles } from '../files/small-files.js';
+import { IdMap } from '../inodes/id-map.js';
+import type { Inode } from '../inodes/inode.js';
+import { InodeTable } from '../inodes/inode-table.js';
+import { traitsMask, type VolumeTraits } from '../inodes/volume.js';
+import type { FileSystemOptions } from '../options.js';
 
 /** Chooses the server for a compound on names, attributes or locks. `about` is the inode that it starts from. */
 export interface MetadataRouter {
@@ -60,7 +60,7 @@ export function credentialOf({ uid, gid, groups }: Caller): Credential {
 }
 
 /** The server as the parts of the file system share it: its inodes, its state, and calls about one inode. */
-export class Remote implements FileSystemParts {
+export class Server implements FileSystemParts {
   readonly client: Nfs4Client;
   readonly pnfs: Pnfs;
   readonly log: Logger;

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Attributes } from '../nfs4/wire/attributes.js';
-import { type KernelCaches, ROOT_NODE } from './file-system.js';
-import type { Inode } from './inode.js';
+import type { Attributes } from '../../nfs4/wire/attributes.js';
+import { type KernelCaches, ROOT_NODE } from '../file-system.js';
+import type { Inode } from '../inodes/inode.js';
 
 /** On seeing either change, the kernel drops a file's pages by itself. */
 const differInSizeOrTime = (a: Attributes, b: Attributes): boolean =>

@@ -1,14 +1,14 @@
-import type { ClientState } from '../nfs4/state/client-state.js';
-import { handleKey } from '../nfs4/state/context.js';
-import type { Attributes } from '../nfs4/wire/attributes.js';
-import { type FileHandle, fsidKey } from '../nfs4/wire/types.js';
-import { unpooled } from '../support/bytes.js';
-import { ErrnoError } from '../support/errors.js';
-import { type NodeId, ROOT_NODE } from './file-system.js';
+import type { ClientState } from '../../nfs4/state/client-state.js';
+import { handleKey } from '../../nfs4/state/context.js';
+import type { Attributes } from '../../nfs4/wire/attributes.js';
+import { type FileHandle, fsidKey } from '../../nfs4/wire/types.js';
+import { unpooled } from '../../support/bytes.js';
+import { ErrnoError } from '../../support/errors.js';
+import { Kernel } from '../coherence/kernel.js';
+import { type NodeId, ROOT_NODE } from '../file-system.js';
+import { NameCache, type NameCacheHost } from '../names/name-cache.js';
+import type { CacheTime, FileSystemOptions } from '../options.js';
 import { Inode, type InodeHost, type Observation } from './inode.js';
-import { Kernel } from './kernel.js';
-import { NameCache, type NameCacheHost } from './name-cache.js';
-import type { CacheTime, FileSystemOptions } from './options.js';
 import { Volume } from './volume.js';
 
 /** In all directories together. */

@@ -1,13 +1,13 @@
-import type { Attributes } from '../nfs4/wire/attributes.js';
-import type { FileHandle } from '../nfs4/wire/types.js';
-import type { FileIo } from '../pnfs/file-io.js';
-import type { FileHost, FileSystemTraits } from '../pnfs/host.js';
-import type { Pnfs } from '../pnfs/pnfs.js';
-import type { Credential } from '../rpc/message.js';
-import { Condition, Mutex } from '../support/async.js';
-import { MiB } from '../support/range.js';
+import type { Attributes } from '../../nfs4/wire/attributes.js';
+import type { FileHandle } from '../../nfs4/wire/types.js';
+import type { FileIo } from '../../pnfs/file-io.js';
+import type { FileHost, FileSystemTraits } from '../../pnfs/host.js';
+import type { Pnfs } from '../../pnfs/pnfs.js';
+import type { Credential } from '../../rpc/message.js';
+import { Condition, Mutex } from '../../support/async.js';
+import { MiB } from '../../support/range.js';
+import type { Inode, Place } from '../inodes/inode.js';
 import type { Descriptor } from './descriptor.js';
-import type { Inode, Place } from './inode.js';
 
 /** Where an unlinked file is kept while it is open, and who unlinked it. */
 export interface HiddenName extends Place {

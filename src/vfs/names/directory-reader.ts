@@ -1,14 +1,14 @@
-import { hasStatus } from '../nfs4/errors.js';
-import { Access } from '../nfs4/wire/file-operations.js';
-import type { Credential } from '../rpc/message.js';
-import { ErrnoError } from '../support/errors.js';
-import type { DirectoryEntry } from './file-system.js';
-import type { Inode } from './inode.js';
+import { hasStatus } from '../../nfs4/errors.js';
+import { Access } from '../../nfs4/wire/file-operations.js';
+import type { Credential } from '../../rpc/message.js';
+import { ErrnoError } from '../../support/errors.js';
+import type { DirectoryEntry } from '../file-system.js';
+import type { Inode } from '../inodes/inode.js';
+import { MODE_BY_TYPE } from '../inodes/stat.js';
+import type { Listing } from '../server/name-requests.js';
+import type { Server } from '../server/server.js';
 import type { Page, PageEntry } from './name-cache.js';
-import type { Listing } from './name-server.js';
-import { isPlainName, type Names } from './names.js';
-import type { Remote } from './remote.js';
-import { MODE_BY_TYPE } from './stat.js';
+import { isPlainName, type Resolver } from './resolver.js';
 
 /** Positions are the server's cookies. It never uses 1 and 2, which stand for `.` and `..` (RFC 5661, section 18.23.3). */
 const AFTER_DOTS = 2n;
@@ -28,23 +28,28 @@ export class DirectoryReader {
   readonly #pageStarts = new Set<bigint>();
 
   private constructor(
-    private readonly remote: Remote,
-    private readonly names: Names,
+    private readonly server: Server,
+    private readonly names: Resolver,
     private readonly directory: Inode,
     private readonly credential: Credential,
     private readonly maySearch: boolean,
   ) {}
 
-  static async open(remote: Remote, names: Names, directory: Inode, credential: Credential): Promise<DirectoryReader> {
+  static async open(
+    server: Server,
+    names: Resolver,
+    directory: Inode,
+    credential: Credential,
+  ): Promise<DirectoryReader> {
     const cache = names.cacheOf(directory);
     await cache.settled();
     // With no listing cached there is nothing to revalidate: READDIR brings the attributes.
-    const mustRevalidate = remote.options.closeToOpen && cache.page(0n) !== undefined;
+    const mustRevalidate = server.options.closeToOpen && cache.page(0n) !== undefined;
     const access = await (mustRevalidate
-      ? remote.refresh(directory, credential)
-      : remote.accessOf(directory, credential));
+      ? server.refresh(directory, credential)
+      : server.accessOf(directory, credential));
     if (!(access & Access.read)) throw new ErrnoError('EACCES');
-    return new DirectoryReader(remote, names, directory, credential, (access & Access.lookup) !== 0);
+    return new DirectoryReader(server, names, directory, credential, (access & Access.lookup) !== 0);
   }
 
   async read(position: bigint, accept: (entry: DirectoryEntry) => boolean): Promise<void> {
@@ -76,7 +81,7 @@ export class DirectoryReader {
     const { names, directory: parent } = this;
     const claim: DirectoryEntry['claim'] = () => {
       const isStillThere = inode !== undefined && names.cacheOf(parent).get(name)?.inode === inode;
-      return isStillThere && this.remote.ids.knows(inode.attributes) ? names.lend({ parent, name }, inode) : undefined;
+      return isStillThere && this.server.ids.knows(inode.attributes) ? names.lend({ parent, name }, inode) : undefined;
     };
     return {
       name,
@@ -103,25 +108,25 @@ export class DirectoryReader {
   }
 
   async #fetch(start: bigint): Promise<Page> {
-    const { remote, names, directory } = this;
+    const { server, names, directory } = this;
     const { directory: view, listing } = await this.#list(start);
     const last = listing.entries.at(-1);
     if (listing.entries.some(({ cookie }) => cookie <= AFTER_DOTS) || (last === undefined && !listing.eof))
       throw new ErrnoError('EIO', 'the server gave a listing that cannot be continued');
-    for (const { attributes } of listing.entries) if (!remote.ids.knows(attributes)) await remote.ids.learn(attributes);
+    for (const { attributes } of listing.entries) if (!server.ids.knows(attributes)) await server.ids.learn(attributes);
 
     const isCurrent = names.observe(directory, view, this.credential);
-    remote.inodes.makeRoom(listing.entries.length);
+    server.inodes.makeRoom(listing.entries.length);
     const entries = listing.entries.flatMap((entry) => this.#entryOf(entry, view.sentAt));
     const page = { start, entries, next: listing.eof ? undefined : last?.cookie, verifier: listing.verifier };
     if (isCurrent) names.cacheOf(directory).addPage(page);
-    for (const { inode } of entries) if (inode !== undefined) remote.inodes.unpin(inode);
+    for (const { inode } of entries) if (inode !== undefined) server.inodes.unpin(inode);
     return page;
   }
 
-  async #list(cookie: bigint): ReturnType<Names['server']['list']> {
-    const list = (cookie: bigint, verifier: Buffer): ReturnType<Names['server']['list']> =>
-      this.names.server.list(this.directory, { cookie, verifier, withAttributes: this.maySearch }, this.credential);
+  async #list(cookie: bigint): ReturnType<Resolver['requests']['list']> {
+    const list = (cookie: bigint, verifier: Buffer): ReturnType<Resolver['requests']['list']> =>
+      this.names.requests.list(this.directory, { cookie, verifier, withAttributes: this.maySearch }, this.credential);
     if (cookie === 0n) return list(cookie, NO_VERIFIER);
     return list(cookie, this.#page?.verifier ?? NO_VERIFIER).catch(async (error: unknown) => {
       if (!hasStatus(error, 'NOT_SAME', 'BAD_COOKIE')) throw error;
@@ -132,13 +137,13 @@ export class DirectoryReader {
 
   #entryOf({ name, cookie, attributes: all }: Listing['entries'][number], sentAt: number): PageEntry[] {
     if (!isPlainName(name)) {
-      this.remote.log.debug({ directory: this.directory.path }, 'the server listed a name that no file can have');
+      this.server.log.debug({ directory: this.directory.path }, 'the server listed a name that no file can have');
       return [];
     }
     const { fileHandle, readError, ...attributes } = all;
     const isUsable = fileHandle !== undefined && !readError && attributes.type !== undefined;
     return [
-      { name, cookie, inode: isUsable ? this.remote.inodes.intern(fileHandle, { attributes, sentAt }) : undefined },
+      { name, cookie, inode: isUsable ? this.server.inodes.intern(fileHandle, { attributes, sentAt }) : undefined },
     ];
   }
 }

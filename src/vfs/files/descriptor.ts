@@ -1,13 +1,13 @@
 import { constants } from 'node:fs';
-import type { Hold } from '../nfs4/state/hold.js';
-import { op } from '../nfs4/wire/compound.js';
-import { ErrnoError } from '../support/errors.js';
-import type { ReadRequest, WriteRequest } from './file-system.js';
+import type { Hold } from '../../nfs4/state/hold.js';
+import { op } from '../../nfs4/wire/compound.js';
+import { ErrnoError } from '../../support/errors.js';
+import type { ReadRequest, WriteRequest } from '../file-system.js';
 
-import { S_ISGID, S_ISUID } from './flags.js';
+import { S_ISGID, S_ISUID } from '../flags.js';
+import type { Server } from '../server/server.js';
 import type { OpenFile } from './open-file.js';
 import { ReadAhead } from './read-ahead.js';
-import type { Remote } from './remote.js';
 
 /** O_SYNC includes the bit of O_DSYNC. */
 const WRITE_THROUGH = constants.O_DSYNC | constants.O_DIRECT;
@@ -23,7 +23,7 @@ export class Descriptor {
   #hasDroppedPrivileges = false;
 
   constructor(
-    private readonly remote: Remote,
+    private readonly server: Server,
     readonly file: OpenFile,
     readonly hold: Hold,
   ) {
@@ -35,14 +35,14 @@ export class Descriptor {
     const { file, hold } = this;
     this.#requireState();
     if (flags & constants.O_DIRECT) {
-      if (offset + length > file.io.size) await this.remote.refresh(file.inode, hold.credential);
+      if (offset + length > file.io.size) await this.server.refresh(file.inode, hold.credential);
       return this.#readAhead.readExactly(hold, offset, length, deliver);
     }
     file.inode.hasPages = true;
     const { contents } = file.inode;
     if (contents !== undefined && !file.io.hasUnsafeWrites)
       return deliver([contents.subarray(offset, offset + length)]);
-    return this.remote.watching(file.inode, this.#readAhead.read(hold, offset, length, deliver));
+    return this.server.watching(file.inode, this.#readAhead.read(hold, offset, length, deliver));
   }
 
   async write(request: WriteRequest): Promise<void> {
@@ -57,7 +57,7 @@ export class Descriptor {
     }
     if (request.flags & constants.O_APPEND) await file.appending.run(() => this.#append(request));
     else await this.#writeAt(request.offset, request);
-    if (request.flags & WRITE_THROUGH || this.remote.options.syncWrites) await this.sync();
+    if (request.flags & WRITE_THROUGH || this.server.options.syncWrites) await this.sync();
   }
 
   /** Makes the file's writes safe, and reports once that some could not be. */
@@ -88,8 +88,8 @@ export class Descriptor {
     const { inode, io } = this.file;
     if (inode.freshMs === 0 && !io.hasUnsafeWrites) {
       const before = inode.attributes;
-      await this.remote.refresh(inode, this.hold.credential);
-      this.remote.inodes.kernel.leaveToStat(inode, before);
+      await this.server.refresh(inode, this.hold.credential);
+      this.server.inodes.kernel.leaveToStat(inode, before);
     }
     await this.#writeAt(io.size, request);
   }
@@ -108,15 +108,15 @@ export class Descriptor {
 
   /** The server clears the set-id bits of a file that is written, but it never sees a direct write. So it gets one byte. */
   async #dropPrivileges(offset: number, data: Buffer): Promise<void> {
-    const { remote, hold } = this;
+    const { server, hold } = this;
     const { inode, io } = this.file;
     await io.exclusively(() =>
       hold.withStateid((stateid) => {
         const write = op.write({ stateid, offset, stability: 'fileSync', data: data.subarray(0, 1) });
-        return remote.change(inode, write, hold.credential);
+        return server.change(inode, write, hold.credential);
       }),
     );
     this.#hasDroppedPrivileges = true;
-    await remote.inodes.kernel.invalidateStat(inode);
+    await server.inodes.kernel.invalidateStat(inode);
   }
 }

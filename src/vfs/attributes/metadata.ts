@@ -1,26 +1,26 @@
 /** Reading and changing the attributes of one inode. */
 import { constants } from 'node:fs';
-import { hasStatus } from '../nfs4/errors.js';
-import { type Attributes, maskOf } from '../nfs4/wire/attributes.js';
-import { op } from '../nfs4/wire/compound.js';
-import { Access } from '../nfs4/wire/file-operations.js';
-import { ANONYMOUS_STATEID, type Stateid } from '../nfs4/wire/types.js';
-import type { Credential } from '../rpc/message.js';
-import { ErrnoError } from '../support/errors.js';
-import { PAGE } from '../support/slab.js';
-import type { Descriptor } from './descriptor.js';
-import type { CachedStat, Caller, StatChanges, Usage } from './file-system.js';
-import { PERMISSION_BITS } from './flags.js';
-import type { Inode } from './inode.js';
-import { MAX_NAME } from './names.js';
-import { credentialOf, type Remote } from './remote.js';
-import { statOf } from './stat.js';
+import { hasStatus } from '../../nfs4/errors.js';
+import { type Attributes, maskOf } from '../../nfs4/wire/attributes.js';
+import { op } from '../../nfs4/wire/compound.js';
+import { Access } from '../../nfs4/wire/file-operations.js';
+import { ANONYMOUS_STATEID, type Stateid } from '../../nfs4/wire/types.js';
+import type { Credential } from '../../rpc/message.js';
+import { ErrnoError } from '../../support/errors.js';
+import { PAGE } from '../../support/slab.js';
+import type { CachedStat, Caller, StatChanges, Usage } from '../file-system.js';
+import type { Descriptor } from '../files/descriptor.js';
+import { PERMISSION_BITS } from '../flags.js';
+import type { Inode } from '../inodes/inode.js';
+import { statOf } from '../inodes/stat.js';
+import { MAX_NAME } from '../names/resolver.js';
+import { credentialOf, type Server } from '../server/server.js';
 
 const USAGE_MASK = maskOf('filesFree', 'filesTotal', 'maxName', 'spaceAvailable', 'spaceFree', 'spaceTotal');
 
 /** `descriptor` is there when the kernel asks for its own sake, as before a read. */
 export async function getAttributes(
-  remote: Remote,
+  server: Server,
   caller: Caller,
   inode: Inode,
   descriptor: Descriptor | undefined,
@@ -30,16 +30,16 @@ export async function getAttributes(
   // While we write, the size that counts is ours, and every commit brings the rest.
   if (inode.freshMs === 0 && !file?.io.hasUnsafeWrites) {
     const before = inode.attributes;
-    await remote.refresh(inode, descriptor?.hold.credential ?? credentialOf(caller));
-    const { kernel } = remote.inodes;
+    await server.refresh(inode, descriptor?.hold.credential ?? credentialOf(caller));
+    const { kernel } = server.inodes;
     // A change that the kernel cannot see has left the size alone, so its invalidation may overtake this reply.
     if (!kernel.leaveToStat(inode, before) && descriptor !== undefined) await kernel.settled(inode);
   }
-  return statOf(remote, inode);
+  return statOf(server, inode);
 }
 
 export async function setAttributes(
-  remote: Remote,
+  server: Server,
   credential: Credential,
   inode: Inode,
   changes: StatChanges,
@@ -47,7 +47,7 @@ export async function setAttributes(
 ): Promise<void> {
   const { mode, uid, gid, size, atime, mtime } = changes;
   if ([mode, uid, gid, size, atime, mtime].every((change) => change === undefined)) return;
-  remote.requireWritable();
+  server.requireWritable();
   if (size !== undefined && size > Number.MAX_SAFE_INTEGER) throw new ErrnoError('EFBIG');
   const attributes: Attributes = {
     size,
@@ -60,7 +60,7 @@ export async function setAttributes(
   const hold = size !== undefined && descriptor?.hold.canWrite ? descriptor.hold : undefined;
   const send = (owners: Attributes): Promise<unknown> => {
     const withState = (stateid: Stateid): Promise<unknown> =>
-      remote.change(
+      server.change(
         inode,
         op.setAttr({ stateid, attributes: { ...attributes, ...owners } }),
         hold?.credential ?? credential,
@@ -70,7 +70,7 @@ export async function setAttributes(
   const apply = (): Promise<unknown> =>
     send({ owner: uid?.toString(), group: gid?.toString() }).catch(async (error: unknown) => {
       if (!hasStatus(error, 'BADOWNER')) throw error;
-      return send({ owner: await remote.ids.nameOf('passwd', uid), group: await remote.ids.nameOf('group', gid) });
+      return send({ owner: await server.ids.nameOf('passwd', uid), group: await server.ids.nameOf('group', gid) });
     });
 
   // Writes that came first must not move the times afterwards, nor be refused under the new owner or mode.
@@ -81,32 +81,32 @@ export async function setAttributes(
     await file?.io.flush();
     await apply();
   }
-  if (inode.ageMs === Infinity) await remote.refresh(inode, credential);
+  if (inode.ageMs === Infinity) await server.refresh(inode, credential);
 }
 
-export async function checkAccess(remote: Remote, caller: Caller, inode: Inode, mask: number): Promise<void> {
+export async function checkAccess(server: Server, caller: Caller, inode: Inode, mask: number): Promise<void> {
   const isStored = inode.type === 'file' || inode.isDirectory;
   let needed = mask & constants.R_OK ? Access.read : 0;
   if (mask & constants.X_OK) needed |= inode.isDirectory ? Access.lookup : Access.execute;
   if (mask & constants.W_OK) {
-    if (isStored) remote.requireWritable();
+    if (isStored) server.requireWritable();
     needed |= Access.modify | Access.extend;
   }
-  if (needed & ~(await remote.accessOf(inode, credentialOf(caller)))) throw new ErrnoError('EACCES');
+  if (needed & ~(await server.accessOf(inode, credentialOf(caller)))) throw new ErrnoError('EACCES');
 }
 
-export async function readLink(remote: Remote, caller: Caller, inode: Inode): Promise<Buffer> {
+export async function readLink(server: Server, caller: Caller, inode: Inode): Promise<Buffer> {
   if (inode.type !== 'symlink') throw new ErrnoError('EINVAL');
   if (inode.linkTarget === undefined) {
-    const [target] = await remote.call(inode, [op.readLink()], { credential: credentialOf(caller) });
+    const [target] = await server.call(inode, [op.readLink()], { credential: credentialOf(caller) });
     if (target.includes(0)) throw new ErrnoError('EIO', 'the target of a link holds a NUL');
     inode.linkTarget = target;
   }
   return inode.linkTarget;
 }
 
-export async function usageOf(remote: Remote, caller: Caller, inode: Inode): Promise<Usage> {
-  const [usage] = await remote.call(inode, [op.getAttr(USAGE_MASK)], { credential: credentialOf(caller) });
+export async function usageOf(server: Server, caller: Caller, inode: Inode): Promise<Usage> {
+  const [usage] = await server.call(inode, [op.getAttr(USAGE_MASK)], { credential: credentialOf(caller) });
   const blocksIn = (bytes = 0n): bigint => bytes / BigInt(PAGE);
   return {
     blockSize: PAGE,

@@ -1,22 +1,22 @@
 import { constants } from 'node:fs';
-import { Share } from '../nfs4/wire/state-operations.js';
-import type { Credential } from '../rpc/message.js';
-import { ErrnoError } from '../support/errors.js';
+import { Share } from '../../nfs4/wire/state-operations.js';
+import type { Credential } from '../../rpc/message.js';
+import { ErrnoError } from '../../support/errors.js';
+import { setAttributes } from '../attributes/metadata.js';
+import type { Entry, HandleId, Opened } from '../file-system.js';
+import { shareOf } from '../flags.js';
+import type { Inode, Place } from '../inodes/inode.js';
+import type { DirectoryWriter } from '../names/directory-writer.js';
+import type { Resolver } from '../names/resolver.js';
+import type { Server } from '../server/server.js';
 import { Descriptor } from './descriptor.js';
-import type { Entry, HandleId, Opened } from './file-system.js';
-import { shareOf } from './flags.js';
-import type { Inode, Place } from './inode.js';
-import { setAttributes } from './metadata.js';
-import type { Names } from './names.js';
-import type { Namespace } from './namespace.js';
 import { OpenFile } from './open-file.js';
-import { type Opening, openExisting, openNew } from './opener.js';
-import type { Remote } from './remote.js';
+import { type Opening, openExisting, openNew } from './open-requests.js';
 
 const MAX_LOST_PATHS = 1000;
 
 /** The regular files that are open, and their descriptors. */
-export class OpenFiles {
+export class DescriptorTable {
   readonly #descriptorsByHandle = new Map<HandleId, Descriptor>();
   readonly #files = new Set<OpenFile>();
   readonly #releases = new Set<Promise<void>>();
@@ -24,9 +24,9 @@ export class OpenFiles {
   readonly #lostPaths = new Set<string>();
 
   constructor(
-    private readonly remote: Remote,
-    private readonly names: Names,
-    private readonly namespace: Namespace,
+    private readonly server: Server,
+    private readonly names: Resolver,
+    private readonly writer: DirectoryWriter,
     private readonly newHandle: () => HandleId,
   ) {}
 
@@ -55,10 +55,10 @@ export class OpenFiles {
 
   async open(inode: Inode, flags: number, credential: Credential): Promise<Opened> {
     if (inode.type !== 'file') throw new ErrnoError(inode.isDirectory ? 'EISDIR' : 'EINVAL');
-    if (shareOf(flags) & Share.write) this.remote.requireWritable();
-    const traits = await this.remote.traitsOf(inode, credential);
+    if (shareOf(flags) & Share.write) this.server.requireWritable();
+    const traits = await this.server.traitsOf(inode, credential);
     const file = this.#enter(inode, traits);
-    const opening = await openExisting(this.remote, this.names, inode, traits, flags, credential).catch(
+    const opening = await openExisting(this.server, this.names, inode, traits, flags, credential).catch(
       async (error: unknown) => {
         await file.leave();
         throw error;
@@ -68,16 +68,16 @@ export class OpenFiles {
   }
 
   async create(place: Place, mode: number, flags: number, credential: Credential): Promise<Entry & Opened> {
-    const { remote, names } = this;
-    const traits = await remote.traitsOf(place.parent, credential);
-    const { inode, hold } = await openNew(remote, names, place, { mode, flags }, credential);
+    const { server, names } = this;
+    const traits = await server.traitsOf(place.parent, credential);
+    const { inode, hold } = await openNew(server, names, place, { mode, flags }, credential);
     try {
       const file = this.#enter(inode, inode.volume.traits ?? traits);
       const opened = await this.#begin(file, { hold }, flags, (flags & constants.O_TRUNC) !== 0 && file.io.size > 0);
       inode.pins++;
       return { ...(await names.handOver(place, inode)), ...opened };
     } finally {
-      remote.inodes.unpin(inode);
+      server.inodes.unpin(inode);
     }
   }
 
@@ -108,7 +108,7 @@ export class OpenFiles {
 
   #enter(inode: Inode, traits: OpenFile['fileSystem']): OpenFile {
     if (inode.file === undefined) {
-      inode.file = new OpenFile(this.remote.pnfs, inode, traits, (file) => this.#onClosed(file));
+      inode.file = new OpenFile(this.server.pnfs, inode, traits, (file) => this.#onClosed(file));
       inode.pins++;
       this.#files.add(inode.file);
     }
@@ -119,19 +119,19 @@ export class OpenFiles {
   async #begin(file: OpenFile, { hold, contents }: Opening, flags: number, truncates: boolean): Promise<Opened> {
     const { inode } = file;
     const handle = this.newHandle();
-    const descriptor = new Descriptor(this.remote, file, hold);
-    const { kernel } = this.remote.inodes;
+    const descriptor = new Descriptor(this.server, file, hold);
+    const { kernel } = this.server.inodes;
     const keepCache = kernel.isAttached && !inode.hasChangedSinceOpen && !truncates;
     // The kernel takes no fresh size at an open. With O_TRUNC it drops everything itself, and holds locks meanwhile.
     if (inode.hasChangedSinceOpen && !(flags & constants.O_TRUNC)) {
       inode.hasChangedSinceOpen = false;
       void kernel.invalidateData(inode);
     }
-    if (contents !== undefined) this.remote.smallFiles.keep(inode, contents);
+    if (contents !== undefined) this.server.smallFiles.keep(inode, contents);
     this.#descriptorsByHandle.set(handle, descriptor);
     file.descriptors.add(descriptor);
     try {
-      if (truncates) await setAttributes(this.remote, hold.credential, inode, { size: 0 }, descriptor);
+      if (truncates) await setAttributes(this.server, hold.credential, inode, { size: 0 }, descriptor);
       if (!(flags & constants.O_TRUNC)) await kernel.settled(inode);
     } catch (error) {
       await this.release(handle);
@@ -148,7 +148,7 @@ export class OpenFiles {
       this.#lostPaths.add(inode.path);
     // The kernel's pages hold bytes that the server never got.
     if (file.io.lastFailure !== undefined) inode.hasChangedSinceOpen = true;
-    for (const hidden of file.hiddenNames) await this.namespace.removeHidden(file, hidden);
-    this.remote.inodes.unpin(inode);
+    for (const hidden of file.hiddenNames) await this.writer.removeHidden(file, hidden);
+    this.server.inodes.unpin(inode);
   }
 }

@@ -1,15 +1,15 @@
 import { randomBytes } from 'node:crypto';
-import { hasStatus, mayBeOwnDoing, Nfs4Error } from '../nfs4/errors.js';
-import type { Credential } from '../rpc/message.js';
-import { ignore } from '../support/async.js';
-import { ErrnoError, messageOf } from '../support/errors.js';
-import type { Entry } from './file-system.js';
-import { PERMISSION_BITS } from './flags.js';
-import type { Inode, Place } from './inode.js';
-import type { NewObject } from './name-server.js';
-import type { Names } from './names.js';
-import type { HiddenName, OpenFile } from './open-file.js';
-import type { Remote } from './remote.js';
+import { hasStatus, mayBeOwnDoing, Nfs4Error } from '../../nfs4/errors.js';
+import type { Credential } from '../../rpc/message.js';
+import { ignore } from '../../support/async.js';
+import { ErrnoError, messageOf } from '../../support/errors.js';
+import type { Entry } from '../file-system.js';
+import type { HiddenName, OpenFile } from '../files/open-file.js';
+import { PERMISSION_BITS } from '../flags.js';
+import type { Inode, Place } from '../inodes/inode.js';
+import type { NewObject } from '../server/name-requests.js';
+import type { Server } from '../server/server.js';
+import type { Resolver } from './resolver.js';
 
 /** The prefix is the one that other clients use, and that administrators and their scripts know. */
 const hiddenBeside = ({ parent }: Place): Place => ({
@@ -20,16 +20,16 @@ const hiddenBeside = ({ parent }: Place): Place => ({
 const isSamePlace = (a: Place, b: Place): boolean => a.parent === b.parent && a.name.equals(b.name);
 
 /** Changes to directories. A file that loses its name while it is open is kept under a hidden one until it is closed. */
-export class Namespace {
+export class DirectoryWriter {
   constructor(
-    private readonly remote: Remote,
-    private readonly names: Names,
+    private readonly server: Server,
+    private readonly names: Resolver,
   ) {}
 
   async make(place: Place, object: NewObject, mode: number, credential: Credential): Promise<Entry> {
     const { names } = this;
     const attributes = { mode: mode & PERMISSION_BITS };
-    const creation = await names.changing([place], () => names.server.create(place, object, attributes, credential));
+    const creation = await names.changing([place], () => names.requests.create(place, object, attributes, credential));
     const inode = names.noteCreation(place, creation, credential);
     if (inode.isDirectory) names.cacheOf(inode).noteEmpty();
     return names.handOver(place, inode);
@@ -37,7 +37,7 @@ export class Namespace {
 
   async link(inode: Inode, place: Place, credential: Credential): Promise<Entry> {
     await this.names.changing([place], () => this.#link(inode, place, credential));
-    if (inode.ageMs === Infinity) await this.remote.refresh(inode, credential);
+    if (inode.ageMs === Infinity) await this.server.refresh(inode, credential);
     inode.pins++;
     return this.names.handOver(place, inode);
   }
@@ -74,7 +74,7 @@ export class Namespace {
     await this.#giveBack(inode);
     await this.#remove(hidden, inode, hidden.credential).catch((error: unknown) => {
       if (hasStatus(error, 'NOENT', 'STALE')) return;
-      this.remote.log.warn({ path: inode.path, reason: messageOf(error) }, 'an unlinked file could not be removed');
+      this.server.log.warn({ path: inode.path, reason: messageOf(error) }, 'an unlinked file could not be removed');
     });
     hidden.parent.names?.hiddenFiles.delete(file);
   }
@@ -91,7 +91,7 @@ export class Namespace {
     try {
       await use(inode);
     } finally {
-      if (inode !== undefined) this.remote.inodes.unpin(inode);
+      if (inode !== undefined) this.server.inodes.unpin(inode);
     }
   }
 
@@ -107,7 +107,7 @@ export class Namespace {
 
   /** Some servers remove no file that is open, and none frees its space. */
   async #giveBack(inode: Inode): Promise<void> {
-    const { state } = this.remote;
+    const { state } = this.server;
     await Promise.all([state.returnDelegation(inode.key), state.returns.hurry(inode.fileHandle)]);
   }
 
@@ -149,9 +149,9 @@ export class Namespace {
   }
 
   async #link(inode: Inode, place: Place, credential: Credential): Promise<void> {
-    await this.remote.state.returnDelegation(inode.key);
+    await this.server.state.returnDelegation(inode.key);
     try {
-      const { directory, attributes } = await this.names.server.link(inode, place, credential);
+      const { directory, attributes } = await this.names.requests.link(inode, place, credential);
       inode.observeOwnChange(attributes, directory.sentAt);
       this.names.noteChange(place, directory, inode);
     } catch (error) {
@@ -161,7 +161,7 @@ export class Namespace {
 
   async #remove(place: Place, inode: Inode | undefined, credential: Credential): Promise<void> {
     try {
-      this.names.noteChange(place, await this.names.server.remove(place, credential), undefined);
+      this.names.noteChange(place, await this.names.requests.remove(place, credential), undefined);
     } catch (error) {
       if (!mayBeOwnDoing(error, 'NOENT') || !(await this.#holds(place, undefined, credential))) throw error;
     }
@@ -170,9 +170,9 @@ export class Namespace {
 
   async #rename(from: Place, to: Place, inode: Inode | undefined, credential: Credential): Promise<void> {
     const { names } = this;
-    if (inode !== undefined) await this.remote.state.returnDelegation(inode.key);
+    if (inode !== undefined) await this.server.state.returnDelegation(inode.key);
     try {
-      const [source, target] = await names.server.rename(from, to, credential);
+      const [source, target] = await names.requests.rename(from, to, credential);
       names.noteRename(from, source, to, target, inode);
     } catch (error) {
       const mayBeDone = inode !== undefined && mayBeOwnDoing(error, 'NOENT');
@@ -185,7 +185,7 @@ export class Namespace {
   /** Asks the server whether the name stands for this inode, or for none, and brings the cache in line. */
   async #holds(place: Place, expected: Inode | undefined, credential: Credential): Promise<boolean> {
     const found = await this.names.fetch(place, credential);
-    if (found !== undefined) this.remote.inodes.unpin(found);
+    if (found !== undefined) this.server.inodes.unpin(found);
     return found === expected;
   }
 }

@@ -1,10 +1,10 @@
-import type { Attributes } from '../nfs4/wire/attributes.js';
-import type { FileHandle, FileType } from '../nfs4/wire/types.js';
-import { now } from '../support/clock.js';
-import type { NodeId } from './file-system.js';
-import type { NameCache } from './name-cache.js';
-import type { OpenFile } from './open-file.js';
-import type { CacheTime } from './options.js';
+import type { Attributes } from '../../nfs4/wire/attributes.js';
+import type { FileHandle, FileType } from '../../nfs4/wire/types.js';
+import { now } from '../../support/clock.js';
+import type { NodeId } from '../file-system.js';
+import type { OpenFile } from '../files/open-file.js';
+import type { NameCache } from '../names/name-cache.js';
+import type { CacheTime } from '../options.js';
 import type { Volume } from './volume.js';
 
 /** Attributes, and when the request for them left. */

@@ -1,6 +1,6 @@
-import { type AttributeName, type Attributes, bitOf, maskOf } from '../nfs4/wire/attributes.js';
-import type { Fsid } from '../nfs4/wire/types.js';
-import { FILE_SYSTEM_IO_MASK, type FileSystemTraits } from '../pnfs/host.js';
+import { type AttributeName, type Attributes, bitOf, maskOf } from '../../nfs4/wire/attributes.js';
+import type { Fsid } from '../../nfs4/wire/types.js';
+import { FILE_SYSTEM_IO_MASK, type FileSystemTraits } from '../../pnfs/host.js';
 
 export type VolumeTraits = Attributes & FileSystemTraits;
 
