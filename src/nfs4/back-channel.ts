@@ -41,6 +41,7 @@ interface CallbackSlot {
 export class BackChannel {
   readonly #handlersByName = new Map<CallbackName, ((args: never) => void)[]>();
   readonly #slotsBySession = new WeakMap<Session, CallbackSlot[]>();
+  #waitingCalls = 0;
 
   constructor(private readonly currentSession: () => Session | undefined) {}
 
@@ -49,12 +50,20 @@ export class BackChannel {
     this.#handlersByName.set(name, [...(this.#handlersByName.get(name) ?? []), handler]);
   }
 
+  /** Runs `action` as soon as every callback that has arrived so far has taken effect. */
+  afterArrivedCalls(action: () => void): void {
+    if (this.#waitingCalls === 0) action();
+    else setImmediate(action);
+  }
+
   readonly handleCall: CallHandler = async (call, args, results) => {
     if (call.program !== CALLBACK_COMPOUND.program) return AcceptStatus.noProgram;
     if (call.procedure > CALLBACK_COMPOUND.procedure) return AcceptStatus.noProcedure;
     if (call.procedure === CALLBACK_COMPOUND.procedure) {
       // Replies that came in the same read, such as the grant of what is now recalled, take effect first.
+      this.#waitingCalls++;
       await new Promise(setImmediate);
+      this.#waitingCalls--;
       results.bytes(this.#compound(args));
     }
     return AcceptStatus.success;

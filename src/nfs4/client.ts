@@ -87,6 +87,7 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
   #reclaimer: () => Promise<void> = async () => {};
   #epoch = 0;
   #doubts = 0;
+  #heardUpTo = -Infinity;
   #flags = 0;
   #flagsHandledAt = -Infinity;
   #hasBackChannel = false;
@@ -142,6 +143,14 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
   /** Grows whenever a recall may have been missed. A layout or delegation from before that cannot be relied on. */
   get doubts(): number {
     return this.#doubts;
+  }
+
+  /**
+   * Every callback that the server sent before this time has been acted on. It is when the newest answered SEQUENCE
+   * left on the connection that carries the back channel: its reply cannot have overtaken them.
+   */
+  get heardUpTo(): number {
+    return this.#heardUpTo;
   }
 
   /** The lease is alive, the server can call us back, and it has revoked nothing. */
@@ -314,8 +323,13 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
   /** Gives whether the session belongs to a new client id. */
   async #openSession(deadline: number): Promise<boolean> {
     const { sessionId, limits, hasBackChannel, isNewClient } = await this.#registration.createSession(deadline);
-    const session = new Session(sessionId, limits, this.#link, (flags, sentAt) => {
-      if (session === this.#session) this.#onSequence(flags, sentAt);
+    const session = new Session(sessionId, limits, this.#link, (flags, sentAt, isOnPrimary) => {
+      if (session !== this.#session) return;
+      this.#onSequence(flags, sentAt);
+      if (!isOnPrimary || !this.isInGoodStanding) return;
+      this.#backChannel.afterArrivedCalls(() => {
+        this.#heardUpTo = Math.max(this.#heardUpTo, sentAt);
+      });
     });
     this.#session = session;
     this.#hasBackChannel = hasBackChannel;

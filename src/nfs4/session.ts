@@ -15,8 +15,8 @@ export interface SessionCall extends Omit<Transmission, 'requests'> {
   readonly gate?: () => void;
 }
 
-/** Told of each SEQUENCE that succeeds, with the time at which it was first sent. */
-export type SequenceObserver = (flags: number, sentAt: number) => void;
+/** Told of each SEQUENCE that succeeds, with the time at which it was first sent. File data may use any connection. */
+export type SequenceObserver = (flags: number, sentAt: number, isOnPrimary: boolean) => void;
 
 /** After one of these, the two ends no longer agree on the session, and only a new one helps. */
 const SESSION_FAULTS: readonly StatusName[] = [
@@ -107,7 +107,7 @@ export class Session {
     advance(slot);
     this.slots.forgetAbove(sequence.highestSlot);
     this.slots.limitTo(Math.min(sequence.highestSlot, sequence.targetHighestSlot));
-    this.observe(sequence.flags, sentAt);
+    this.observe(sequence.flags, sentAt, !call.isBulk);
     return { ...reply, results };
   }
 
