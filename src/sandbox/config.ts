@@ -1,5 +1,6 @@
 import type { StatusName } from '../nfs4/wire/status.js';
 import { KiB, MiB } from '../support/range.js';
+import { checkHabits, type Habit } from './habits.js';
 
 /** Names a provider. Its other fields are that provider's options. */
 export interface LayoutConfig {
@@ -22,6 +23,8 @@ export const DEFAULTS = {
   layouts: [] as readonly LayoutConfig[],
   /** If set, `other` in the export is a second file system with these types. */
   otherLayouts: undefined as readonly LayoutConfig[] | undefined,
+  /** Ways of real servers to take on, by their names in habits.ts. */
+  habits: [] as readonly Habit[],
   returnOnClose: false,
   thresholds: undefined as Thresholds | undefined,
   minorVersions: [1, 2] as readonly number[],
@@ -56,5 +59,7 @@ export type Config = typeof DEFAULTS;
 export function configured(wanted: Partial<Config>): Config {
   const unknown = Object.keys(wanted).find((name) => !(name in DEFAULTS));
   if (unknown !== undefined) throw new Error(`the sandbox has no setting named ${unknown}`);
-  return { ...DEFAULTS, ...wanted };
+  const config = { ...DEFAULTS, ...wanted };
+  checkHabits(config);
+  return config;
 }

@@ -8,6 +8,7 @@ import { AcceptStatus } from '../rpc/message.js';
 import type { Range } from '../support/range.js';
 import type * as xdr from '../xdr/index.js';
 import type { Config } from './config.js';
+import { hasHabit } from './habits.js';
 import { Call, type Handlers } from './nfs4/context.js';
 import { encodeReply, Nfs4Service, NOBODY, withResultOf, wrongVersion } from './nfs4/service.js';
 import type { Iomode } from './provider.js';
@@ -90,7 +91,7 @@ export function nfs4DataService(
   minorVersions = [1, 2],
   role: number = ExchangeFlag.dataServer,
 ): Nfs4Service {
-  const maxIo = Math.max(store.maxRead, store.maxWrite);
+  const maxIo = hasHabit(config, 'refusesLargeIo') ? config.maxIo : Math.max(store.maxRead, store.maxWrite);
   const own = { ...config, minorVersions, maxIo, rootSquash: false, unsupported: [] };
   const service = new Nfs4Service(server, own, { roles: () => role });
   Object.assign(service.handlers, dataHandlers(store));

@@ -7,6 +7,7 @@ import { MiB, type Range } from '../../support/range.js';
 import * as xdr from '../../xdr/index.js';
 import { DataFile } from '../data-file.js';
 import { type Component, type DataAccess, type DataStore, dataHandlers, nfs4DataService } from '../data-server.js';
+import { largestIo } from '../habits.js';
 import type { Inode } from '../mds/inode.js';
 import { checkOpenMode } from '../mds/mds.js';
 import { isSpecial } from '../mds/states.js';
@@ -80,8 +81,8 @@ class FilesProvider implements LayoutProvider {
     const { mds } = this.host;
     for (const [index, server] of this.#servers.entries()) {
       const store: DataStore = {
-        maxRead: mds.config.maxIo,
-        maxWrite: mds.config.maxIo,
+        maxRead: largestIo(mds.config, mds.config.maxIo),
+        maxWrite: largestIo(mds.config, mds.config.maxIo),
         // A COMMIT at the MDS can vouch only for writes that bore its verifier (section 13.7).
         verifier: () => (this.options.commitThroughMds ? mds.server : server).verifier,
         component: (handle) => this.#component(server, index, handle),

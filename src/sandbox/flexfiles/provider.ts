@@ -11,6 +11,7 @@ import { MiB, type Range } from '../../support/range.js';
 import * as xdr from '../../xdr/index.js';
 import { DataFile } from '../data-file.js';
 import { type Component, type DataAccess, type DataStore, nfs3DataService, nfs4DataService } from '../data-server.js';
+import { hasHabit, largestIo } from '../habits.js';
 import { Journal } from '../journal.js';
 import { type Inode, May } from '../mds/inode.js';
 import { isSpecial } from '../mds/states.js';
@@ -55,6 +56,7 @@ class FlexProvider implements LayoutProvider {
   readonly #devices: readonly Device[];
   readonly #flexByFile = new WeakMap<SandboxFile, FlexFile>();
   readonly #referee: striping.Referee;
+  readonly #disabledMirrors = new Set<number>();
 
   readonly controls = {
     /** What each mirror holds, or undefined for one that has been left out. */
@@ -191,7 +193,9 @@ class FlexProvider implements LayoutProvider {
     const { mirrors } = this.#flexOf(file);
     const isWritten = [...file.layouts].some(({ segments }) => segments.some((held) => held.iomode === 'write'));
     const usable = [...mirrors.copies.entries()].filter(([mirror, copy]) => {
-      const isUp = this.#row(mirror, 0).every(({ isSuspect, server }) => !isSuspect || server.isAnswering);
+      const isUp =
+        !this.#disabledMirrors.has(mirror) &&
+        this.#row(mirror, 0).every(({ isSuspect, server }) => !isSuspect || server.isAnswering);
       if (mirrors.stale.has(copy) && isUp && !isWritten && this.options.onError === 'resilver') mirrors.resilver(copy);
       return isUp && !mirrors.stale.has(copy);
     });
@@ -205,6 +209,9 @@ class FlexProvider implements LayoutProvider {
   /** Section 8.2.3. An error that fencing itself caused calls for nothing more. */
   #repair(file: SandboxFile, { deviceId, status, operation }: DeviceError): void {
     const device = this.#devices.find(({ id }) => id.equals(deviceId));
+    const disables = hasHabit(this.host.mds.config, 'disablesReportedMirror');
+    if (device !== undefined && disables && this.#disabledMirrors.size < this.options.mirrors - 1)
+      this.#disabledMirrors.add(device.mirror);
     if (device === undefined || status === Status.ACCESS || status === Status.BAD_STATEID) return;
     this.fence({ file });
     if (this.options.onError === 'keep') return;
@@ -217,7 +224,8 @@ class FlexProvider implements LayoutProvider {
   #handlerFor(device: Device): CallHandler {
     const { versions, plainServers } = this.options;
     const store = (major: number): DataStore => ({
-      ...device,
+      maxRead: largestIo(this.host.mds.config, device.maxRead),
+      maxWrite: largestIo(this.host.mds.config, device.maxWrite),
       component: (handle) => this.#component(device, major, handle),
     });
     const minorVersions = [1, 2].filter((minor) => versions.some((version) => version === `4.${minor}`));

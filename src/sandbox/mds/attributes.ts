@@ -4,6 +4,7 @@ import type { Credential } from '../../rpc/message.js';
 import { KiB, roundUp } from '../../support/range.js';
 import * as xdr from '../../xdr/index.js';
 import type { Config } from '../config.js';
+import { largestIo } from '../habits.js';
 import type { Context } from '../nfs4/context.js';
 import { refuse } from '../refusal.js';
 import { currentTime, type Inode, isInGroup, May, Mode } from './inode.js';
@@ -83,8 +84,8 @@ const GETTERS: Getters = {
   maxFileSize: () => MAX_FILE_SIZE,
   maxLinks: () => 2 ** 31 - 1,
   maxName: () => MAX_NAME,
-  maxRead: (_file, { config }) => config.maxIo,
-  maxWrite: (_file, { config }) => config.maxIo,
+  maxRead: (_file, { config }) => largestIo(config, config.maxIo),
+  maxWrite: (_file, { config }) => largestIo(config, config.maxIo),
   mode: (file) => file.mode,
   links: (file) => file.links,
   owner: (file, { config }) => ownerText(config, config.uidByName, 'user', file.uid),

@@ -5,11 +5,13 @@ import type { Stateid } from '../../nfs4/wire/types.js';
 import { MiB } from '../../support/range.js';
 import { padded } from '../../xdr/index.js';
 import { clipped } from '../data-file.js';
+import { hasHabit, largestIo } from '../habits.js';
 import type { Context, Handlers } from '../nfs4/context.js';
 import type { Iomode } from '../provider.js';
 import { refuse } from '../refusal.js';
 import { type Inode, May } from './inode.js';
 import type { Mds } from './mds.js';
+import { SeparateCopies } from './separate-copies.js';
 import { MAX_NAME } from './tree.js';
 
 /** A longer COPY ends short, as Linux's does, so that it holds nothing else up. */
@@ -51,17 +53,29 @@ export function dataOperations(mds: Mds): Handlers {
     mds.authorize(context, file, stateid, iomode);
     return file;
   };
+  const copies = new SeparateCopies();
+  const copyOf = (file: Inode) => (hasHabit(mds.config, 'mdsHoldsNoData') ? copies.of(file) : undefined);
+  const checkSize = (length: number) => length <= largestIo(mds.config, Infinity) || refuse('INVAL');
   return {
     read(context, { stateid, offset, length }) {
       const file = fileFor(context, stateid, 'read');
+      const copy = copyOf(file);
+      checkSize(length);
       const available = Math.max(0, Math.min(length, mds.config.maxIo, file.size - offset));
       const data = bytesOf(file, offset, context.move('read', available));
+      copy?.read(offset, data);
       return { eof: offset + data.length >= file.size, data };
     },
     write(context, { stateid, offset, stability, data }) {
       const file = fileFor(context, stateid, 'write');
+      const copy = copyOf(file);
+      checkSize(data.length);
       mds.prepareChange(file, offset + data.length, context);
       const length = context.move('written', Math.min(data.length, mds.config.maxIo));
+      if (copy !== undefined) {
+        copy.write(offset, data.subarray(0, length));
+        return { length, stability: 'fileSync', verifier: mds.server.verifier };
+      }
       const isStable = mds.write(file, offset, data.subarray(0, length), stability !== 'unstable');
       return { length, stability: isStable ? 'fileSync' : 'unstable', verifier: mds.server.verifier };
     },

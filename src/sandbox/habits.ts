@@ -1,0 +1,42 @@
+/**
+ * The habits of real servers that the sandbox can take on, through its `habits` setting.
+ *
+ * A habit is something that a server in use does and that a client must bear, whether or not the RFCs foresee it. Each
+ * is named and described here, and acted out wherever the sandbox asks `hasHabit`. `test/faults/habits.test.js` runs the
+ * data checks under each.
+ */
+import { KiB } from '../support/range.js';
+
+export const HABITS = [
+  /**
+   * The MDS has no way to a file's bytes. Beside a block or SCSI layout it answers READ and WRITE with INVAL. Beside any
+   * other it serves them from a separate copy, which the data servers know nothing of, and gives no error.
+   */
+  'mdsHoldsNoData',
+
+  /** FreeBSD: one error report about a flexible files mirror, whatever its status, disables that mirror for all files. */
+  'disablesReportedMirror',
+
+  /**
+   * FreeBSD: `maxread` and `maxwrite` are far below what sessions allow, and a larger READ or WRITE fails, on the data
+   * servers of the files and flexible files layouts too.
+   */
+  'refusesLargeIo',
+] as const;
+
+export type Habit = (typeof HABITS)[number];
+
+interface WithHabits {
+  readonly habits: readonly Habit[];
+}
+
+export const hasHabit = ({ habits }: WithHabits, habit: Habit): boolean => habits.includes(habit);
+
+export function checkHabits({ habits }: WithHabits): void {
+  const unknown = habits.find((habit) => !HABITS.includes(habit));
+  if (unknown !== undefined) throw new Error(`the sandbox has no habit named ${unknown}`);
+}
+
+/** The largest READ or WRITE that a server takes, if without the habit it would take `size`. */
+export const largestIo = (config: WithHabits, size: number): number =>
+  hasHabit(config, 'refusesLargeIo') ? Math.min(size, 128 * KiB) : size;

@@ -1,0 +1,25 @@
+/** The data checks, with default options, under each habit of src/sandbox/habits.ts. */
+import t from 'tap';
+import { checkData, MiB } from '../support/data-checks.js';
+import { useMount } from '../support/mount.js';
+import { startSandbox, useSandbox } from '../support/sandbox.js';
+
+/**
+ * A row has the sandbox's `habits`, its one `layout`, and any further `settings`. All data must take `path`, which is the
+ * layout's kind if left out. `options` are further mount options. `also(t, { sandbox, mount })` checks what is peculiar
+ * to the habit, where `mount()` gives a new mount.
+ */
+const ROWS = [
+  { habits: ['disablesReportedMirror'], layout: { kind: 'flexfiles', stripes: 1, mirrors: 2 }, options: 'smallfile=0' },
+];
+
+for (const { habits, layout, settings, path = layout.kind, options = [], also } of ROWS)
+  await t.test(`${habits.join(' and ')}: ${Object.values(layout).join(' ')}`, async (t) => {
+    const sandbox = await useSandbox(t, { habits, layouts: [layout], ...settings });
+    const mount = () => useMount(t, sandbox.source, [sandbox.mountOptions, options].flat());
+    await checkData(t, { mount, sha256OnServer: sandbox.sha256, path, size: 2 * MiB + 123, steps: 30 });
+    await also?.(t, { sandbox, mount });
+    t.same(await sandbox.violations(), []);
+  });
+
+await t.rejects(startSandbox({ habits: ['sulks'] }), /no habit named sulks/);
