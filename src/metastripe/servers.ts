@@ -5,6 +5,7 @@ import { op } from '../nfs4/wire/compound.js';
 import { DeviceNotification } from '../nfs4/wire/layout-operations.js';
 import type { Request } from '../nfs4/wire/operation.js';
 import { type Endpoint, endpointOf, formatEndpoint } from '../rpc/address.js';
+import { dialToPeer } from '../rpc/dial.js';
 import { backoffMs, ignore, sleep } from '../support/async.js';
 import { messageOf } from '../support/errors.js';
 import { KiB } from '../support/range.js';
@@ -138,7 +139,15 @@ export class MetadataServer {
     const { endpoints } = this;
     const limits = { timeoutMs: ioTimeoutMs, patienceMs: ioTimeoutMs, maxAttempts: endpoints.length + 1 };
     const minorVersions = [mds.registration.minorVersion];
-    const client = await Nfs4Client.connect({ ...mds.options, ...limits, endpoints, minorVersions, connections: 1 });
+    const dial = dialToPeer(mds.options.dial, 'named', mds.options.dial.timeoutMs);
+    const client = await Nfs4Client.connect({
+      ...mds.options,
+      ...limits,
+      endpoints,
+      dial,
+      minorVersions,
+      connections: 1,
+    });
     const { clientId, serverOwner } = client.registration;
     if (clientId !== mds.registration.clientId || !serverOwner.equals(mds.registration.serverOwner)) return client;
     // The first server by another name, whose recalls must not come to a second session.

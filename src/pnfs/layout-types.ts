@@ -8,6 +8,8 @@ import type { FileSystemTraits } from './host.js';
 export interface DriverSource {
   readonly name: LayoutName;
   load(context: DriverContext): Promise<LayoutDriver>;
+  /** Why the mount must not use this type now, if it must not. */
+  whyBarred?(): string | undefined;
 }
 
 /** Drafts of a layout type used its number plus this, the start of the private range (RFC 5661, section 3.3.13). */
@@ -56,6 +58,8 @@ export class LayoutTypes {
   /** Why a file system has no offers. */
   whyNone({ layoutTypes = [] }: FileSystemTraits): string {
     if (this.sources.length === 0) return 'layouts are turned off';
+    const bars = this.#sourcesFor(layoutTypes).flatMap((source) => source.whyBarred?.() ?? []);
+    if (bars.length > 0) return bars.join('; ');
     return layoutTypes.length === 0
       ? 'the export offers no layouts'
       : 'the export offers none of the chosen layout types';
@@ -63,11 +67,13 @@ export class LayoutTypes {
 
   /** Best first. */
   offersOf(fileSystem: FileSystemTraits): Promise<readonly Offer[]> {
-    const key = fsidKey(fileSystem.fsid);
+    const { fsid, layoutTypes = [] } = fileSystem;
+    const sources = this.#sourcesFor(layoutTypes).filter((source) => source.whyBarred?.() === undefined);
+    const key = `${fsidKey(fsid)} ${sources.map(({ name }) => name)}`;
     let offers = this.#offersByFsid.get(key);
     if (offers === undefined) {
       if (this.#offersByFsid.size >= MAX_FILE_SYSTEMS) this.#offersByFsid.clear();
-      offers = this.#match(fileSystem.layoutTypes ?? []);
+      offers = this.#match(sources, layoutTypes);
       this.#offersByFsid.set(key, offers);
     }
     return offers;
@@ -79,11 +85,13 @@ export class LayoutTypes {
     );
   }
 
-  async #match(offered: readonly number[]): Promise<Offer[]> {
-    const standard = offered.map((type) => type % PRIVATE_USE);
+  #sourcesFor(offered: readonly number[]): DriverSource[] {
+    return this.sources.filter(({ name }) => offered.some((type) => type % PRIVATE_USE === LayoutType[name]));
+  }
+
+  async #match(sources: readonly DriverSource[], offered: readonly number[]): Promise<Offer[]> {
     const offers: Offer[] = [];
-    for (const source of this.sources) {
-      if (!standard.includes(LayoutType[source.name])) continue;
+    for (const source of sources) {
       const driver = await this.#load(source);
       const type = driver.types.find((candidate) => offered.includes(candidate));
       if (type !== undefined) offers.push(new Offer(driver, type));

@@ -19,6 +19,7 @@ import {
   writeReplyHeader,
 } from './message.js';
 import { type Diversion, LAST_FRAGMENT, RecordReader } from './record-reader.js';
+import { asTlsError } from './tls/errors.js';
 
 /** The largest record in either direction: a READ's data and its headers. */
 export const MAX_RECORD = MAX_STREAM_READ + 64 * KiB;
@@ -109,6 +110,7 @@ export class Connection {
         return true;
       },
     });
+    if (options.tls) socket.on('data', (chunk) => connection.#guarded(() => records.feed(chunk))).resume();
     return connection.#attach(socket);
   }
 
@@ -158,9 +160,12 @@ export class Connection {
 
   #attach(socket: Socket): this {
     this.#socket = socket;
-    const lost = (why: string): void =>
-      this.close(new RpcError('disconnected', `lost the connection to ${this.peer}: ${why}`));
-    socket.on('error', (error) => lost(error.message));
+    const lost = (why: string, cause?: Error): void =>
+      this.close(new RpcError('disconnected', `lost the connection to ${this.peer}: ${why}`, { cause }));
+    socket.on('error', (error) => {
+      const cause = asTlsError(error) ?? error;
+      lost(cause.message, cause);
+    });
     socket.on('end', () => lost('closed by the peer'));
     socket.on('close', () => lost('closed'));
     return this;

@@ -1,5 +1,6 @@
 import { DirectIoError, type DriverContext } from '../../pnfs/driver.js';
 import { type Endpoint, endpointOf, formatEndpoint, type NetAddress } from '../../rpc/address.js';
+import { dialToPeer } from '../../rpc/dial.js';
 import { DataServer } from './data-server.js';
 import { Nfs3Transport } from './nfs3-transport.js';
 import { Nfs4Transport } from './nfs4-transport.js';
@@ -78,7 +79,7 @@ export class DataServerPool {
   #transportTo(endpoints: readonly Endpoint[], protocol: Protocol): Transport {
     const { mds, log, ioTimeoutMs } = this.context;
     // Each address gets a share of the time, so that a dead one leaves some for the rest.
-    const dial = { reservedPort: mds.options.dial.reservedPort, timeoutMs: ioTimeoutMs / endpoints.length };
+    const dial = dialToPeer(mds.options.dial, 'dataServer', ioTimeoutMs / endpoints.length);
     if (protocol.major === 3) return new Nfs3Transport(endpoints, dial);
     const times = { timeoutMs: ioTimeoutMs / Math.min(endpoints.length, 2), patienceMs: ioTimeoutMs };
     return new Nfs4Transport(mds, { endpoints, minorVersions: protocol.minors, dial, log, ...times });

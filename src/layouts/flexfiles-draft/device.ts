@@ -1,5 +1,6 @@
 import { ExchangeFlag } from '../../nfs4/wire/session-operations.js';
 import { type Device, DirectIoError, type DriverContext } from '../../pnfs/driver.js';
+import { dialToPeer } from '../../rpc/dial.js';
 import { messageOf } from '../../support/errors.js';
 import type { DataServer } from '../data-servers/data-server.js';
 import { decodeBody, invalid } from '../data-servers/errors.js';
@@ -52,7 +53,7 @@ async function kindOf({ transport }: DataServer): Promise<DraftDevice['kind']> {
 async function checkPath(server: DataServer, names: readonly Buffer[], context: DriverContext): Promise<void> {
   const { transport } = server;
   const { mds, log, ioTimeoutMs } = context;
-  const dial = { reservedPort: mds.options.dial.reservedPort, timeoutMs: ioTimeoutMs };
+  const dial = dialToPeer(mds.options.dial, 'dataServer', ioTimeoutMs);
   const hasPath = await (transport instanceof Nfs4Transport
     ? hasPathInNfs4(await transport.session(), names, ioTimeoutMs)
     : hasPathInNfs3(transport.path, names, dial)

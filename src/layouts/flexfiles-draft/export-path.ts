@@ -46,7 +46,7 @@ export async function hasPathInNfs3(
     if (!(error instanceof RpcError && error.code === 'version')) throw error;
   }
   const query = { program: MOUNT.program, version: MOUNT.version, protocol: TCP, port: 0 };
-  const port = await connected({ ...server, port: rpcbindPort }, dial, (call) =>
+  const port = await connected({ ...server, port: rpcbindPort }, { ...dial, program: GET_PORT }, (call) =>
     call(GET_PORT, xdr.encode(portQuery, query), xdr.uint32),
   );
   if (port === 0 || port > 0xffff) throw new RpcError('version', 'it has no MOUNT service');
@@ -54,7 +54,7 @@ export async function hasPathInNfs3(
 }
 
 function canMount(service: Endpoint, path: Buffer, dial: DialOptions): Promise<boolean> {
-  return connected(service, dial, async (call) => {
+  return connected(service, { ...dial, program: MOUNT }, async (call) => {
     const args = xdr.encode(mountPath, path);
     const isMounted = (await call(MOUNT, args, xdr.uint32)) === 0;
     if (isMounted) await call(UNMOUNT, args, xdr.nothing).catch(ignore);
