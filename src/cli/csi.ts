@@ -1,12 +1,14 @@
-/** `pnfs-mount csi`, which kubelet calls, and `pnfs-mount csi-mounter`, which starts the daemons for it. */
+/** `pnfs-mount csi`, which kubelet calls; `csi-mounter`, which starts the daemons for it; and `csi-controller`. */
 import { once } from 'node:events';
+import type { Server } from 'node:net';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
+import { Controller } from '../deploy/csi/controller.js';
 import { Ledger } from '../deploy/csi/ledger.js';
 import { LocalVolumes } from '../deploy/csi/local-volumes.js';
 import { RemoteVolumes } from '../deploy/csi/remote-volumes.js';
 import type { Volumes } from '../deploy/csi/requests.js';
-import { csiServer } from '../deploy/csi/services.js';
+import { controllerServer, nodeServer } from '../deploy/csi/services.js';
 import { listenOnSocket, parseSocketPath } from '../deploy/listen.js';
 import { isInit } from '../deploy/orphans.js';
 import { notify } from '../deploy/systemd.js';
@@ -29,11 +31,14 @@ function localVolumes(log: Logger): LocalVolumes {
   return new LocalVolumes(ledger, (request) => mountInBackground(request, ignore), log);
 }
 
-async function serveCsi(volumes: Volumes, settings: CsiSettings, signal: AbortSignal, log: Logger): Promise<void> {
-  const { endpoint, nodeId, version } = settings;
+function serveNode(volumes: Volumes, settings: CsiSettings, signal: AbortSignal, log: Logger): Promise<void> {
+  const facts = { nodeId: settings.nodeId || hostname(), version: settings.version };
+  return serveCsi(nodeServer(volumes, new Controller(log), facts, log), settings, signal, log);
+}
+
+async function serveCsi(server: Server, { endpoint }: CsiSettings, signal: AbortSignal, log: Logger): Promise<void> {
   if (!endpoint) throw new UserError('no endpoint was given.', 'Give --endpoint, or set CSI_ENDPOINT.', ExitCode.usage);
   const path = parseSocketPath('--endpoint', endpoint);
-  const server = csiServer(volumes, { nodeId: nodeId || hostname(), version }, log);
   await listenOnSocket(server, path);
   notify(log, 'READY=1');
   log.info({ endpoint: path }, 'serving CSI');
@@ -50,12 +55,15 @@ function volumesOf({ mounter }: CsiSettings, log: Logger): Volumes {
 }
 
 export const csi = (settings: CsiSettings, signal: AbortSignal): Promise<never> =>
-  runService((log) => serveCsi(volumesOf(settings, log), settings, signal, log));
+  runService((log) => serveNode(volumesOf(settings, log), settings, signal, log));
 
 export const csiMounter = (settings: CsiSettings, signal: AbortSignal): Promise<never> =>
   runService(async (log) => {
     const volumes = localVolumes(log);
-    await serveCsi(volumes, settings, signal, log);
+    await serveNode(volumes, settings, signal, log);
     // The kernel is about to kill the daemons, with whatever they have not saved.
     if (isInit) await volumes.stopAll();
   });
+
+export const csiController = (settings: CsiSettings, signal: AbortSignal): Promise<never> =>
+  runService((log) => serveCsi(controllerServer(new Controller(log), settings.version, log), settings, signal, log));

@@ -56,7 +56,7 @@ export function declareDeployment(program: Command, optionList: (description: st
     });
   program
     .command('csi')
-    .description("serve CSI's Identity and Node services, for Kubernetes")
+    .description('serve CSI on a Kubernetes node')
     .addOption(setting('--endpoint <socket>', 'where to listen, as unix:///path', 'CSI_ENDPOINT'))
     .addOption(setting('--node-id <name>', "this node's name; the host name if left out", 'PNFS_MOUNT_NODE_ID'))
     .addOption(setting('--mounter <socket>', 'have the csi-mounter there run the mounts', 'PNFS_MOUNT_MOUNTER'))
@@ -64,6 +64,14 @@ export function declareDeployment(program: Command, optionList: (description: st
     .action(async (flags) => {
       const signal = stopRequests();
       await (await import('./csi.js')).csi({ ...flags, version }, signal);
+    });
+  program
+    .command('csi-controller')
+    .description("serve CSI's Controller service, which makes a directory for each claim and needs no privilege")
+    .addOption(setting('--endpoint <socket>', 'where to listen, as unix:///path', 'CSI_ENDPOINT'))
+    .action(async (flags) => {
+      const signal = stopRequests();
+      await (await import('./csi.js')).csiController({ ...flags, version }, signal);
     });
   program
     .command('csi-mounter')

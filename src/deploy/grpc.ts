@@ -1,3 +1,4 @@
+/** What the gRPC servers of the sidecar and the CSI plugin share. */
 import { createServer, type Server as Listener } from 'node:net';
 import {
   type handleUnaryCall,
@@ -9,12 +10,13 @@ import {
 } from '@grpc/grpc-js';
 import { ignore } from '../support/async.js';
 import { messageOf } from '../support/errors.js';
-import { KiB } from '../support/range.js';
+import { KiB, MiB } from '../support/range.js';
 
 const SERVER_OPTIONS = {
   'grpc.enable_channelz': 0,
   'grpc.max_concurrent_streams': 256,
-  'grpc.max_receive_message_length': 64 * KiB,
+  // A Kubernetes Secret holds up to 1 MiB.
+  'grpc.max_receive_message_length': MiB + 64 * KiB,
   // Or callers who say nothing could keep every connection for good.
   'grpc.max_connection_idle_ms': 60_000,
 };

@@ -31,6 +31,7 @@ export interface FuseOptions {
   readonly source: string;
   readonly flags: readonly MountFlag[];
   readonly allowOther: boolean;
+  readonly extraGroup?: number;
   /** The kernel's own read-ahead. Only root can raise it above 128 KiB. */
   readonly readAheadBytes?: number;
   readonly log: Logger;

@@ -57,6 +57,7 @@ export async function openExport(source: Source, options: MountOptions, log: Log
     const opening = NfsFileSystem.open(
       { client, pnfs, log, options: fileSystemOptions(options), router: metastripe },
       source.path,
+      source.confinedNames,
     );
     const parts = {
       client,

@@ -70,7 +70,7 @@ export async function startMount(asked: MountRequest, hooks: MountHooks): Promis
   try {
     const { source, mountPoint } = request;
     const fuseOptions = { mountPoint, source: source.text, flags: options.flags, allowOther: options.allowOther };
-    const fuse = await frontEnd(opened.fileSystem, { ...fuseOptions, log });
+    const fuse = await frontEnd(opened.fileSystem, { ...fuseOptions, extraGroup: options.extraGroup, log });
     if (limits !== undefined) hooks.onNotice?.(limits);
     return running(request, opened, fuse);
   } catch (error) {

@@ -10,6 +10,8 @@ export interface Source {
   readonly port?: number;
   /** Absolute, with no empty or `.` component and no trailing slash. */
   readonly path: string;
+  /** This many names at the end of the path may not be symbolic links, which could lead anywhere on the server. */
+  readonly confinedNames?: number;
 }
 
 const FORMS = 'Write it as server:/export, [::1]:/export or nfs://server:port/export.';
@@ -33,6 +35,13 @@ export function parseSource(text: string): Source {
     if (!(error instanceof Malformed)) throw error;
     throw new UserError(`${JSON.stringify(text)} is not an export: ${error.message}.`, error.remedy, ExitCode.usage);
   }
+}
+
+/** A directory that is sure to lie within `share`. */
+export function subdirectoryOf(share: Source, names: readonly string[]): Source {
+  if (names.length === 0) return share;
+  const written = isUrl(share.text) ? names.map(encodeURIComponent) : names;
+  return { ...parseSource([share.text.replace(/\/+$/, ''), ...written].join('/')), confinedNames: names.length };
 }
 
 /** `nas://export` is a server and a path with a doubled slash, unless the server's name is a well-known scheme. */

@@ -49,9 +49,9 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   /** Fails with the server's Nfs4Error, or with ENOTDIR. */
-  static async open(parts: FileSystemParts, exportPath: string): Promise<NfsFileSystem> {
+  static async open(parts: FileSystemParts, exportPath: string, confinedNames = 0): Promise<NfsFileSystem> {
     const server = new Server(parts);
-    await findExport(server, exportPath);
+    await findExport(server, exportPath, confinedNames);
     return new NfsFileSystem(server);
   }
 

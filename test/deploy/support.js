@@ -82,4 +82,10 @@ export const CONTAINER = ['unshare', '--mount', '--propagation=unchanged', '--pi
 /** The id that a container's PID 1 has outside. */
 export const initOf = async ({ pid }) => Number(await run('pgrep', ['--parent', String(pid)]));
 
+/** How a StorageClass names a fact of the claim. */
+export const placeholder = (name) => `\${${name}}`;
+
 export const AWKWARD = `a, "b" 'c' $(touch d) %e`;
+
+/** The entries of a `map<string, string>`. */
+export const textMap = (object) => Object.entries(object).map(([key, value]) => ({ 1: key, 2: value }));

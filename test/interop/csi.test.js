@@ -1,12 +1,12 @@
 /** The CSI plugin in a container, its mounter outside, and this test as kubelet. */
-import { readdirSync, readFileSync, statSync } from 'node:fs';
+import { readdirSync, readFileSync, statSync, symlinkSync } from 'node:fs';
 import { open, readFile, statfs, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import t from 'tap';
-import { AWKWARD, CONTAINER, call, decode, initOf, useService, within } from '../deploy/support.js';
+import { AWKWARD, CONTAINER, call, decode, initOf, textMap, useService, within } from '../deploy/support.js';
 import { BIN, daemonsOf } from '../support/mount.js';
 import { useMountNamespace } from '../support/namespace.js';
-import { eventually } from '../support/process.js';
+import { eventually, run } from '../support/process.js';
 import { useSandbox } from '../support/sandbox.js';
 
 const Mode = { singleNodeWriter: 1, multiNodeReader: 3, multiNodeWriter: 5 };
@@ -40,14 +40,20 @@ const ask = (method, request) => call(endpoint, `/csi.v1.Node/${method}`, reques
 const unpublish = (name, id = 'volume') => ask('NodeUnpublishVolume', { 1: id, 2: target(name) });
 const stats = (name, id = 'volume') => ask('NodeGetVolumeStats', { 1: id, 2: target(name) });
 
+/** The message of the volume's condition, if that is abnormal. */
+async function ailment(name) {
+  const { 1: [abnormal] = [], 2: message } = decode((await stats(name)).reply[2][0]);
+  return abnormal ? String(message) : undefined;
+}
+
 /** `fields` replaces whole fields of the request. */
-function publish(name, { mode = Mode.multiNodeWriter, flags = [], context = { source }, ...fields } = {}) {
+function publish(name, { mode = Mode.multiNodeWriter, flags = [], group, context = { source }, ...fields } = {}) {
   const mountFlags = [...sandbox.mountOptions, `logfile=${node.logFile}`, 'stoptimeo=2', ...flags];
   return ask('NodePublishVolume', {
     1: 'volume',
     4: target(name),
-    5: { 2: { 2: mountFlags }, 3: { 1: mode } },
-    8: Object.entries(context).map(([key, value]) => ({ 1: key, 2: value })),
+    5: { 2: { 2: mountFlags, 3: group }, 3: { 1: mode } },
+    8: textMap(context),
     ...fields,
   });
 }
@@ -57,10 +63,10 @@ let mounter;
 
 t.test('identity, and a mounter that is missing', async (t) => {
   t.equal(String((await identity('GetPluginInfo')).reply[1]), 'pnfs-mount.csi');
-  t.strictSame((await identity('GetPluginCapabilities')).reply, {});
+  t.strictSame(decode(decode((await identity('GetPluginCapabilities')).reply[1][0])[1][0]), { 1: [1] });
   t.equal(String((await ask('NodeGetInfo')).reply[1]), 'node-7');
   const capabilities = (await ask('NodeGetCapabilities')).reply[1].map((each) => decode(decode(each)[1][0])[1][0]);
-  t.strictSame(capabilities, [2, 5]);
+  t.strictSame(capabilities, [2, 5, 4, 6]);
   t.match(await ask('NodeStageVolume'), { code: 'UNIMPLEMENTED' });
   t.match(await identity('Probe'), { code: 'FAILED_PRECONDITION' });
   t.match(await publish('a'), { code: 'UNAVAILABLE', details: /csi-mounter/ });
@@ -82,6 +88,13 @@ t.test('bad requests', async (t) => {
     [{ mode: 99 }, /access_mode/],
     [{ context: {} }, /volume_context/],
     [{ context: { source: '--help' } }, /not an export/],
+    [{ context: { source, subdri: 'a' } }, /unknown key "subdri"/],
+    [{ context: { source, subdir: 'a/../..' } }, /within its share/],
+    [{ context: { source, subdir: 'a', subDir: 'b' } }, /two values/],
+    [{ context: { source, mountOptions: 'nconect=2' } }, /nconnect/],
+    [{ context: { source, mountPermissions: 'rwx' } }, /octal/],
+    [{ group: 'staff' }, /volume_mount_group/],
+    [{ 7: { 1: 'keytab', 2: 'not a keytab!' } }, /base64/],
     [{ flags: ['nconect=2'] }, /nconnect/],
   ];
   for (const [change, details] of bad) t.match(await publish('a', change), { code: 'INVALID_ARGUMENT', details });
@@ -92,6 +105,38 @@ t.test('bad requests', async (t) => {
   t.match(await publish(''), { code: 'ALREADY_EXISTS', details: /tmpfs/ });
   t.match(await unpublish(''), { code: 'FAILED_PRECONDITION', details: /tmpfs/ });
   t.strictSame(targets(), []);
+});
+
+t.test("csi-driver-nfs's attributes", async (t) => {
+  const share = { server: sandbox.host, share: `${sandbox.exportPath}/tenants` };
+  for (const path of ['tenants', 'tenants/ann', 'tenants/bob']) await sandbox.makeDirectory(path);
+  await sandbox.writeFile('tenants/ann/hello', 'for Ann');
+  t.afterEach(() => unpublish('t'));
+
+  await t.test('subdir and mountOptions, in any letter case', async (t) => {
+    const context = { ...share, SUBDIR: '/ann/', mountoptions: 'ro', 'csi.storage.k8s.io/pv/name': 'pv' };
+    t.match(await publish('t', { context, flags: ['rw'] }), OK);
+    t.strictSame(readdirSync(seen('t')), ['hello']);
+    await t.rejects(writeFile(seen('t', 'new'), ''), { code: 'EROFS' });
+    t.match(await publish('t', { context: { ...context, SUBDIR: 'bob' }, flags: ['rw'] }), { code: 'ALREADY_EXISTS' });
+  });
+
+  await t.test('a symbolic link does not lead a subdir out of its share', async (t) => {
+    t.match(await publish('t', { context: share }), OK);
+    symlinkSync('..', seen('t', 'up'));
+    await unpublish('t');
+    for (const subdir of ['up', 'up/tenants']) {
+      t.match(await publish('t', { context: { ...share, subdir } }), { code: 'NOT_FOUND' }, subdir);
+    }
+  });
+
+  await t.test('mountPermissions and fsGroup', async (t) => {
+    t.match(await publish('t', { context: { ...share, subdir: 'bob', mountPermissions: '0700' }, group: '2000' }), OK);
+    t.match(statSync(seen('t')), { gid: 2000, mode: 0o42770 });
+    const asPod = ['--reuid=1234', '--regid=1234', '--clear-groups', 'sh', '-c', 'echo mine >file'];
+    await run('setpriv', asPod, { cwd: seen('t') });
+    t.equal(String(await sandbox.readFile('tenants/bob/file')), 'mine\n');
+  });
 });
 
 t.test('publishing is idempotent, and heeds the access mode', async (t) => {
@@ -112,6 +157,7 @@ t.test('publishing is idempotent, and heeds the access mode', async (t) => {
   const [bytes, inodes] = (await stats('b')).reply[1].map(decode);
   const { bsize, blocks, files } = await statfs(seen('b'));
   t.strictSame([bytes[4], bytes[2], inodes[4], inodes[2]], [[1], [bsize * blocks], [2], [files]]);
+  t.equal(await ailment('b'), undefined);
   t.match(await stats('b', 'other'), { code: 'NOT_FOUND' });
 });
 
@@ -139,7 +185,7 @@ t.test('unpublishing saves open files, and leaves the other target', async (t) =
 
 t.test('publishing again replaces a mount whose daemon has died', async (t) => {
   process.kill(daemonsOf(target('b'))[0], 'SIGKILL');
-  await eventually('the mount to die', async () => (await stats('b')).code === 'INTERNAL');
+  await eventually('the mount to die', async () => /not connected/.test(await ailment('b')));
   t.match(await publish('b'), OK);
   t.equal(await hello('b'), 'from the server');
 });
@@ -149,7 +195,7 @@ t.test('with the server gone, unpublish finishes and the other calls say to try 
   await sandbox.kill('mds');
   t.teardown(() => sandbox.restart());
   await file.write('never arrives');
-  t.match(await stats('b'), { code: 'UNAVAILABLE' });
+  t.match(await ailment('b'), /does not answer/);
   t.match(await unpublish('b'), OK);
   await file.close().catch(() => {});
   t.match(readFileSync(node.logFile, 'utf8'), /written to: \/?at risk/);

@@ -43,7 +43,13 @@ export class Ledger {
   }
 
   remove(target: string): void {
+    rmSync(this.secretsOf(target), { recursive: true, force: true });
     rmSync(this.#pathOf(target), { force: true });
+  }
+
+  /** The directory for the target's keytab and certificates, which goes with its entry. */
+  secretsOf(target: string): string {
+    return this.#pathOf(target).replace(/json$/, 'secrets');
   }
 
   #pathOf(target: string): string {

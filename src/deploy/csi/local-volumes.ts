@@ -7,7 +7,7 @@ import { detachMount } from '../../fuse/mounting.js';
 import type { MountRequest } from '../../mount/mount.js';
 import { DEFAULT_MOUNT_OPTIONS } from '../../mount/options/settings.js';
 import { isOurs } from '../../mount/paths.js';
-import { ExitCode, type FailureKind, systemCodeOf, UserError } from '../../support/errors.js';
+import { messageOf, systemCodeOf } from '../../support/errors.js';
 import type { Logger } from '../../support/log.js';
 import { findDaemons, stopDaemons, stopLimitMs } from '../daemons.js';
 import { StatusError } from '../grpc.js';
@@ -15,29 +15,20 @@ import type { Ledger, Publication } from './ledger.js';
 import {
   canonicalTarget,
   invalid,
+  PendingCalls,
   type PublishRequest,
   requireFields,
   type StatsRequest,
   type UnpublishRequest,
   type Volumes,
-  wantedMount,
 } from './requests.js';
-import { usageOf } from './usage.js';
+import { SecretFiles } from './secrets.js';
+import { Share } from './share.js';
+import { statsOf } from './usage.js';
+import { type WantedMount, wantedMount } from './wanted-mount.js';
 
 /** Resolves once a daemon in the background serves the mount. Fails with a UserError. */
 export type StartDaemon = (request: MountRequest) => Promise<{ readonly pid: number; readonly log: string }>;
-
-const CODE_BY_KIND: Readonly<Record<FailureKind, status>> = {
-  missing: status.NOT_FOUND,
-  refused: status.PERMISSION_DENIED,
-  unavailable: status.UNAVAILABLE,
-};
-
-function mountFailure({ message, remedy, exitCode, kind }: UserError): StatusError {
-  const otherwise = exitCode === ExitCode.usage ? status.INVALID_ARGUMENT : status.INTERNAL;
-  const code = kind === undefined ? otherwise : CODE_BY_KIND[kind];
-  return new StatusError(code, `${message} ${remedy}`);
-}
 
 const daemonsAt = (target: string) => findDaemons().filter(({ mountPoint }) => mountPoint === target);
 
@@ -54,7 +45,7 @@ function makeTarget(target: string): void {
 }
 
 export class LocalVolumes implements Volumes {
-  readonly #busyTargets = new Set<string>();
+  readonly #pending = new PendingCalls();
 
   constructor(
     private readonly ledger: Ledger,
@@ -68,22 +59,26 @@ export class LocalVolumes implements Volumes {
     const { volumeId, targetPath, volumeCapability } = request;
     requireFields({ volume_id: volumeId, target_path: targetPath, volume_capability: volumeCapability });
     const target = canonicalTarget(targetPath);
-    const { source, options, isExclusive, digest } = wantedMount(request);
+    const secrets = new SecretFiles(request.secrets, () => this.ledger.secretsOf(target));
+    const mount = wantedMount(request, secrets.options);
+    const { source, options, isExclusive, digest } = mount;
     const wanted = { volumeId, target, digest, isExclusive, stopTimeoutMs: options.stopTimeoutMs };
 
-    await this.#alone(target, async () => {
-      if (this.#isAlreadyPublished(wanted)) return;
+    await this.#pending.alone(target, async () => {
+      if (this.#isAlreadyPublished(wanted)) return secrets.write();
       this.#checkSharing(wanted);
       // Before the first pause, so that a rival for the volume sees it, and a crash leaves no unknown mount.
       this.ledger.add(wanted);
       try {
         await this.#clear(target);
+        secrets.write();
+        await this.#prepare(mount);
         makeTarget(target);
         const daemon = await this.startDaemon({ source, options, mountPoint: target });
         this.log.info({ volumeId, target, daemon: daemon.pid, daemonLog: daemon.log }, 'published');
       } catch (error) {
         if (mountAt(target) === undefined) this.#forget(target);
-        throw error instanceof UserError ? mountFailure(error) : error;
+        throw error;
       }
     });
   }
@@ -91,7 +86,7 @@ export class LocalVolumes implements Volumes {
   async unpublish({ volumeId, targetPath }: UnpublishRequest): Promise<void> {
     requireFields({ volume_id: volumeId, target_path: targetPath });
     const target = canonicalTarget(targetPath);
-    await this.#alone(target, async () => {
+    await this.#pending.alone(target, async () => {
       this.#refuseOtherVolume(target, volumeId);
       refuseForeignMount(target, status.FAILED_PRECONDITION);
       await this.#clear(target);
@@ -107,7 +102,7 @@ export class LocalVolumes implements Volumes {
       throw new StatusError(status.NOT_FOUND, `no volume is published at ${volumePath}`);
     }
     this.#refuseOtherVolume(entry.mountPoint, volumeId);
-    return { usage: await usageOf(entry.mountPoint) };
+    return statsOf(entry.mountPoint);
   }
 
   /** For when the daemons are about to die with this process. */
@@ -115,10 +110,18 @@ export class LocalVolumes implements Volumes {
     await Promise.allSettled(this.ledger.all().map(({ target }) => this.#clear(target)));
   }
 
-  async #alone(target: string, work: () => Promise<void>): Promise<void> {
-    if (this.#busyTargets.has(target)) throw new StatusError(status.ABORTED, `an operation on ${target} is pending`);
-    this.#busyTargets.add(target);
-    await work().finally(() => this.#busyTargets.delete(target));
+  /** As under kubelet's own `fsGroup`, but only for the volume's directory, and a refusal does not stop the pod. */
+  async #prepare({ source, options, permissions, writingGroup }: WantedMount): Promise<void> {
+    if ([...Object.values(permissions), writingGroup].every((value) => value === undefined)) return;
+    await Share.use(source, options, this.log, async (share) => {
+      await share.setPermissions([], permissions);
+      if (writingGroup === undefined) return;
+      // A whole export may have other users, who would lose their way in.
+      const mayReplace = (gid: number): boolean => source.confinedNames !== undefined || gid === 0;
+      await share.letGroupWrite(writingGroup, mayReplace).catch((error: unknown) => {
+        this.log.warn({ source: source.text, reason: messageOf(error) }, "cannot give the volume to the pod's group");
+      });
+    });
   }
 
   /** A mount whose daemon has died does not count. */
@@ -134,7 +137,7 @@ export class LocalVolumes implements Volumes {
     const rival = this.ledger
       .all()
       .filter((other) => other.volumeId === volumeId && other.target !== target && (isExclusive || other.isExclusive))
-      .find((other) => this.#busyTargets.has(other.target) || mountAt(other.target) !== undefined);
+      .find((other) => this.#pending.has(other.target) || mountAt(other.target) !== undefined);
     if (rival === undefined) return;
     const problem = `the volume is published at ${rival.target}, and the access mode allows one target`;
     throw new StatusError(status.FAILED_PRECONDITION, problem);

@@ -5,6 +5,7 @@
  */
 import { Client, credentials, type MethodDefinition, status } from '@grpc/grpc-js';
 import { StatusError } from '../grpc.js';
+import { readAttributes } from './attributes.js';
 import type { PublishRequest, StatsRequest, UnpublishRequest, Volumes } from './requests.js';
 import { csiService } from './services.js';
 
@@ -28,6 +29,9 @@ export class RemoteVolumes implements Volumes {
   }
 
   async publish(request: PublishRequest): Promise<void> {
+    const { subdirectory, mountOptions, permissions } = readAttributes(request.volumeContext, 'volume_context');
+    const extras = [...subdirectory, mountOptions, ...Object.values(permissions), ...Object.keys(request.secrets)];
+    if (extras.some((extra) => extra !== undefined && extra !== '')) await this.#requireNewerMounter();
     await this.#call('NodePublishVolume', request);
   }
 
@@ -37,6 +41,16 @@ export class RemoteVolumes implements Volumes {
 
   stats(request: StatsRequest): Promise<object> {
     return this.#call('NodeGetVolumeStats', request);
+  }
+
+  /** The first mounter ignores every attribute but the source, and would publish the whole share for writing. */
+  async #requireNewerMounter(): Promise<void> {
+    const reply = (await this.#call('NodeGetCapabilities', {}, PROBE_MS)) as {
+      capabilities: { rpc: { type: string } }[];
+    };
+    if (reply.capabilities.some(({ rpc }) => rpc.type === 'VOLUME_MOUNT_GROUP')) return;
+    const problem = "this node's mounter is too old for the volume's attributes or secrets. Upgrade it.";
+    throw new StatusError(status.FAILED_PRECONDITION, problem);
   }
 
   #absence(code: status): StatusError {

@@ -1,13 +1,23 @@
-/** The requests of src/control/csi.proto, and what they ask for. */
-import { createHash } from 'node:crypto';
+/** The requests of src/control/csi.proto, and the checks and error codes that the calls share. */
 import { realpathSync } from 'node:fs';
 import { basename, dirname, isAbsolute, join, resolve } from 'node:path';
 import { status } from '@grpc/grpc-js';
-import { parseOptions } from '../../mount/options/parse.js';
-import type { MountOptions } from '../../mount/options/settings.js';
-import { parseSource, type Source } from '../../mount/source.js';
-import { UserError } from '../../support/errors.js';
+import { RpcError } from '../../rpc/errors.js';
+import { type Errno, ErrnoError, ExitCode, type FailureKind, messageOf, UserError } from '../../support/errors.js';
 import { StatusError } from '../grpc.js';
+
+export type TextMap = Readonly<Record<string, string>>;
+
+export interface VolumeCapability {
+  readonly mount?: {
+    readonly fsType: string;
+    readonly mountFlags: readonly string[];
+    /** The pod's `fsGroup`. */
+    readonly volumeMountGroup: string;
+  };
+  /** A mode that csi.proto does not name arrives as a number. */
+  readonly accessMode: { readonly mode: string | number } | null;
+}
 
 export interface UnpublishRequest {
   readonly volumeId: string;
@@ -15,13 +25,10 @@ export interface UnpublishRequest {
 }
 
 export interface PublishRequest extends UnpublishRequest {
-  readonly volumeCapability: {
-    readonly mount?: { readonly fsType: string; readonly mountFlags: readonly string[] };
-    /** A mode that csi.proto does not name arrives as a number. */
-    readonly accessMode: { readonly mode: string | number } | null;
-  } | null;
+  readonly volumeCapability: VolumeCapability | null;
   readonly readonly: boolean;
-  readonly volumeContext: Readonly<Record<string, string>>;
+  readonly secrets: TextMap;
+  readonly volumeContext: TextMap;
 }
 
 export interface StatsRequest {
@@ -29,7 +36,27 @@ export interface StatsRequest {
   readonly volumePath: string;
 }
 
-/** The calls that act on this node's mounts. Each fails with a StatusError. */
+export interface CreateRequest {
+  readonly name: string;
+  readonly capacityRange: { readonly requiredBytes: number; readonly limitBytes: number } | null;
+  readonly volumeCapabilities: readonly VolumeCapability[];
+  readonly parameters: TextMap;
+  readonly secrets: TextMap;
+  readonly volumeContentSource: object | null;
+  readonly mutableParameters: TextMap;
+}
+
+export interface DeleteRequest {
+  readonly volumeId: string;
+  readonly secrets: TextMap;
+}
+
+export interface ValidateRequest extends DeleteRequest {
+  readonly volumeContext: TextMap;
+  readonly volumeCapabilities: readonly VolumeCapability[];
+}
+
+/** The calls that act on this node's mounts. */
 export interface Volumes {
   probe(): Promise<void>;
   publish(request: PublishRequest): Promise<void>;
@@ -37,22 +64,54 @@ export interface Volumes {
   stats(request: StatsRequest): Promise<object>;
 }
 
-export interface WantedMount {
-  readonly source: Source;
-  readonly options: MountOptions;
-  /** The access mode allows one target a node. */
-  readonly isExclusive: boolean;
-  /** The same for two requests only if either mount would do for both. */
-  readonly digest: string;
-}
-
 const FILE_SYSTEM_TYPES = ['', 'pnfs', 'nfs', 'nfs4'];
-const EXCLUSIVE_MODES = ['SINGLE_NODE_WRITER', 'SINGLE_NODE_READER_ONLY', 'SINGLE_NODE_SINGLE_WRITER'];
+
+const CODE_BY_KIND: Readonly<Record<FailureKind, status>> = {
+  missing: status.NOT_FOUND,
+  refused: status.PERMISSION_DENIED,
+  unavailable: status.UNAVAILABLE,
+};
+
+const CODE_BY_ERRNO: Partial<Record<Errno, status>> = {
+  ENOENT: status.NOT_FOUND,
+  EACCES: status.PERMISSION_DENIED,
+  EPERM: status.PERMISSION_DENIED,
+  EROFS: status.PERMISSION_DENIED,
+  ENOSPC: status.RESOURCE_EXHAUSTED,
+  EDQUOT: status.RESOURCE_EXHAUSTED,
+  ENOTDIR: status.FAILED_PRECONDITION,
+  ENOTEMPTY: status.FAILED_PRECONDITION,
+  EXDEV: status.FAILED_PRECONDITION,
+};
 
 export const invalid = (message: string): StatusError => new StatusError(status.INVALID_ARGUMENT, message);
 
+export function asStatusError(error: unknown): StatusError {
+  if (error instanceof StatusError) return error;
+  if (error instanceof UserError) {
+    const { message, remedy, exitCode, kind } = error;
+    const otherwise = exitCode === ExitCode.usage ? status.INVALID_ARGUMENT : status.INTERNAL;
+    return new StatusError(kind === undefined ? otherwise : CODE_BY_KIND[kind], `${message} ${remedy}`);
+  }
+  if (error instanceof RpcError) return new StatusError(status.UNAVAILABLE, error.message);
+  const code = error instanceof ErrnoError ? CODE_BY_ERRNO[error.errno] : undefined;
+  return new StatusError(code ?? status.INTERNAL, messageOf(error));
+}
+
 export function requireFields(fields: Readonly<Record<string, unknown>>): void {
   for (const [name, value] of Object.entries(fields)) if (!value) throw invalid(`${name} is required`);
+}
+
+/** Fails unless a volume can be used in this way. */
+export function readCapability(
+  capability: VolumeCapability | null,
+): NonNullable<VolumeCapability['mount']> & { readonly mode: string } {
+  const { mount, accessMode } = capability ?? {};
+  const mode = accessMode?.mode;
+  if (!mount) throw invalid('volume_capability must have the access type "mount": an export is no block device');
+  if (typeof mode !== 'string' || mode === 'UNKNOWN') throw invalid('volume_capability needs a known access_mode');
+  if (!FILE_SYSTEM_TYPES.includes(mount.fsType)) throw invalid('fs_type must be "pnfs", "nfs", "nfs4" or empty');
+  return { ...mount, mode };
 }
 
 /** As the mount table shows it. The target itself is not looked at: its daemon may be waiting for its server. */
@@ -68,27 +127,17 @@ export function canonicalTarget(path: string): string {
   }
 }
 
-function sourceOf({ source, server, share }: PublishRequest['volumeContext']): Source {
-  if (source) return parseSource(source);
-  if (!server || !share) throw invalid('volume_context needs "source" (server:/export), or "server" and "share"');
-  return parseSource(`${/^[^[].*:|^:/.test(server) ? `[${server}]` : server}:${share}`);
-}
+/** Lets one call at a time work on each thing. The specification has the others fail, and their callers try again. */
+export class PendingCalls {
+  readonly #subjects = new Set<string>();
 
-export function wantedMount({ volumeCapability, readonly, volumeContext }: PublishRequest): WantedMount {
-  const { mount, accessMode } = volumeCapability ?? {};
-  const mode = accessMode?.mode;
-  if (!mount) throw invalid('volume_capability must have the access type "mount": an export is no block device');
-  if (typeof mode !== 'string' || mode === 'UNKNOWN') throw invalid('volume_capability needs a known access_mode');
-  if (!FILE_SYSTEM_TYPES.includes(mount.fsType)) throw invalid('fs_type must be "pnfs", "nfs", "nfs4" or empty');
-  try {
-    const source = sourceOf(volumeContext);
-    const access = readonly || mode.endsWith('READER_ONLY') ? 'ro' : '';
-    // Pods run as any user. It is the caller who tries again, so that no mount appears after it has given up.
-    const options = parseOptions(['allow_other', ...mount.mountFlags, access, 'fg,retry=0']);
-    const asked = JSON.stringify([source.text, mount.mountFlags, mode, readonly]);
-    const digest = createHash('sha256').update(asked).digest('hex');
-    return { source, options, isExclusive: EXCLUSIVE_MODES.includes(mode), digest };
-  } catch (error) {
-    throw error instanceof UserError ? invalid(`${error.message} ${error.remedy}`) : error;
+  has(subject: string): boolean {
+    return this.#subjects.has(subject);
+  }
+
+  async alone<T>(subject: string, work: () => Promise<T>): Promise<T> {
+    if (this.has(subject)) throw new StatusError(status.ABORTED, `an operation on ${subject} is pending`);
+    this.#subjects.add(subject);
+    return work().finally(() => this.#subjects.delete(subject));
   }
 }

@@ -1,7 +1,7 @@
+/** How full a published volume is, and whether it works. */
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
-import { status } from '@grpc/grpc-js';
-import { StatusError } from '../grpc.js';
+import { messageOf } from '../../support/errors.js';
 
 const STATFS_MS = 10_000;
 
@@ -22,13 +22,11 @@ const amounts = (unit: string, total: bigint, free: bigint, available: bigint): 
 });
 
 /** By stat(1), which can be killed: a thread of this process would wait for a silent server for ever. */
-export async function usageOf(mountPoint: string): Promise<object[]> {
+async function usageOf(mountPoint: string): Promise<object[]> {
   const limits = { timeout: STATFS_MS, killSignal: 'SIGKILL' } as const;
   const { stdout } = await promisify(execFile)('stat', ['-f', '-c', FORMAT, '--', mountPoint], limits).catch(
     ({ killed, stderr, message }: Error & { killed?: boolean; stderr?: string }) => {
-      throw killed
-        ? new StatusError(status.UNAVAILABLE, `the server of ${mountPoint} does not answer`)
-        : new StatusError(status.INTERNAL, stderr?.trim() || message);
+      throw new Error(killed ? `the server of ${mountPoint} does not answer` : stderr?.trim() || message);
     },
   );
   const numbers = stdout.split(' ').map((word) => BigInt.asUintN(64, BigInt(word)));
@@ -37,4 +35,13 @@ export async function usageOf(mountPoint: string): Promise<object[]> {
     amounts('BYTES', blocks * size, free * size, available * size),
     amounts('INODES', inodes, freeInodes, freeInodes),
   ];
+}
+
+/** A volume that does not work is no failure of the call, because kubelet reads the condition only from a reply. */
+export async function statsOf(mountPoint: string): Promise<object> {
+  try {
+    return { usage: await usageOf(mountPoint), volumeCondition: { abnormal: false, message: 'the server answers' } };
+  } catch (error) {
+    return { volumeCondition: { abnormal: true, message: messageOf(error) } };
+  }
 }

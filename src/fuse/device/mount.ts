@@ -50,7 +50,10 @@ export const mountFuse: FrontEnd = async (fileSystem, options) => {
 
   try {
     fileSystem.attachKernel(invalidations);
-    channel.listen((request) => dispatcher.dispatch(request));
+    channel.listen((request) => {
+      request.caller.extraGroup = options.extraGroup;
+      dispatcher.dispatch(request);
+    });
     shakeHands(channel, options.mountPoint);
   } catch (error) {
     await unmount();

@@ -35,6 +35,8 @@ export function groupsIn(status: string, uid: number, gid: number): number[] {
 
 /** Groups are read when first needed, and afresh for each request, since a process may change them at any time. */
 export class CallingThread implements Caller {
+  /** A group that the mount gives to every caller. It comes first, because only 16 are sent. */
+  extraGroup: number | undefined;
   #groups: readonly number[] | undefined;
 
   constructor(
@@ -45,7 +47,7 @@ export class CallingThread implements Caller {
 
   get groups(): readonly number[] {
     this.#groups ??= groupsIn(statusOf(this.pid), this.uid, this.gid);
-    return this.#groups;
+    return this.extraGroup === undefined ? this.#groups : [this.extraGroup, ...this.#groups];
   }
 
   get processId(): number | undefined {

@@ -33,6 +33,14 @@ export function parseOptions(lists: readonly string[]): MountOptions {
   return options;
 }
 
+/** A list of only those options that have one of these names and a value with no special character. */
+export const pickOptions = (lists: readonly string[], names: readonly string[]): string =>
+  lists
+    .flatMap(split)
+    .filter(({ name, value = '' }) => names.includes(name) && /^[\w.:%[\]-]*$/.test(value))
+    .map(({ name, value }) => (value === undefined ? name : `${name}=${value}`))
+    .join(',');
+
 function split(list: string): Item[] {
   return [...list.matchAll(ITEM)]
     .map(([, name = '', quoted, plain]) => ({

@@ -14,6 +14,8 @@ export type KernelFlag =
 export interface MountOptions {
   readonly flags: readonly KernelFlag[];
   readonly allowOther: boolean;
+  /** Every caller counts as a member of this group: a pod's `fsGroup`, which cannot be seen from outside the pod. */
+  readonly extraGroup?: number;
   readonly frontEnd: (typeof FRONT_ENDS)[number];
 
   /** Used instead of the source's host. */

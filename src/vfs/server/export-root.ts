@@ -22,9 +22,9 @@ const namesIn = (path: Buffer): string[] =>
 
 /**
  * Walks from the server's root to the export (RFC 5661, section 7). As on Linux, symbolic links are followed, and an
- * absolute one starts again at the server's root.
+ * absolute one starts again at the server's root. A link among the last `confinedNames` names is refused.
  */
-export async function findExport(server: Server, path: string): Promise<Inode> {
+export async function findExport(server: Server, path: string, confinedNames = 0): Promise<Inode> {
   const { client } = server;
   let names = namesIn(Buffer.from(path));
   for (let links = 0; links <= MAX_LINKS; links++) {
@@ -37,6 +37,7 @@ export async function findExport(server: Server, path: string): Promise<Inode> {
       return root;
     }
     if (attributes.type !== 'symlink') throw new ErrnoError('ENOTDIR', `${path} is not a directory`);
+    if (depth > names.length - confinedNames) throw new ErrnoError('ENOTDIR', `${path} leads through a symbolic link`);
     const [, target] = await client.call([op.putFh(fileHandle), op.readLink()]);
     const base = target.indexOf('/') === 0 ? [] : names.slice(0, depth - 1);
     names = [...base, ...namesIn(target), ...names.slice(depth)];
