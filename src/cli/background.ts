@@ -43,7 +43,7 @@ export async function mountInBackground(request: MountRequest, tell: (text: stri
   const { output, destination } = await openLog(request);
   // autofs holds up everyone but its own process group until the mount is there, so the mount must be made from it.
   const sharesSession = mountHolding(mountPoint)?.type === 'autofs';
-  // Node reads these certificates at every start, which can take longer than the mount, and there is no TLS here.
+  // Node reads these certificates at every start, which can take longer than the mount, and TLS here does not use them.
   const { NODE_EXTRA_CA_CERTS: _, ...env } = process.env;
 
   // The arguments are for ps(1), and for src/deploy/daemons.ts, which finds daemons by them.

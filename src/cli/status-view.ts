@@ -1,6 +1,7 @@
 /** The text of `pnfs-mount status`. */
 import type { MountStatus } from '../mount/inspection.js';
 import type { DeviceTotals, IoTotals, PathName } from '../pnfs/statistics.js';
+import { describeProtection } from '../rpc/protection.js';
 import { counted, formatBytes, formatShare, table } from './format.js';
 
 /** An earlier status, against which rates are taken. */
@@ -23,15 +24,19 @@ export function renderStatus(status: MountStatus, earlier?: Earlier): string[] {
   return sections.filter((lines) => lines.length > 0).flatMap((lines, index) => (index > 0 ? ['', ...lines] : lines));
 }
 
-function summary({ source, mountPoint, pid, server, layouts, recalls, state, memory }: MountStatus): string[] {
+function summary(status: MountStatus): string[] {
+  const { source, mountPoint, pid, server, protection, layouts, recalls, state, memory } = status;
   const recovered = server.recoveries > 0 ? `, state recovered ${counted(server.recoveries, 'time')}` : '';
   const offered = layouts.offered.join(', ') || 'none';
   return [
     `${source} on ${mountPoint}, process ${pid}`,
     ...table('ll', [
       ['Server', `${server.address}, NFS ${server.nfsVersion}, ${server.connected ? 'connected' : 'NOT RESPONDING'}`],
+      // A daemon that was started before an upgrade does not tell.
+      ...(protection ? [['Security', describeProtection(protection)]] : []),
       ['Lease', `${server.leaseRemainingSeconds} s left of ${server.leaseSeconds} s${recovered}`],
       ['Layouts', `${offered} offered; ${layouts.held} held, ${counted(recalls, 'recall')}`],
+      ...Object.values(layouts.barred).map((reason) => ['', `not used: ${reason}`]),
       ['Files', `${state.opens} open, ${formatBytes(memory.unsavedBytes)} not yet saved`],
     ]),
   ];

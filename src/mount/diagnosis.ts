@@ -3,6 +3,7 @@ import { closeSync, constants } from 'node:fs';
 import { openFuseDevice } from '../fuse/mounting.js';
 import { nativeHelper } from '../native/helper.js';
 import { LAYOUT_NAMES, type LayoutName } from '../pnfs/driver.js';
+import { describeProtection } from '../rpc/protection.js';
 import { ignore, within } from '../support/async.js';
 import { messageOf, UserError } from '../support/errors.js';
 import { silentLogger } from '../support/log.js';
@@ -12,6 +13,7 @@ import { type OpenExport, openExport } from './export.js';
 import { type FileLayout, layoutOf, offeredLayouts } from './inspection.js';
 import type { MountOptions } from './options/settings.js';
 import { isOnPath, isWithin } from './paths.js';
+import { barredLayouts, protectionOf, TRUST_THE_STORAGE_NETWORK } from './protection.js';
 import type { Source } from './source.js';
 import { missingDevices } from './storage.js';
 
@@ -62,7 +64,7 @@ export async function diagnose(source: Source, options: MountOptions, file?: str
   }
   try {
     const { name, registration, lease } = opened.client;
-    const finding = `${name} serves ${source.path} by NFS 4.${registration.minorVersion}, with a lease of ${lease.durationMs / 1000} s.`;
+    const finding = `${name} serves ${source.path} by NFS 4.${registration.minorVersion}, with a lease of ${lease.durationMs / 1000} s, under ${describeProtection(protectionOf(opened.client))}.`;
     const offered = offeredLayouts(opened);
     const isFullPath = file !== undefined && isWithin(file, source.path);
     const { direct, checks } = await judge(opened, options, isFullPath ? file.slice(source.path.length) : file);
@@ -100,12 +102,24 @@ function checkFuse({ frontEnd }: MountOptions): Check {
 
 async function judge(opened: OpenExport, options: MountOptions, file: string | undefined): Promise<Verdict> {
   const offered = offeredLayouts(opened);
-  const usable = options.layouts.filter((name) => offered.includes(name));
+  const barred = barredLayouts(offered, protectionOf(opened.client), options);
+  const bars = Object.values(barred).map(
+    (reason): Check => ({
+      name: 'layouts',
+      outcome: 'warning',
+      finding: `${reason}.`,
+      remedy: TRUST_THE_STORAGE_NETWORK,
+    }),
+  );
+  const usable = options.layouts.filter((name) => offered.includes(name) && !(name in barred));
   if (usable.length === 0)
-    return { direct: 'no', checks: [{ name: 'layouts', outcome: 'warning', ...whyNone(offered) }] };
+    return {
+      direct: 'no',
+      checks: bars.length > 0 ? bars : [{ name: 'layouts', outcome: 'warning', ...whyNone(offered) }],
+    };
   const finding = `the export offers ${offered.join(', ')}; a mount would try ${usable.join(', then ')}.`;
   const { direct, checks } = file === undefined ? guess(usable, options) : await probe(opened, options, usable, file);
-  return { direct, checks: [{ name: 'layouts', outcome: 'ok', finding }, ...checks] };
+  return { direct, checks: [{ name: 'layouts', outcome: 'ok', finding }, ...bars, ...checks] };
 }
 
 function whyNone(offered: readonly string[]): { finding: string; remedy: string } {

@@ -1,8 +1,10 @@
 /** How each layout driver is made. The core loads one only when a file system offers its type. */
 import type { DriverContext, LayoutDriver, LayoutName } from '../pnfs/driver.js';
 import type { DriverSource } from '../pnfs/layout-types.js';
+import type { Protection } from '../rpc/protection.js';
 import { IdMap } from '../vfs/inodes/id-map.js';
 import type { MountOptions } from './options/settings.js';
+import { whyBarred } from './protection.js';
 import type { Storage } from './storage.js';
 
 type Loader = (context: DriverContext, options: MountOptions, storage: Storage) => Promise<LayoutDriver>;
@@ -32,5 +34,9 @@ const LOADERS: Readonly<Record<LayoutName, Loader>> = {
   },
 };
 
-export const driverSources = (options: MountOptions, storage: Storage): DriverSource[] =>
-  options.layouts.map((name) => ({ name, load: (context) => LOADERS[name](context, options, storage) }));
+export const driverSources = (options: MountOptions, storage: Storage, protection: () => Protection): DriverSource[] =>
+  options.layouts.map((name) => ({
+    name,
+    load: (context) => LOADERS[name](context, options, storage),
+    whyBarred: () => whyBarred(name, protection(), options),
+  }));

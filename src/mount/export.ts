@@ -5,6 +5,7 @@ import { timedOut } from '../nfs4/link.js';
 import { newIdentity } from '../nfs4/registration.js';
 import { Pnfs } from '../pnfs/pnfs.js';
 import { type Endpoint, formatEndpoint } from '../rpc/address.js';
+import type { DialOptions } from '../rpc/dial.js';
 import { ignore, within } from '../support/async.js';
 import type { Logger } from '../support/log.js';
 import { NfsFileSystem } from '../vfs/nfs-file-system.js';
@@ -12,8 +13,10 @@ import type { FileSystemOptions } from '../vfs/options.js';
 import { driverSources } from './drivers.js';
 import { explain } from './explain.js';
 import type { MountOptions } from './options/settings.js';
+import { protectionOf } from './protection.js';
 import type { Source } from './source.js';
 import { readStorageSettings, Storage } from './storage.js';
+import { explainTls, loadTls } from './tls.js';
 
 const NFS_PORT = 2049;
 
@@ -46,12 +49,14 @@ export async function openExport(source: Source, options: MountOptions, log: Log
   const endpoint = endpointFor(source, options);
   const attempt = { source, options, server: formatEndpoint(endpoint) };
   const stepMs = Math.min(MOUNT_STEP_MS, patienceOf(options));
+  const dial = { ...dialOptions(options), tls: await loadTls(source, options, log) };
+  const fail = async (error: unknown, localPort?: number): Promise<never> => {
+    throw (await explainTls(error, attempt, endpoint, dial)) ?? explain(error, { ...attempt, localPort });
+  };
 
-  const client = await Nfs4Client.connect(clientOptions(endpoint, options, log), stepMs).catch((error: unknown) => {
-    throw explain(error, attempt);
-  });
+  const client = await Nfs4Client.connect(clientOptions(endpoint, dial, options, log), stepMs).catch(fail);
   try {
-    const drivers = driverSources(options, storage);
+    const drivers = driverSources(options, storage, () => protectionOf(client));
     const pnfs = new Pnfs({ mds: client, log, drivers, rsize, wsize, smallFileBytes, ioTimeoutMs });
     const metastripe = options.metastripe ? await loadMetastripe(client, options, log) : undefined;
     const opening = NfsFileSystem.open(
@@ -70,7 +75,7 @@ export async function openExport(source: Source, options: MountOptions, log: Log
   } catch (error) {
     const localPort = await client.localPort();
     await client.close();
-    throw explain(error, { ...attempt, localPort });
+    return fail(error, localPort);
   }
 }
 
@@ -92,11 +97,17 @@ async function close(parts: Omit<OpenExport, 'close'>, ms: number): Promise<stri
 
 const patienceOf = ({ timeoutMs, retransmissions }: MountOptions): number => timeoutMs * (retransmissions + 1);
 
-function clientOptions(endpoint: Endpoint, options: MountOptions, log: Logger): ClientOptions {
-  const { reservedPort, family, connections, timeoutMs, minorVersions } = options;
+const dialOptions = ({ reservedPort, family, timeoutMs }: MountOptions): DialOptions => ({
+  reservedPort,
+  family,
+  timeoutMs: Math.min(MOUNT_STEP_MS / 2, timeoutMs),
+});
+
+function clientOptions(endpoint: Endpoint, dial: DialOptions, options: MountOptions, log: Logger): ClientOptions {
+  const { connections, timeoutMs, minorVersions } = options;
   return {
     endpoints: [endpoint],
-    dial: { reservedPort, family, timeoutMs: Math.min(MOUNT_STEP_MS / 2, timeoutMs) },
+    dial,
     connections,
     timeoutMs,
     patienceMs: options.soft ? patienceOf(options) : Infinity,

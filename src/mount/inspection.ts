@@ -2,9 +2,11 @@
 import type { DirectoryLayout, MetastripeStatus } from '../metastripe/metastripe.js';
 import { LayoutType } from '../nfs4/wire/types.js';
 import type { IoStatistics } from '../pnfs/statistics.js';
+import type { Protection } from '../rpc/protection.js';
 import { Slab } from '../support/slab.js';
 import type { OpenExport } from './export.js';
 import type { MountRequest } from './mount.js';
+import { barredLayouts, protectionOf } from './protection.js';
 
 export interface MountStatus extends IoStatistics {
   readonly pid: number;
@@ -23,12 +25,15 @@ export interface MountStatus extends IoStatistics {
     /** How often the server has forgotten us: by a restart, or because the lease ran out. */
     readonly recoveries: number;
   };
+  readonly protection: Protection;
   readonly layouts: {
     /** By the file system at the root of the export. */
     readonly offered: readonly string[];
     /** By `layouts=`. */
     readonly allowed: readonly string[];
     readonly held: number;
+    /** The types that are offered and allowed, but would go round the protection, each with the reason. */
+    readonly barred: Readonly<Record<string, string>>;
   };
   readonly state: Readonly<Record<'inodes' | 'handles' | 'opens' | 'locks' | 'delegations', number>>;
   readonly memory: {
@@ -70,6 +75,8 @@ export const offeredLayouts = ({ fileSystem, metastripe }: OpenExport): string[]
 
 export function statusOf({ source, mountPoint, options }: MountRequest, opened: OpenExport, since: Date): MountStatus {
   const { client, pnfs, fileSystem } = opened;
+  const offered = offeredLayouts(opened);
+  const protection = protectionOf(client);
   return {
     pid: process.pid,
     source: source.text,
@@ -84,7 +91,13 @@ export function statusOf({ source, mountPoint, options }: MountRequest, opened: 
       leaseRemainingSeconds: Math.round(client.lease.remainingMs / 1000),
       recoveries: client.epoch,
     },
-    layouts: { offered: offeredLayouts(opened), allowed: options.layouts, held: pnfs.layoutsHeld },
+    protection,
+    layouts: {
+      offered,
+      allowed: options.layouts,
+      held: pnfs.layoutsHeld,
+      barred: barredLayouts(offered, protection, options),
+    },
     ...pnfs.statistics.snapshot(),
     state: fileSystem.counts(),
     memory: {

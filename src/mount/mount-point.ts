@@ -46,10 +46,17 @@ function findDirectory(path: string): string {
   throw new UserError(`the mount point ${JSON.stringify(path)} is not a directory.`, 'Name a directory.');
 }
 
-export function checkDevicesOutside(mountPoint: string, { devices }: MountOptions): void {
-  const hidden = devices.find((device) => isWithin(device, mountPoint));
-  if (hidden === undefined) return;
-  throw new UserError(`device=${hidden} lies under the mount point, which would hide it.`, 'Mount somewhere else.');
+/** The daemon opens these while it serves, and must never wait for its own mount. */
+export function checkFilesOutside(mountPoint: string, { devices, caFile, certFile, keyFile }: MountOptions): void {
+  const pathsByOption = { device: devices, cafile: [caFile], certfile: [certFile], keyfile: [keyFile] };
+  for (const [option, paths] of Object.entries(pathsByOption)) {
+    const hidden = paths.find((path) => path !== undefined && isWithin(path, mountPoint));
+    if (hidden === undefined) continue;
+    throw new UserError(
+      `${option}=${hidden} lies under the mount point, which would hide it.`,
+      'Mount somewhere else.',
+    );
+  }
 }
 
 /** Takes away mounts of ours whose daemon has gone, and refuses to cover a live one of the same export. */

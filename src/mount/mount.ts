@@ -7,7 +7,7 @@ import { deferred, ignore } from '../support/async.js';
 import type { Logger } from '../support/log.js';
 import { type OpenExport, openExport } from './export.js';
 import { type FileLayout, layoutOf, type MountStatus, statusOf } from './inspection.js';
-import { checkDevicesOutside, clearMountPoint, resolveMountPoint } from './mount-point.js';
+import { checkFilesOutside, clearMountPoint, resolveMountPoint } from './mount-point.js';
 import type { MountOptions } from './options/settings.js';
 import { type RetryHooks, retrying } from './retry.js';
 import type { Source } from './source.js';
@@ -63,7 +63,7 @@ export async function startMount(asked: MountRequest, hooks: MountHooks): Promis
   };
   const { request, opened } = await retrying(options, { ...hooks, onWaiting }, async () => {
     const request = { source: asked.source, options, mountPoint: resolveMountPoint(asked.mountPoint) };
-    checkDevicesOutside(request.mountPoint, options);
+    checkFilesOutside(request.mountPoint, options);
     await clearMountPoint(request.mountPoint, request.source, log);
     return { request, opened: await unlessAborted(openExport(request.source, options, log), hooks.signal) };
   });

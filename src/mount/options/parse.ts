@@ -3,6 +3,7 @@ import { ExitCode, UserError } from '../../support/errors.js';
 import { didYouMean } from '../suggest.js';
 import { DEFAULT_MOUNT_OPTIONS, type MountOptions } from './settings.js';
 import { HARMLESS, RULES, type Rule } from './table.js';
+import { checkTlsOptions } from './tls.js';
 import { BadOption } from './values.js';
 
 interface Item {
@@ -30,6 +31,7 @@ export function parseOptions(lists: readonly string[]): MountOptions {
     const cause = 'frontend=fuse-native cannot tell one user from another, so it is refused with allow_other.';
     throw usage(cause, 'Remove one of the two.');
   }
+  checkTlsOptions(options);
   return options;
 }
 

@@ -1,4 +1,5 @@
 import { LAYOUT_NAMES, type LayoutName } from '../../pnfs/driver.js';
+import type { TransportSecurity } from '../../rpc/protection.js';
 import { KiB, MiB } from '../../support/range.js';
 import { MAX_STREAM_READ } from '../../support/slab.js';
 
@@ -26,6 +27,14 @@ export interface MountOptions {
   readonly connections: number;
   /** Tried in this order. */
   readonly minorVersions: readonly number[];
+
+  /** `xprtsec`. */
+  readonly transportSecurity: TransportSecurity;
+  readonly caFile?: string;
+  readonly certFile?: string;
+  readonly keyFile?: string;
+  readonly tlsName?: string;
+  readonly allowClearLayouts: boolean;
 
   readonly soft: boolean;
   readonly timeoutMs: number;
@@ -79,6 +88,8 @@ export const DEFAULT_MOUNT_OPTIONS: MountOptions = {
   reservedPort: true,
   connections: 1,
   minorVersions: [2, 1],
+  transportSecurity: 'none',
+  allowClearLayouts: false,
   soft: false,
   timeoutMs: 60_000,
   retransmissions: 2,

@@ -1,8 +1,10 @@
 /** Every option that pnfs-mount knows: its own, those of nfs(5), and the generic ones of mount(8). */
 import { LAYOUT_NAMES, type LayoutName } from '../../pnfs/driver.js';
+import { TRANSPORT_SECURITIES } from '../../rpc/protection.js';
 import { KiB, MiB, roundDown } from '../../support/range.js';
 import { MAX_STREAM_READ } from '../../support/slab.js';
 import { FRONT_ENDS, type KernelFlag, LOG_LEVELS, type MountOptions } from './settings.js';
+import { tlsName } from './tls.js';
 import { address, BadOption, badValue, bytes, duration, integer, oneOf, path, type Reader, text } from './values.js';
 
 type Change = Partial<MountOptions>;
@@ -112,6 +114,11 @@ const OWN: Record<string, Rule> = {
   initiator: field('initiator', text),
   chapuser: field('chapUser', text),
   chapfile: field('chapFile', path),
+  cafile: field('caFile', path),
+  certfile: field('certFile', path),
+  keyfile: field('keyFile', path),
+  tlsname: field('tlsName', tlsName),
+  allow_clear_layouts: sets({ allowClearLayouts: true }),
   allow_other: sets({ allowOther: true }),
   noallow_other: sets({ allowOther: false }),
   frontend: field('frontEnd', oneOf(...FRONT_ENDS)),
@@ -135,7 +142,7 @@ const NFS: Record<string, Rule> = {
   noresvport: sets({ reservedPort: false }),
   nconnect: field('connections', integer(1, 16)),
   sec: only('sys', 'pnfs-mount has AUTH_SYS alone, and no Kerberos', 'sec'),
-  xprtsec: only('none', 'pnfs-mount has no TLS', 'xprtsec'),
+  xprtsec: field('transportSecurity', oneOf(...TRANSPORT_SECURITIES)),
   hard: sets({ soft: false }),
   ...each('soft softerr', sets({ soft: true })),
   timeo: field('timeoutMs', duration('tenths of a second', 1, 10 * HOUR_S)),
