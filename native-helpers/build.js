@@ -40,7 +40,7 @@ function stampOfSources() {
 async function compile(output) {
   const compiler = process.env.CC || 'cc';
   const files = sources.filter((name) => name.endsWith('.c'));
-  const args = [...FLAGS, '-I', findHeaders(), '-o', output, ...files, '-ldl'];
+  const args = [...FLAGS, '-I', findHeaders(), '-o', output, ...files, '-ldl', '-lrt'];
   try {
     const { stderr } = await promisify(execFile)(compiler, args, { cwd: folder });
     process.stderr.write(stderr);

@@ -3,9 +3,11 @@
  * reaches the kernel right after the caller's last check. Node's own pool would make it wait behind other work, and
  * io_submit(2) would block the event loop once a stalled device has filled its queue. The caller bounds the requests.
  */
+#include "deadline.h"
 #include "helper.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <linux/fs.h>
 #include <linux/magic.h>
 #include <linux/pr.h>
@@ -17,7 +19,6 @@
 #include <sys/mman.h>
 #include <sys/statfs.h>
 #include <sys/uio.h>
-#include <time.h>
 #include <unistd.h>
 
 #define STACK_BYTES (256 * 1024)
@@ -44,22 +45,43 @@ struct worker {
 static pthread_mutex_t idle_lock = PTHREAD_MUTEX_INITIALIZER;
 static struct worker *idle_workers;
 
-static int64_t now_ms(void) {
-  struct timespec time;
-  clock_gettime(CLOCK_BOOTTIME, &time);
-  return (int64_t)time.tv_sec * 1000 + time.tv_nsec / 1000000;
-}
+/* A descriptor that refuses every write. Each thread has its own, and its own deadline, from its first write on. */
+static __thread int dead_fd = -1;
+static __thread struct deadline write_deadline;
 
 static int64_t or_errno(int64_t result) { return result < 0 ? -errno : result; }
 
 static int64_t perform_read(const struct request *request) {
-  if (now_ms() > request->start_by_ms) return -ECANCELED;
+  if (boot_clock_ms() > request->start_by_ms) return -ECANCELED;
   return or_errno(pread(request->fd, request->buffer.data, request->buffer.length, request->offset));
 }
 
+static void swap_for_dead(int fd) { dup3(dead_fd, fd, O_CLOEXEC); }
+
+static int prepare_for_writes(void) {
+  int fd = open("/", O_PATH | O_CLOEXEC);
+  if (fd < 0) return -errno;
+  int result = deadline_create(&write_deadline, swap_for_dead);
+  if (result < 0) close(fd);
+  else dead_fd = fd;
+  return result;
+}
+
+/*
+ * A look at the clock is not enough, because the process can be stopped right after it. So the write goes through a
+ * descriptor of its own, which is dead from the deadline on. A write that the kernel already has is not disturbed.
+ */
 static int64_t perform_write(const struct request *request) {
-  if (now_ms() > request->start_by_ms) return -ECANCELED;
-  return or_errno(pwrite(request->fd, request->buffer.data, request->buffer.length, request->offset));
+  int64_t result = dead_fd < 0 ? prepare_for_writes() : 0;
+  if (result < 0) return result;
+  int fd = fcntl(request->fd, F_DUPFD_CLOEXEC, 0);
+  if (fd < 0) return -errno;
+  write_deadline.has_passed = false;
+  deadline_set(&write_deadline, fd, request->start_by_ms);
+  result = or_errno(pwrite(fd, request->buffer.data, request->buffer.length, request->offset));
+  deadline_clear(&write_deadline);
+  close(fd);
+  return result == -EBADF && write_deadline.has_passed ? -ECANCELED : result;
 }
 
 static int64_t perform_flush(const struct request *request) { return or_errno(fdatasync(request->fd)); }
@@ -95,7 +117,7 @@ static struct worker *start_worker(void) {
   pthread_attr_init(&attributes);
   pthread_attr_setstacksize(&attributes, STACK_BYTES);
   pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
-  /* The thread inherits a full mask, so no signal cuts a transfer short. */
+  /* The thread inherits a full mask, so no signal but that of its own deadline comes to it. */
   sigset_t all, before;
   sigfillset(&all);
   pthread_sigmask(SIG_SETMASK, &all, &before);
@@ -147,7 +169,7 @@ static napi_value start(napi_env env, struct request wanted, napi_value buffer, 
   return NULL;
 }
 
-HELPER_FUNCTION(diskClock) { return make_number(env, now_ms()); }
+HELPER_FUNCTION(diskClock) { return make_number(env, boot_clock_ms()); }
 
 HELPER_FUNCTION(diskTransfer) {
   struct request request = {0};

@@ -7,7 +7,7 @@ export type Completion = (result: number) => void;
 export interface DiskHelper {
   /** Milliseconds, on a clock that runs through a suspend. */
   diskClock(): number;
-  /** Gives ECANCELED, having done nothing, if its thread does not get to run by `startBy` on the `diskClock`. */
+  /** Gives ECANCELED, having done nothing, if it has not reached the kernel by `startBy` on the `diskClock`. */
   diskTransfer(fd: number, writing: boolean, buffer: Buffer, offset: number, startBy: number, done: Completion): void;
   diskFlush(fd: number, done: Completion): void;
   /** IOC_PR_REGISTER. A positive result is the device's refusal. */

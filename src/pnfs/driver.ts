@@ -13,6 +13,7 @@ import type { DeviceError } from '../nfs4/wire/layout-operations.js';
 import type { ArgsOf } from '../nfs4/wire/operation.js';
 import type { FileHandle, Stateid } from '../nfs4/wire/types.js';
 import type { Logger } from '../support/log.js';
+import type { Gate } from '../support/permit.js';
 import type { Range } from '../support/range.js';
 
 export const LAYOUT_NAMES = ['scsi', 'block', 'flexfiles', 'files', 'objects'] as const;
@@ -75,6 +76,17 @@ export interface LayoutDriver<D extends Device = Device> {
    * file is open for writing. False where a write layout allocates storage: the core asks for ranges of whole blocks.
    */
   readonly asksForWholeFile: boolean;
+  /**
+   * True where the layout names files on NFS servers, and each request stands alone: it cannot reach another file's bytes
+   * or tear a stripe. Such a layout is kept until it is recalled, revoked or fails, because a server may take its return
+   * for the end of an upload. Any other is used only within the recall window, and returned at the first doubt.
+   */
+  readonly isLasting?: boolean;
+  /**
+   * How a whole-file layout for reading becomes one for writing. By default it is returned first. `add` asks with its
+   * stateid. `forget` drops it unreturned (RFC 5661, section 12.5.5.1), and asks with the open's.
+   */
+  readonly upgrade?: 'add' | 'forget';
   /** The body of the `layout_hint` attribute for new files. */
   readonly creationHint?: Buffer;
 
@@ -135,9 +147,9 @@ export interface DirectIo {
   readonly right: IoRight;
   /**
    * The gate before storage. Call it right before each command or request goes out, after any wait, and let what it
-   * throws pass unchanged. It throws once the layout may no longer be used.
+   * throws pass unchanged. It throws once the layout may no longer be used. Its permit must get to the storage layer.
    */
-  readonly gate: () => void;
+  readonly gate: Gate;
 }
 
 /** One LAYOUTCOMMIT. */
@@ -145,6 +157,8 @@ export interface LayoutUpdate {
   readonly body: Buffer;
   /** Where a commit is split: the part of the file that this piece is for, so that the size never runs ahead of it. */
   readonly range?: Range;
+  /** A block that was overwritten in place, if any was. The body cannot name those, and the MDS may have them cached. */
+  readonly overwrittenBlock?: number;
 }
 
 export interface Layout {

@@ -1,4 +1,5 @@
 import { ErrnoError } from '../support/errors.js';
+import type { Gate } from '../support/permit.js';
 
 /**
  * - `fenced`: a reservation conflict, or our registration is gone.
@@ -18,8 +19,8 @@ export class StorageError extends ErrnoError {
   }
 }
 
-/** Throws if the I/O may no longer be issued. Called right before each submission, after any wait in a queue. */
-export type Gate = () => void;
+/** Called right before each submission, after any wait in a queue. A wrapper must pass its permit on. */
+export type { Gate };
 
 /** An image file, a local block device or an iSCSI logical unit, open for reading and writing. */
 export interface Disk {

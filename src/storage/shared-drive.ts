@@ -120,7 +120,7 @@ class Handle implements Disk {
       this.#requireUsable();
       await this.drive[direction](offset, buffer, () => {
         this.#requireUsable();
-        gate();
+        return gate();
       });
     } catch (error) {
       this.#fail(error);

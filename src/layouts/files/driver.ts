@@ -17,6 +17,9 @@ export function createFilesDriver(context: DriverContext): LayoutDriver<FilesDev
     types: [LayoutType.files],
     recallAnyBits: { [RECALL_ANY_BIT]: 'any' },
     asksForWholeFile: true,
+    isLasting: true,
+    // Ganesha 4.3 does not survive a LAYOUTGET that shows a layout stateid.
+    upgrade: 'forget',
     checkBeforeLayoutGet: (fileHandle) => lateWrites.check(fileHandle),
     openDevice: async (address) => openFilesDevice(address, pool, protocol()),
     begin: (file) => new FilesLayout(file, (server) => lateWrites.note(file.fileHandle, server)),

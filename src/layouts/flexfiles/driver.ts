@@ -23,6 +23,8 @@ export function createFlexFilesDriver(
     types: [LayoutType.flexfiles],
     recallAnyBits: { [RecallAnyBit.read]: 'read', [RecallAnyBit.write]: 'write' },
     asksForWholeFile: true,
+    isLasting: true,
+    upgrade: 'add',
     creationHint: mirrors === undefined ? undefined : xdr.encode(layoutHint, { mirrors }),
     openDevice: async (address) => openFlexDevice(address, pool, context.log),
     begin: (file) => new FlexLayout(file, names),

@@ -22,10 +22,11 @@ class Passage {
   readonly refusals: unknown[] = [];
 
   constructor({ right, gate }: DirectIo, offset: number) {
-    const watchedGate = (): void => {
+    const watchedGate: DirectIo['gate'] = () => {
       try {
-        gate();
+        const permit = gate();
         this.passed = true;
+        return permit;
       } catch (error) {
         this.refusals.push(error);
         throw error;

@@ -5,9 +5,12 @@ import { StorageError } from '../disk.js';
 import { formatPortal, type Portal } from './address.js';
 import { encodePdu, fieldOf, isBefore, NO_DATA, type Pdu, setFields, successor } from './wire/pdu.js';
 import { PduReader, type PduSink } from './wire/pdu-reader.js';
+import { WriteGuard } from './write-guard.js';
 
 /** Only a host that is there, and has heard us, can cause these. */
 const PEER_ERRORS = new Set(['ECONNREFUSED', 'ECONNRESET', 'EPIPE']);
+
+const WRITE_EXPIRED = 'a write was withdrawn, because its layout could no longer be trusted';
 
 export const HUNG_UP = 'the target closed the connection';
 
@@ -35,6 +38,12 @@ export class Channel {
   readonly reader: PduReader;
   /** Takes over from `exchange` in the full feature phase. */
   listener: ChannelListener | undefined;
+  readonly guard = new WriteGuard(
+    () => (this.#socket as unknown as { _handle: { fd: number } })._handle.fd,
+    () => this.end(WRITE_EXPIRED),
+  );
+  /** The guard has ended the connection, and nothing was wrong with the target. */
+  hasExpired = false;
   readonly #socket: Socket;
   #cmdSN = 1;
   #maxCmdSN = 0;
@@ -108,7 +117,9 @@ export class Channel {
   /** A reset, unlike a close, also discards what the kernel has not sent yet. */
   end(why: string, isByTarget = false): void {
     if (this.#error !== undefined) return;
-    this.#error = new LinkLost(`no connection to the iSCSI target at ${this.name}: ${why}`, isByTarget);
+    this.hasExpired = this.guard.close();
+    const message = `no connection to the iSCSI target at ${this.name}: ${this.hasExpired ? WRITE_EXPIRED : why}`;
+    this.#error = new LinkLost(message, isByTarget && !this.hasExpired);
     if (!this.#socket.connecting && !this.#socket.destroyed) this.#socket.resetAndDestroy();
     this.#socket.destroy();
     this.#awaited?.reject(this.#error);
