@@ -3,6 +3,7 @@ import { constants } from 'node:os';
 import { ErrnoError } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
 import type { DeviceNumber, FileSystem } from '../vfs/file-system.js';
+import type { CallMonitor } from './call-monitor.js';
 
 export const SUBTYPE = 'pnfs-mount';
 
@@ -34,6 +35,7 @@ export interface FuseOptions {
   readonly extraGroup?: number;
   /** The kernel's own read-ahead. Only root can raise it above 128 KiB. */
   readonly readAheadBytes?: number;
+  readonly monitor?: CallMonitor;
   readonly log: Logger;
 }
 

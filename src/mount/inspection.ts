@@ -1,11 +1,14 @@
 /** What a mount says of itself. These shapes are those of src/control/control.proto, and of every `--json`. */
+import type { CallMonitor, OperationStatistics } from '../fuse/call-monitor.js';
 import type { DirectoryLayout, MetastripeStatus } from '../metastripe/metastripe.js';
 import { LayoutType } from '../nfs4/wire/types.js';
 import type { IoStatistics } from '../pnfs/statistics.js';
 import type { Protection } from '../rpc/protection.js';
+import { type RpcStatistics, rpcStatistics, serversDown } from '../rpc/statistics.js';
 import { Slab } from '../support/slab.js';
 import type { OpenExport } from './export.js';
 import type { MountRequest } from './mount.js';
+import { describeOptions } from './options/describe.js';
 import { barredLayouts, protectionOf } from './protection.js';
 
 export interface MountStatus extends IoStatistics {
@@ -35,6 +38,13 @@ export interface MountStatus extends IoStatistics {
     /** The types that are offered and allowed, but would go round the protection, each with the reason. */
     readonly barred: Readonly<Record<string, string>>;
   };
+  /** The mount options in effect. */
+  readonly options: readonly string[];
+  /** The calls that the kernel has passed on, by the operation. */
+  readonly operations: Readonly<Record<string, OperationStatistics>>;
+  readonly rpcs: readonly RpcStatistics[];
+  /** The addresses of those that refuse connections, or leave calls unanswered. */
+  readonly serversDown: readonly string[];
   readonly state: Readonly<Record<'inodes' | 'handles' | 'opens' | 'locks' | 'delegations', number>>;
   readonly memory: {
     readonly residentBytes: number;
@@ -73,7 +83,12 @@ const layoutTypeName = (type: number): string =>
 export const offeredLayouts = ({ fileSystem, metastripe }: OpenExport): string[] =>
   fileSystem.layoutTypes.map((type) => (type === metastripe?.layoutType ? 'metastripe' : layoutTypeName(type)));
 
-export function statusOf({ source, mountPoint, options }: MountRequest, opened: OpenExport, since: Date): MountStatus {
+export function statusOf(
+  { source, mountPoint, options }: MountRequest,
+  opened: OpenExport,
+  since: Date,
+  monitor: CallMonitor,
+): MountStatus {
   const { client, pnfs, fileSystem } = opened;
   const offered = offeredLayouts(opened);
   const protection = protectionOf(client);
@@ -99,6 +114,10 @@ export function statusOf({ source, mountPoint, options }: MountRequest, opened: 
       barred: barredLayouts(offered, protection, options),
     },
     ...pnfs.statistics.snapshot(),
+    options: describeOptions(options, client.registration.minorVersion),
+    operations: monitor.statistics(),
+    rpcs: rpcStatistics(),
+    serversDown: serversDown(),
     state: fileSystem.counts(),
     memory: {
       residentBytes: process.memoryUsage.rss(),

@@ -1,5 +1,6 @@
 /** One mount, from start to stop. It installs no signal handler and never ends the process. */
 import { closeSync, readFileSync } from 'node:fs';
+import { CallMonitor, type Tracer } from '../fuse/call-monitor.js';
 import { type FrontEnd, type FuseMount, isDescriptorPath } from '../fuse/front-end.js';
 import { mountAt } from '../fuse/mount-table.js';
 import { inheritedDescriptor, openFuseDevice } from '../fuse/mounting.js';
@@ -36,7 +37,11 @@ export interface Mount {
   readonly ended: Promise<readonly string[]>;
   /** Unmounts even if busy, and saves what it can within `stoptimeo`. Gives `ended`. */
   stop(): Promise<readonly string[]>;
+  /** Makes every write safe, for at most `limitMs` or else `stoptimeo`. Gives the paths of the files that are not. */
+  saveAll(limitMs?: number): Promise<readonly string[]>;
   status(): MountStatus;
+  /** Gives the function that ends the trace. */
+  trace(tracer: Tracer): () => void;
   /** `path` is relative to the root of the mount. */
   layoutOf(path: Buffer): Promise<FileLayout>;
 }
@@ -70,9 +75,10 @@ export async function startMount(asked: MountRequest, hooks: MountHooks): Promis
   try {
     const { source, mountPoint } = request;
     const fuseOptions = { mountPoint, source: source.text, flags: options.flags, allowOther: options.allowOther };
-    const fuse = await frontEnd(opened.fileSystem, { ...fuseOptions, extraGroup: options.extraGroup, log });
+    const monitor = new CallMonitor();
+    const fuse = await frontEnd(opened.fileSystem, { ...fuseOptions, extraGroup: options.extraGroup, monitor, log });
     if (limits !== undefined) hooks.onNotice?.(limits);
-    return running(request, opened, fuse);
+    return running(request, opened, fuse, monitor);
   } catch (error) {
     await opened.close();
     throw error;
@@ -96,7 +102,7 @@ async function unlessAborted(opening: Promise<OpenExport>, signal: AbortSignal |
   return Promise.race([aborted.promise, opening]).finally(() => signal?.removeEventListener('abort', abort));
 }
 
-function running(request: MountRequest, opened: OpenExport, fuse: FuseMount): Mount {
+function running(request: MountRequest, opened: OpenExport, fuse: FuseMount, monitor: CallMonitor): Mount {
   const startedAt = new Date();
   const stopRequested = deferred();
   const detached = Promise.race([fuse.ended, stopRequested.promise]).then(() => fuse.unmount());
@@ -109,7 +115,9 @@ function running(request: MountRequest, opened: OpenExport, fuse: FuseMount): Mo
       stopRequested.resolve();
       return ended;
     },
-    status: () => statusOf(request, opened, startedAt),
+    status: () => statusOf(request, opened, startedAt, monitor),
+    trace: (tracer) => monitor.trace(tracer),
+    saveAll: (limitMs = request.options.stopTimeoutMs) => opened.fileSystem.saveAll(limitMs),
     layoutOf: (path) => layoutOf(opened, path),
   };
 }

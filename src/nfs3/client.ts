@@ -3,8 +3,12 @@ import { Connection } from '../rpc/connection.js';
 import type { DialOptions } from '../rpc/dial.js';
 import { RpcError } from '../rpc/errors.js';
 import type { Credential } from '../rpc/message.js';
+import type { CallLabel } from '../rpc/statistics.js';
 import { ErrnoError } from '../support/errors.js';
 import { NFS3, PROCEDURES, type ProcedureSpec, Status } from './wire.js';
+
+const LABELS = new Map(Object.entries(PROCEDURES).map(([name, { number }]) => [number, { operation: `v3.${name}` }]));
+const labelOf = ({ number }: { number: number }): CallLabel | undefined => LABELS.get(number);
 
 /** A status other than OK. */
 export class Nfs3Error extends ErrnoError {
@@ -37,7 +41,13 @@ export class Nfs3Client {
     const connection = await Connection.open(endpoint, { ...dial, program: NFS3 });
     const procedure = { ...NFS3, procedure: PROCEDURES.null.number };
     try {
-      await connection.call({ procedure, timeoutMs: dial.timeoutMs, encode: () => {}, decode: () => {} });
+      await connection.call({
+        procedure,
+        label: labelOf(PROCEDURES.null),
+        timeoutMs: dial.timeoutMs,
+        encode: () => {},
+        decode: () => {},
+      });
     } catch (error) {
       connection.close();
       throw error;
@@ -52,6 +62,7 @@ export class Nfs3Client {
   async call<Args, Result>(spec: ProcedureSpec<Args, Result>, args: Args, options: Nfs3CallOptions): Promise<Result> {
     const outcome = await this.connection.call({
       ...options,
+      label: labelOf(spec),
       procedure: { ...NFS3, procedure: spec.number },
       encode: (writer) => spec.args.encode(writer, args),
       decode(reader) {

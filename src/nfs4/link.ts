@@ -7,7 +7,7 @@ import type { Credential } from '../rpc/message.js';
 import { backoffMs, ignore, sleep, within } from '../support/async.js';
 import { now } from '../support/clock.js';
 import type { Logger } from '../support/log.js';
-import { decodeReply, encodeCompound, type Reply } from './wire/compound.js';
+import { decodeReply, encodeCompound, purposeOf, type Reply } from './wire/compound.js';
 import type { Request } from './wire/operation.js';
 import { COMPOUND } from './wire/types.js';
 
@@ -33,6 +33,8 @@ export interface Transmission {
   requests(): readonly Request[];
   readonly into?: Buffer;
   readonly isBulk?: boolean;
+  /** When it began to wait for a slot, on the clock of `performance.now`. */
+  readonly queuedAt?: number;
 }
 
 export interface LinkEvents {
@@ -85,7 +87,7 @@ export class Link {
     const index = isBulk ? this.#bulkTurn++ % this.options.connections : 0;
     for (let attempt = 0, malformed = 0; ; attempt++) {
       try {
-        const reply = await this.#transmitOnce(index, transmission);
+        const reply = await this.#transmitOnce(index, transmission, attempt > 0);
         this.#noteAnswer();
         return reply;
       } catch (error) {
@@ -120,15 +122,17 @@ export class Link {
     return endpoints[this.#endpointIndex % endpoints.length] as Endpoint;
   }
 
-  async #transmitOnce(index: number, transmission: Transmission): Promise<Reply> {
+  async #transmitOnce(index: number, transmission: Transmission, isRetransmission: boolean): Promise<Reply> {
     const { minorVersion, credential, deadline, into } = transmission;
     this.#closing.signal.throwIfAborted();
     this.#connections[index] ??= this.#connect(index);
     const connection = await within(deadline - now(), this.#connections[index], () => timedOut(this.name));
     this.#closing.signal.throwIfAborted();
     const requests = transmission.requests();
+    const queuedMs = transmission.queuedAt && performance.now() - transmission.queuedAt;
     return connection.call({
       procedure: COMPOUND,
+      label: { operation: purposeOf(requests), queuedMs, isRetransmission },
       credential,
       into,
       timeoutMs: Math.max(1, Math.min(this.options.timeoutMs, deadline - now())),

@@ -56,12 +56,13 @@ export class Session {
 
   /** The reply without its SEQUENCE, or undefined if nothing was carried out and the call should be made again. */
   async send(call: SessionCall): Promise<Reply | undefined> {
+    const queuedAt = performance.now();
     const slot = await this.#acquire(call);
     if (slot === undefined) return undefined;
     try {
       // A lone SEQUENCE settles a doubt: whether it runs or is taken for a replay, its number is used up.
       if (slot.isInDoubt) await this.#sendOn(slot, { ...call, requests: [], into: undefined, cacheReply: false });
-      return this.isRetired ? undefined : await this.#sendOn(slot, call);
+      return this.isRetired ? undefined : await this.#sendOn(slot, { ...call, queuedAt });
     } finally {
       this.slots.release(slot);
     }

@@ -140,7 +140,7 @@ export class HeldLayout implements DeviceUser {
         // Had the layout been lost during the read, these could be another file's bytes.
         if (this.#suspicions !== this.core.layouts.suspicions) throw new GateClosed();
       }
-      this.core.statistics.countBytes(iomode, this.offer.driver.name, bytes.length);
+      this.core.statistics.countBytes(iomode, this.offer.driver.name, bytes.length, this.host);
     } catch (error) {
       this.#hasFailedWrite ||= iomode === 'write';
       throw this.#fail(error);

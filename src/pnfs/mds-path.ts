@@ -169,7 +169,7 @@ export class MdsPath {
         const startedAt = performance.now();
         const result = await call();
         mdsMeter.record(iomode, result.length, performance.now() - startedAt);
-        statistics.countBytes(iomode, 'mds', result.length);
+        statistics.countBytes(iomode, 'mds', result.length, this.host);
         return result;
       },
       Math.max(length, LEAST_WEIGHT),

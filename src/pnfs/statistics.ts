@@ -3,6 +3,8 @@ import { type DeviceMeter, type Iomode, LAYOUT_NAMES, type LayoutName } from './
 
 export type PathName = 'mds' | LayoutName;
 
+export type Routes = Readonly<Partial<Record<Iomode, PathName>>>;
+
 export interface IoTotals {
   operations: number;
   bytes: number;
@@ -41,12 +43,21 @@ export class Statistics {
   readonly #countByReason = new Map<string, number>();
   readonly #totalsByDevice = new Map<string, DeviceTotals>();
   readonly #warned = new Set<string>();
+  readonly #routesByFile = new WeakMap<object, Routes>();
   #recalls = 0;
 
   constructor(private readonly log: Logger) {}
 
-  countBytes(iomode: Iomode, path: PathName, bytes: number): void {
+  countBytes(iomode: Iomode, path: PathName, bytes: number, file?: object): void {
+    if (file !== undefined && this.routesOf(file)[iomode] !== path) {
+      this.#routesByFile.set(file, { ...this.routesOf(file), [iomode]: path });
+    }
     this.#bytes[iomode === 'read' ? 'read' : 'written'][path] += bytes;
+  }
+
+  /** The paths that a file's last read and last write took. */
+  routesOf(file: object): Routes {
+    return this.#routesByFile.get(file) ?? {};
   }
 
   countRecall(): void {

@@ -19,6 +19,7 @@ import {
   writeReplyHeader,
 } from './message.js';
 import { type Diversion, LAST_FRAGMENT, RecordReader } from './record-reader.js';
+import { type CallLabel, meterOf } from './statistics.js';
 import { asTlsError } from './tls/errors.js';
 
 /** The largest record in either direction: a READ's data and its headers. */
@@ -30,6 +31,8 @@ const MAX_UNSENT_BYTES = 256 * MiB;
 
 export interface Call<Result> {
   readonly procedure: Procedure;
+  /** A call with none is not counted. */
+  readonly label?: CallLabel;
   /** AUTH_NONE if left out. */
   readonly credential?: Credential;
   encode(writer: xdr.Writer): void;
@@ -55,6 +58,7 @@ export type CallHandler = (
 interface Pending {
   readonly call: Call<unknown>;
   readonly timer: NodeJS.Timeout | undefined;
+  readonly onEnd: ((wasAnswered: boolean) => void) | undefined;
   resolve(result: unknown): void;
   reject(error: unknown): void;
 }
@@ -109,6 +113,9 @@ export class Connection {
         connection.#guarded(() => records.received(length));
         return true;
       },
+    }).catch((error: unknown) => {
+      meterOf(connection.peer).noteFailure();
+      throw error;
     });
     if (options.tls) socket.on('data', (chunk) => connection.#guarded(() => records.feed(chunk))).resume();
     return connection.#attach(socket);
@@ -142,7 +149,8 @@ export class Connection {
       call.encode(writer);
       const { timeoutMs = Infinity } = call;
       const timer = timeoutMs === Infinity ? undefined : setTimeout(() => this.#timeOut(xid, timeoutMs), timeoutMs);
-      this.#pendingByXid.set(xid, { call, timer, resolve, reject });
+      const onEnd = call.label && meterOf(this.peer).begin(call.label);
+      this.#pendingByXid.set(xid, { call, timer, onEnd, resolve, reject });
       this.#send(writer.chunks(), writer.length);
     });
   }
@@ -154,6 +162,7 @@ export class Connection {
     if (this.#pendingByXid.size > 0 && !this.#socket.destroyed && !this.#socket.writableEnded)
       this.#socket.resetAndDestroy();
     else this.#socket.destroy();
+    if (reason.code === 'timeout') meterOf(this.peer).noteFailure();
     this.onClose?.(reason);
     for (const xid of [...this.#pendingByXid.keys()]) this.#take(xid)?.reject(reason);
   }
@@ -206,6 +215,7 @@ export class Connection {
     const pending = this.#pendingByXid.get(xid);
     this.#pendingByXid.delete(xid);
     clearTimeout(pending?.timer);
+    pending?.onEnd?.(this.isOpen);
     return pending;
   }
 

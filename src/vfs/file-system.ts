@@ -160,6 +160,12 @@ export interface FileSystem {
   /** Called once, before any request, by a front end that can invalidate. */
   attachKernel(caches: KernelCaches): void;
 
+  /** For tracing: a path of the node from the root, and the ways that its bytes last took. It asks no server. */
+  describe(node: NodeId): {
+    readonly path: string;
+    readonly routes: { readonly read?: string; readonly write?: string };
+  };
+
   lookup(caller: Caller, parent: NodeId, name: Buffer): Promise<Entry | Absence>;
   forget(node: NodeId, references: number): void;
   getattr(caller: Caller, node: NodeId, handle?: HandleId): Promise<CachedStat>;

@@ -73,6 +73,11 @@ export class NfsFileSystem implements fs.FileSystem {
     return this.#inode(ROOT_NODE).volume.traits?.layoutTypes ?? [];
   }
 
+  /** Makes safe all that has been written so far, for at most `limitMs`. Gives the paths of the files for which it failed. */
+  saveAll(limitMs: number): Promise<string[]> {
+    return this.#files.saveAll(limitMs);
+  }
+
   unsavedFiles(): string[] {
     return this.#files.unsavedPaths;
   }
@@ -108,6 +113,11 @@ export class NfsFileSystem implements fs.FileSystem {
     } finally {
       for (const node of walked) this.forget(node, 1);
     }
+  }
+
+  describe(node: NodeId): ReturnType<fs.FileSystem['describe']> {
+    const { path, file } = this.#inode(node);
+    return { path, routes: file === undefined ? {} : this.#server.pnfs.statistics.routesOf(file) };
   }
 
   attachKernel(caches: fs.KernelCaches): void {

@@ -2,6 +2,7 @@ import { constants } from 'node:os';
 import { Condition } from '../../support/async.js';
 import type { Logger } from '../../support/log.js';
 import type { FileSystem } from '../../vfs/file-system.js';
+import { CallMonitor } from '../call-monitor.js';
 import { errnoOf } from '../front-end.js';
 import { attributeOperations } from './attribute-operations.js';
 import { fileOperations } from './file-operations.js';
@@ -9,6 +10,7 @@ import { nameOperations } from './name-operations.js';
 import { isBeingKilled } from './processes.js';
 import { Opcode } from './protocol.js';
 import type { Operations, Request } from './request.js';
+import { factsOf, operationName, routeOf } from './tracing.js';
 
 const { EINTR, ENOSYS, ENOTCONN } = constants.errno;
 
@@ -31,6 +33,7 @@ export class Dispatcher {
   constructor(
     private readonly fileSystem: FileSystem,
     private readonly log: Logger,
+    private readonly monitor: CallMonitor = new CallMonitor(),
   ) {}
 
   dispatch(request: Request): void {
@@ -52,6 +55,8 @@ export class Dispatcher {
   async #serve(request: Request): Promise<void> {
     const { opcode, unique } = request;
     const operation = OPERATIONS[opcode];
+    const startedAt = performance.now();
+    const facts = this.monitor.isTraced ? factsOf(request, this.fileSystem) : undefined;
     this.#runningByUnique.set(unique, request);
     try {
       if (this.#refusing || operation === undefined) return request.fail(this.#refusing ? ENOTCONN : ENOSYS);
@@ -66,6 +71,8 @@ export class Dispatcher {
     } catch (error) {
       request.fail(errnoOf(error, Opcode[opcode], this.log));
     } finally {
+      const traced = facts && { ...facts, via: routeOf(request, this.fileSystem) };
+      if (operation !== undefined) this.monitor.record(operationName(opcode), startedAt, request.errno, traced);
       request.payload?.slab.release();
       this.#runningByUnique.delete(unique);
       this.#suspects.delete(request);

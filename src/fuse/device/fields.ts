@@ -10,6 +10,11 @@ export class FieldReader {
 
   constructor(private readonly message: Buffer) {}
 
+  /** A reader of the fields that are left, which does not move this one. */
+  copy(): FieldReader {
+    return new FieldReader(this.message.subarray(this.#at));
+  }
+
   u32(): number {
     return this.message.readUInt32LE(this.#advance(4));
   }

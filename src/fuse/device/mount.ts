@@ -36,7 +36,7 @@ export const mountFuse: FrontEnd = async (fileSystem, options) => {
   const helper = requireHelper();
   const channel = new Channel(helper, await attach(helper, options), options.log);
   const mount = new OwnMount(options);
-  const dispatcher = new Dispatcher(fileSystem, options.log);
+  const dispatcher = new Dispatcher(fileSystem, options.log, options.monitor);
   const invalidations = new Invalidations(channel.fd);
 
   async function stop(): Promise<void> {

@@ -28,6 +28,8 @@ export class Request {
   readonly args: FieldReader;
   /** Set by an operation that any signal may end. */
   onInterrupt: (() => void) | undefined;
+  /** That of the answer. */
+  errno = 0;
   #answered = false;
 
   constructor(
@@ -55,6 +57,7 @@ export class Request {
   #answer(errno: number, body: readonly Buffer[]): boolean {
     if (this.#answered) return false;
     this.#answered = true;
+    this.errno = errno;
     return this.send(this.unique, errno, body);
   }
 }

@@ -7,6 +7,7 @@ import { deferred } from '../../support/async.js';
 import { messageOf, UserError } from '../../support/errors.js';
 import type { Logger } from '../../support/log.js';
 import type { Caller } from '../../vfs/file-system.js';
+import type { CallMonitor } from '../call-monitor.js';
 import { errnoOf, type FrontEnd, type FuseOptions, isDescriptorPath } from '../front-end.js';
 import { optionString } from '../fusermount.js';
 import { checkMountPoint, OwnMount, openFuseDevice } from '../mounting.js';
@@ -32,12 +33,15 @@ class Calls {
   readonly #waiting = new Set<Callback>();
   #refusing = false;
 
-  constructor(private readonly log: Logger) {}
+  constructor(
+    private readonly log: Logger,
+    private readonly monitor: CallMonitor | undefined,
+  ) {}
 
   callbacksFor(operations: Record<string, Operation>): Callbacks {
     const entries = Object.entries(operations).map(([name, operation]) => [
       name,
-      (...args: unknown[]) => this.#serve(name, args.pop() as Callback, () => operation(...(args as never[]))),
+      (...args: unknown[]) => this.#serve(name, args.pop() as Callback, args[0], () => operation(...(args as never[]))),
     ]);
     return Object.fromEntries(entries);
   }
@@ -48,11 +52,14 @@ class Calls {
     this.#waiting.clear();
   }
 
-  async #serve(name: string, callback: Callback, start: () => ReturnType<Operation>): Promise<void> {
+  async #serve(name: string, callback: Callback, path: unknown, start: () => ReturnType<Operation>): Promise<void> {
     this.#waiting.add(callback);
     if (this.#refusing) return this.refuseAll();
+    const startedAt = performance.now();
     const answer = await start().catch((error: unknown) => [-errnoOf(error, name, this.log)] as const);
     const [result, ...values] = answer ?? [0];
+    const facts = this.monitor?.isTraced ? { path: String(path) } : undefined;
+    this.monitor?.record(name, startedAt, Math.max(0, -result), facts);
     if (this.#waiting.delete(callback)) callback(result, ...values);
   }
 }
@@ -101,7 +108,7 @@ const mountingUser = (): Caller => ({
 
 export const mountFuseNative: FrontEnd = async (fileSystem, options) => {
   const { mountPoint, log } = options;
-  const calls = new Calls(log);
+  const calls = new Calls(log, options.monitor);
   const callbacks = calls.callbacksFor(createOperations(fileSystem, mountingUser()));
   const session = createSession(mountPoint, callbacks, await libfuseOptions(options));
   const earlier = fuseDescriptors();

@@ -30,6 +30,13 @@ export interface Reply {
   readonly detail?: unknown;
 }
 
+/** These go with other operations, so they name a compound only if it has nothing else. */
+const INCIDENTAL = new Set('sequence putFh putRootFh saveFh restoreFh getFh getAttr verify verifyChanged'.split(' '));
+
+/** The name of the operation that a compound is sent for. */
+export const purposeOf = (requests: readonly Request[]): string =>
+  (requests.find(({ name }) => !INCIDENTAL.has(name)) ?? requests.at(-1))?.name ?? 'null';
+
 export function encodeCompound(writer: xdr.Writer, minorVersion: number, requests: readonly Request[]): void {
   compoundHeader.encode(writer, { tag: NO_TAG, minorVersion, count: requests.length });
   encodeRequests(writer, requests);

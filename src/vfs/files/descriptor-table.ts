@@ -1,6 +1,7 @@
 import { constants } from 'node:fs';
 import { Share } from '../../nfs4/wire/state-operations.js';
 import type { Credential } from '../../rpc/message.js';
+import { ignore, within } from '../../support/async.js';
 import { ErrnoError } from '../../support/errors.js';
 import { setAttributes } from '../attributes/metadata.js';
 import type { Entry, HandleId, Opened } from '../file-system.js';
@@ -99,6 +100,17 @@ export class DescriptorTable {
     this.#releases.add(released);
     await released;
     this.#releases.delete(released);
+  }
+
+  async saveAll(limitMs: number): Promise<string[]> {
+    const files = [...this.#files];
+    const waiting = new Set(files);
+    const flushed = Promise.all(files.map((file) => file.io.flush().then(() => waiting.delete(file))));
+    await within(limitMs, flushed, () => new ErrnoError('ETIMEDOUT')).catch(ignore);
+    const failed = files.filter(
+      (file) => waiting.has(file) || (file.io.lastFailure?.serial ?? 0) > file.reportedFailure,
+    );
+    return [...new Set([...this.#lostPaths, ...failed.map(({ inode }) => inode.path)])];
   }
 
   async releaseAll(): Promise<void> {
