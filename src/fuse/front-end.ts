@@ -1,6 +1,6 @@
 /** What the two front ends have in common. */
 import { constants } from 'node:os';
-import { ErrnoError } from '../support/errors.js';
+import { ErrnoError, messageOf } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
 import type { DeviceNumber, FileSystem } from '../vfs/file-system.js';
 import type { CallMonitor } from './call-monitor.js';
@@ -51,9 +51,18 @@ export type FrontEnd = (fileSystem: FileSystem, options: FuseOptions) => Promise
 
 export const isDescriptorPath = (mountPoint: string): boolean => /^\/dev\/fd\/\d{1,9}$/.test(mountPoint);
 
-/** The errno that an application gets for a failure. Anything but an ErrnoError is a bug, and is logged. */
+const causesOf = (error: unknown): string =>
+  error instanceof Error && error.cause !== undefined ? `${error.message}: ${causesOf(error.cause)}` : messageOf(error);
+
+/**
+ * The errno that an application gets for a failure. EIO tells it nothing, so the reason is logged, with the server's
+ * status if there was one. Anything but an ErrnoError is a bug.
+ */
 export function errnoOf(error: unknown, operation: string, log: Logger): number {
-  if (error instanceof ErrnoError) return constants.errno[error.errno];
+  if (error instanceof ErrnoError) {
+    if (error.errno === 'EIO') log.warn({ operation, reason: causesOf(error) }, 'a call failed with EIO');
+    return constants.errno[error.errno];
+  }
   log.error({ err: error, operation }, 'a request failed unexpectedly');
   return constants.errno.EIO;
 }

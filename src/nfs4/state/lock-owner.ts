@@ -1,3 +1,4 @@
+/** Takes and drops the locks of one owner on one file, and keeps their stateid. */
 import { ignore } from '../../support/async.js';
 import { ErrnoError } from '../../support/errors.js';
 import { contains, type Range, WHOLE_FILE } from '../../support/range.js';
@@ -15,20 +16,44 @@ import { LockRanges, type RangeLock } from './lock-ranges.js';
 /** Locks conflict only within one scope. The server sees no difference between flock(2) and fcntl(2). */
 export type LockScope = 'server' | 'localFlock' | 'localPosix';
 
+/** Who asks for a lock. */
+export interface Locker {
+  /** The descriptor through which the request came. */
+  readonly hold: Hold;
+  readonly name: string;
+  readonly scope: LockScope;
+  /** It may be an open file description (flock, OFD) and not a process. Such locks end with the last close. */
+  readonly mayBeDescription: boolean;
+}
+
+/** A lock that stands in the way of another. */
+export interface Conflict {
+  readonly lock: RangeLock;
+  /** Whether its file may have been closed already, with the unlock still on its way. */
+  readonly isClosed: 'no' | 'maybe' | 'yes';
+}
+
+/** Starts the name of such an owner on the wire. The server shows the name to the mounts that it refuses. */
+const DESCRIPTION_MARK = 'until last close: ';
+
 const extentOf = ({ start, end }: Range): { offset: number; length: number } => ({
   offset: start,
   length: end - start,
 });
 
 /** The lock that a DENIED names. Any other error is thrown again. */
-function conflictIn(error: unknown): RangeLock {
+function conflictIn(error: unknown): Conflict {
   if (!hasStatus(error, 'DENIED')) throw error;
   const {
     offset = 0,
     length = Infinity,
     type = 'write',
+    owner,
   } = (error.detail ?? {}) as Partial<xdr.Infer<typeof lockConflict>>;
-  return { type: type.startsWith('read') ? 'read' : 'write', start: offset, end: offset + length, pid: 0 };
+  return {
+    lock: { type: type.startsWith('read') ? 'read' : 'write', start: offset, end: offset + length, pid: 0 },
+    isClosed: owner?.owner.toString('latin1').startsWith(DESCRIPTION_MARK) ? 'maybe' : 'no',
+  };
 }
 
 /** The locks of one process or open file description on one file, and their stateid (RFC 5661, section 9.1). */
@@ -38,14 +63,21 @@ export class LockOwner {
   readonly users = new Set<Hold>();
   /** The server dropped the locks while the owner believed in them. They are never taken again behind its back. */
   isLost = false;
+  /** When a descriptor through which it has locked was last closed. Infinity after the last close. */
+  closedAt = -Infinity;
+  readonly name: string;
+  readonly scope: LockScope;
+  readonly mayBeDescription: boolean;
+  private readonly hold: Hold;
   #grant: Grant | undefined;
   readonly #upgrades: Hold[] = [];
 
-  constructor(
-    readonly name: string,
-    readonly scope: LockScope,
-    private readonly hold: Hold,
-  ) {}
+  constructor({ name, scope, mayBeDescription, hold }: Locker) {
+    this.name = name;
+    this.scope = scope;
+    this.mayBeDescription = mayBeDescription;
+    this.hold = hold;
+  }
 
   get isOnServer(): boolean {
     return this.#grant !== undefined;
@@ -65,7 +97,7 @@ export class LockOwner {
   }
 
   /** Asks the server what stands in the way of `wanted`. */
-  async test(wanted: RangeLock): Promise<RangeLock | undefined> {
+  async test(wanted: RangeLock): Promise<Conflict | undefined> {
     const { credential, file } = this.hold.open;
     const request = op.testLock({ type: wanted.type, ...extentOf(wanted), owner: this.#wireOwner() });
     return file.context.lockServer
@@ -73,8 +105,8 @@ export class LockOwner {
       .then(() => undefined, conflictIn);
   }
 
-  /** Gives whether the lock was granted. A caller who `willWait` is refused during the server's grace period too. */
-  async lock(wanted: RangeLock, willWait: boolean): Promise<boolean> {
+  /** Gives what stands in the way, or nothing once the lock is granted. A caller who `willWait` is refused during the server's grace period too. */
+  async lock(wanted: RangeLock, willWait: boolean): Promise<Conflict | undefined> {
     if (this.isLost && this.isCoveredBy(wanted)) await this.unlock(wanted);
     try {
       if (this.scope === 'server') {
@@ -83,11 +115,10 @@ export class LockOwner {
         await this.hold.recovering(() => this.#establish(), send);
       }
     } catch (error) {
-      if (hasStatus(error, 'DENIED', 'DELAY', 'GRACE')) return false;
-      throw error;
+      return hasStatus(error, 'DELAY', 'GRACE') ? { lock: wanted, isClosed: 'no' } : conflictIn(error);
     }
     this.ranges.add(wanted);
-    return true;
+    return undefined;
   }
 
   async unlock(range: Range): Promise<void> {
@@ -135,8 +166,10 @@ export class LockOwner {
     for (const upgrade of this.#upgrades.splice(0)) upgrade.release();
   }
 
+  /** Ganesha ties a lock owner to the first open owner that it is used under, so each open has lock owners of its own. */
   #wireOwner(): { clientId: bigint; owner: Buffer } {
-    return { clientId: this.#client.registration.clientId, owner: Buffer.from(this.name) };
+    const name = `${this.mayBeDescription ? DESCRIPTION_MARK : ''}${this.name} under ${this.hold.open.owner}`;
+    return { clientId: this.#client.registration.clientId, owner: Buffer.from(name) };
   }
 
   /** flock(2) allows any lock through any descriptor, but a server wants an open that matches. */

@@ -57,7 +57,7 @@ export class OpenState {
   constructor(
     readonly file: FileState,
     readonly credential: Credential,
-    private readonly owner: Buffer = newOpenOwner(),
+    readonly owner: Buffer = newOpenOwner(),
   ) {
     this.principal = principalKey(credential);
   }

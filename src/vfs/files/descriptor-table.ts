@@ -90,6 +90,7 @@ export class DescriptorTable {
     this.#descriptorsByHandle.delete(handle);
     file.descriptors.delete(descriptor);
     descriptor.dropReadAhead();
+    hold.open.file.locks.noteLastClose(hold);
     const isLast = file.descriptors.size === 0;
     const released = file.leave(async () => {
       if (hold.canWrite || hold.lockOwners.size > 0) await file.io.flush();

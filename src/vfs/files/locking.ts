@@ -1,5 +1,5 @@
 /** fcntl(2) and flock(2) locks, with the caches brought in line around them (RFC 5661, section 10.3.2). */
-import type { Locker } from '../../nfs4/state/file-locks.js';
+import type { Locker } from '../../nfs4/state/lock-owner.js';
 import type { RangeLock } from '../../nfs4/state/lock-ranges.js';
 import { ignore } from '../../support/async.js';
 import { ErrnoError } from '../../support/errors.js';
@@ -8,11 +8,19 @@ import type { Caller, Lock, LockRequest } from '../file-system.js';
 import type { Server } from '../server/server.js';
 import type { Descriptor } from './descriptor.js';
 
+/**
+ * The owners that have closed a file lately, which only a process does. The kernel does not say whether a lock is a
+ * process's or an OFD lock, so any other owner may be either.
+ */
+const processOwners = new Set<bigint>();
+const MAX_PROCESS_OWNERS = 4096;
+
 function lockerOf({ options }: Server, { hold }: Descriptor, owner: bigint, flock: boolean): Locker {
   const kind = flock ? 'flock' : 'posix';
   const isLocal = options.localLocks === 'all' || options.localLocks === kind;
   const localScope = flock ? 'localFlock' : 'localPosix';
-  return { hold, name: `${kind} ${owner.toString(16)}`, scope: isLocal ? localScope : 'server' };
+  const mayBeDescription = flock || !processOwners.has(owner);
+  return { hold, name: `${kind} ${owner.toString(16)}`, scope: isLocal ? localScope : 'server', mayBeDescription };
 }
 
 function rangeOf({ flock, start, end }: LockRequest): Range {
@@ -62,8 +70,12 @@ export function requireLocksOf(caller: Caller | undefined, { hold }: Descriptor)
 }
 
 /** At each close(2), as POSIX demands. */
-export function unlockAll(server: Server, descriptor: Descriptor, owner: bigint): Promise<void> {
-  return unlock(descriptor, lockerOf(server, descriptor, owner, false), WHOLE_FILE);
+export async function unlockAll(server: Server, descriptor: Descriptor, owner: bigint): Promise<void> {
+  const { hold } = descriptor;
+  if (processOwners.size === MAX_PROCESS_OWNERS) processOwners.clear();
+  processOwners.add(owner);
+  await unlock(descriptor, lockerOf(server, descriptor, owner, false), WHOLE_FILE);
+  hold.open.file.locks.noteClose(hold);
 }
 
 async function unlock({ file, hold }: Descriptor, { name, scope }: Locker, range: Range): Promise<void> {
