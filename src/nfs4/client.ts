@@ -1,106 +1,47 @@
+/**
+ * A client of one NFSv4.1 or 4.2 server. It outlives connections, sessions and restarts of the server.
+ *
+ * This file sends a compound until it has a real answer. `session-keeper.ts` sees to it that there is a session to send on.
+ */
 import { EventEmitter } from 'node:events';
-import type { Credential } from '../rpc/message.js';
-import { backoffMs, ignore, within } from '../support/async.js';
+import { backoffMs, within } from '../support/async.js';
 import { now } from '../support/clock.js';
-import { messageOf } from '../support/errors.js';
 import { roundDown } from '../support/range.js';
 import { PAGE } from '../support/slab.js';
-import { BackChannel, type CallbackHandler, type CallbackName } from './back-channel.js';
-import { hasStatus, Nfs4Error } from './errors.js';
+import type { CallbackHandler, CallbackName } from './back-channel.js';
+import type { CallOptions } from './call-options.js';
+import { Nfs4Error } from './errors.js';
 import { Lease } from './lease.js';
-import { Link, type LinkOptions, timedOut } from './link.js';
-import { COMPOUND_OVERHEAD, Registration, type RegistrationOptions } from './registration.js';
-import { Session } from './session.js';
-import { maskOf } from './wire/attributes.js';
-import { op, type Reply } from './wire/compound.js';
-import { optional, type Request, type Results } from './wire/operation.js';
-import { type ChannelLimits, SequenceFlag } from './wire/session-operations.js';
+import { timedOut } from './link.js';
+import { COMPOUND_OVERHEAD, type Registration } from './registration.js';
+import { type KeeperOptions, SessionKeeper } from './session-keeper.js';
+import { type ClientEvents, Standing } from './standing.js';
+import { isSlip } from './verdict.js';
+import type { Reply } from './wire/compound.js';
+import type { Request, Results } from './wire/operation.js';
+import type { ChannelLimits } from './wire/session-operations.js';
 
-export interface ClientOptions extends LinkOptions, RegistrationOptions {
-  /** How long a call may go unanswered before it fails: Infinity for a hard mount. */
-  readonly patienceMs: number;
-  /** For a data server, whose lease is as long as that of its MDS (RFC 5661, section 13.1.1). */
-  readonly leaseSeconds?: number;
-}
+export type { CallOptions };
+export type ClientOptions = KeeperOptions;
 
-export interface CallOptions {
-  /** The identity's, if left out. */
-  readonly credential?: Credential;
-  /**
-   * `urgent` may take the slot that is kept free: for returning what the server has recalled.
-   * `recovery` is for the reclaimer alone. It passes while all other calls wait, and implies `sameEpoch`.
-   */
-  readonly lane?: 'urgent' | 'recovery';
-  /** Fail with STALE_CLIENTID rather than go on under a new client id. */
-  readonly sameEpoch?: boolean;
-  /** Fail with BADSESSION if the session dies before the reply has come, rather than risk doing the work twice. */
-  readonly atMostOnce?: boolean;
-  /** Receives the data of a READ, which must be the last operation. */
-  readonly into?: Buffer;
-  /** File data, to be spread over the connections. */
-  readonly isBulk?: boolean;
-  /** The compound does no harm if it runs twice, so its reply need not fit in the server's cache. */
-  readonly isRepeatable?: boolean;
-  /** A limit on the whole call, waits for DELAY and GRACE included. */
-  readonly patienceMs?: number;
-  /** Fail with DELAY or GRACE instead of waiting and trying again. */
-  readonly noDelay?: boolean;
-  /** Called right before each transmission. What it throws ends the call. */
-  readonly gate?: () => void;
-}
-
-interface ClientEvents {
-  /** The server has forgotten our client id, and all state with it. The reclaimer runs next. */
-  stateLost: [];
-  /** The server says that it has revoked some state: test the stateids, and free the dead ones. Repeats until then. */
-  stateRevoked: [];
-  /** `doubts` has grown. */
-  doubt: [reason: string];
-  devicesChanged: [];
-}
-
-const REVOKED =
-  SequenceFlag.allStateExpired |
-  SequenceFlag.someStateExpired |
-  SequenceFlag.stateRevoked |
-  SequenceFlag.recallableStateRevoked;
-const CALLBACKS_DOWN =
-  SequenceFlag.callbackPathDown | SequenceFlag.sessionCallbackPathDown | SequenceFlag.backChannelFault;
-const DEVICES_CHANGED = SequenceFlag.deviceChanged | SequenceFlag.deviceDeleted;
-
-/** A flag stays set until its cause is mended, so it is acted on no more often than this. */
-const FLAG_INTERVAL_MS = 1000;
-
-const GOODBYE_MS = 3000;
 const MAX_SESSIONS_PER_CALL = 16;
 
-/** A client of one NFSv4.1 or 4.2 server. It outlives connections, sessions and restarts of the server. */
+/** A reclaim that fails loses locks, so it outlasts a server that is not quite itself yet: for about five seconds. */
+const MAX_SLIPS_IN_RECOVERY = 10;
+
 export class Nfs4Client extends EventEmitter<ClientEvents> {
   readonly lease = new Lease(() => this.renew());
-  readonly #link: Link;
-  readonly #registration: Registration;
-  readonly #backChannel = new BackChannel(() => this.#session);
-  #session!: Session;
-  #replacing: Promise<void> | undefined;
-  #reclaiming: Promise<void> | undefined;
+  readonly #standing: Standing;
+  readonly #keeper: SessionKeeper;
   #renewing: Promise<void> | undefined;
-  #reclaimer: () => Promise<void> = async () => {};
-  #epoch = 0;
-  #doubts = 0;
-  #heardUpTo = -Infinity;
-  #flags = 0;
-  #flagsHandledAt = -Infinity;
-  #hasBackChannel = false;
 
   private constructor(readonly options: ClientOptions) {
     super();
-    this.#link = new Link(options, {
-      onCall: this.#backChannel.handleCall,
-      onPrimaryLost: () => this.#onPrimaryLost(),
-    });
-    this.#registration = new Registration(this.#link, options);
+    this.#standing = new Standing(this, this.lease, options.role === 'mds');
+    this.#keeper = new SessionKeeper(options, this, this.#standing);
     this.onCallback('recallSlot', ({ targetHighestSlot }) => {
-      this.#session.slots.limitTo(targetHighestSlot);
+      const { slots } = this.#keeper.session;
+      slots.limitTo(Math.min(targetHighestSlot, slots.usable - 1));
       this.lease.probe();
     });
   }
@@ -109,7 +50,7 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
   static async connect(options: ClientOptions, patienceMs: number = options.timeoutMs): Promise<Nfs4Client> {
     const client = new Nfs4Client(options);
     try {
-      await client.#start(patienceMs);
+      await client.#keeper.start(patienceMs);
       return client;
     } catch (error) {
       client.abort();
@@ -118,15 +59,15 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
   }
 
   get name(): string {
-    return this.#link.name;
+    return this.#keeper.link.name;
   }
 
   get registration(): Readonly<Pick<Registration, 'minorVersion' | 'clientId' | 'roles' | 'serverOwner'>> {
-    return this.#registration;
+    return this.#keeper.registration;
   }
 
   get limits(): ChannelLimits {
-    return this.#session.limits;
+    return this.#keeper.session.limits;
   }
 
   /** The most data that fits in a READ and in a WRITE on this session. */
@@ -137,12 +78,12 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
 
   /** Grows with each new client id. State from an earlier epoch is gone. */
   get epoch(): number {
-    return this.#epoch;
+    return this.#keeper.epoch;
   }
 
   /** Grows whenever a recall may have been missed. A layout or delegation from before that cannot be relied on. */
   get doubts(): number {
-    return this.#doubts;
+    return this.#standing.doubts;
   }
 
   /**
@@ -150,30 +91,31 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
    * left on the connection that carries the back channel: its reply cannot have overtaken them.
    */
   get heardUpTo(): number {
-    return this.#heardUpTo;
+    return this.#standing.heardUpTo;
   }
 
   /** The lease is alive, the server can call us back, and it has revoked nothing. */
   get isInGoodStanding(): boolean {
-    return this.#hasBackChannel && (this.#flags & (REVOKED | CALLBACKS_DOWN)) === 0 && this.lease.remainingMs > 0;
+    return this.#standing.isGood;
   }
 
   /** There is a live session with a server that answers. */
   get isConnected(): boolean {
-    return this.#link.isResponding && !this.#link.isClosed && !this.#session.isRetired && this.lease.remainingMs > 0;
+    const { link, session } = this.#keeper;
+    return link.isResponding && !link.isClosed && !session.isRetired && this.lease.remainingMs > 0;
   }
 
   localPort(): Promise<number | undefined> {
-    return this.#link.localPort();
+    return this.#keeper.link.localPort();
   }
 
   onCallback<Name extends CallbackName>(name: Name, handler: CallbackHandler<Name>): void {
-    this.#backChannel.on(name, handler);
+    this.#keeper.backChannel.on(name, handler);
   }
 
   /** `reclaim` runs after each `stateLost`, before RECLAIM_COMPLETE, with its calls in the `recovery` lane. */
   setReclaimer(reclaim: () => Promise<void>): void {
-    this.#reclaimer = reclaim;
+    this.#keeper.reclaim.reclaimer = reclaim;
   }
 
   /** Sends SEQUENCE and `requests` as one compound. Fails with an Nfs4Error for the first operation that does. */
@@ -183,7 +125,8 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
   ): Promise<Results<Requests>> {
     const { lane, into, isBulk, credential = this.options.identity.credential } = options;
     const mutates = ({ spec }: Request): boolean => spec.mutates === true && !options.isRepeatable;
-    const epoch = this.#epoch;
+    const keeper = this.#keeper;
+    const { epoch } = keeper;
     let cacheReply = requests.some(mutates);
     let deadline = now() + (options.patienceMs ?? this.options.patienceMs);
     let mayBeRepeat = false;
@@ -193,14 +136,15 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
       transmissions++;
     };
 
-    for (let delays = 0, sessions = 0; ; transmissions = 0) {
-      if (!this.#isReadyFor(lane)) await within(deadline - now(), this.#becomeReady(lane), () => timedOut(this.name));
-      if ((options.sameEpoch || lane === 'recovery') && epoch !== this.#epoch) throw new Nfs4Error('STALE_CLIENTID');
+    for (let delays = 0, sessions = 0, slips = 0; ; transmissions = 0) {
+      while (!keeper.isReadyFor(lane))
+        await within(deadline - now(), keeper.becomeReady(lane), () => timedOut(this.name));
+      if ((options.sameEpoch || lane === 'recovery') && epoch !== keeper.epoch) throw new Nfs4Error('STALE_CLIENTID');
       if (requests.length >= this.limits.maxOperations) throw new Nfs4Error('TOO_MANY_OPS');
 
-      const { minorVersion } = this.#registration;
+      const { minorVersion } = keeper.registration;
       const isUrgent = lane !== undefined;
-      const reply = await this.#session.send({
+      const reply = await keeper.session.send({
         minorVersion,
         credential,
         deadline,
@@ -215,7 +159,7 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
         mayBeRepeat ||= transmissions > 1;
         if ((mayBeRepeat && options.atMostOnce) || ++sessions > MAX_SESSIONS_PER_CALL)
           throw new Nfs4Error('BADSESSION', 'sequence');
-        if (sessions > 1) await this.#link.pause(backoffMs(sessions, 5, 1000));
+        if (sessions > 1) await keeper.link.pause(backoffMs(sessions, 5, 1000));
         continue;
       }
       const { status, results } = reply;
@@ -223,8 +167,14 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
 
       const hasMutated = requests.slice(0, results.length).some(mutates);
       if (status === 'RETRY_UNCACHED_REP' && !requests.some(mutates) && ++sessions <= MAX_SESSIONS_PER_CALL) continue;
+      if (status === 'DEADSESSION' && !hasMutated && ++sessions <= MAX_SESSIONS_PER_CALL) continue;
       if (status === 'REP_TOO_BIG_TO_CACHE' && cacheReply && !hasMutated && !requests[results.length]?.spec.mutates) {
         cacheReply = false;
+        continue;
+      }
+      const mayTryAgain = lane === 'recovery' && !hasMutated && slips < MAX_SLIPS_IN_RECOVERY;
+      if (mayTryAgain && isSlip(status) && now() < deadline) {
+        await keeper.link.pause(backoffMs(slips++, 10, 1500));
         continue;
       }
       if ((status !== 'DELAY' && status !== 'GRACE') || hasMutated || options.noDelay)
@@ -234,7 +184,7 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
       if (options.patienceMs === undefined) deadline = now() + this.options.patienceMs;
       const pauseMs = backoffMs(delays++, 10, status === 'GRACE' ? 1000 : 4000);
       if (now() + pauseMs >= deadline && options.patienceMs !== undefined) return settle(requests, reply, mayBeRepeat);
-      await this.#link.pause(pauseMs);
+      await keeper.link.pause(pauseMs);
       if (options.patienceMs === undefined) deadline += pauseMs;
     }
   }
@@ -253,152 +203,19 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
    */
   async close({ disown = false } = {}): Promise<void> {
     this.lease.stop();
-    if (this.#link.isResponding) {
-      const deadline = now() + GOODBYE_MS;
-      await this.#registration.destroySession(this.#session.id, deadline).catch(ignore);
-      const refusal = await this.#registration.destroyClientId(deadline).catch((error: unknown) => error);
-      if (disown && hasStatus(refusal, 'CLIENTID_BUSY')) await this.#registration.disown(deadline).catch(ignore);
-    }
+    await this.#keeper.sayGoodbye(disown);
     this.abort();
   }
 
   /** Fails every call, now and later, with EIO. */
   abort(): void {
     this.lease.stop();
-    this.#link.close();
-  }
-
-  async #start(patienceMs: number): Promise<void> {
-    await this.#openSession(now() + patienceMs);
-    const options = { lane: 'recovery', patienceMs } as const;
-    if (this.options.role === 'dataServer') {
-      await this.#completeReclaim(patienceMs);
-      this.lease.start(this.options.leaseSeconds);
-      return;
-    }
-    const leaseQuery = [optional(op.putRootFh()), optional(op.getAttr(maskOf('leaseSeconds')))] as const;
-    const root = await this.call([op.reclaimComplete({ oneFileSystem: false }), ...leaseQuery], options).then(
-      (results) => results[2],
-      async (error: unknown) => {
-        // The server still knows this identity from an earlier session.
-        if (!hasStatus(error, 'COMPLETE_ALREADY')) throw error;
-        return (await this.call(leaseQuery, options))[1];
-      },
-    );
-    this.lease.start(root?.leaseSeconds);
-  }
-
-  #isReadyFor(lane: CallOptions['lane']): boolean {
-    return !this.#session.isRetired && (this.#reclaiming === undefined || lane === 'recovery');
-  }
-
-  async #becomeReady(lane: CallOptions['lane']): Promise<void> {
-    while (!this.#isReadyFor(lane)) {
-      if (this.#session.isRetired) {
-        this.#replacing ??= this.#replaceSession().finally(() => {
-          this.#replacing = undefined;
-        });
-      }
-      await (this.#replacing ?? this.#reclaiming);
-    }
-  }
-
-  async #replaceSession(): Promise<void> {
-    const old = this.#session;
-    this.#doubt('the session was lost');
-    if (await this.#openSession(now() + this.options.patienceMs)) {
-      this.options.log.warn(
-        { server: this.name },
-        'the server has restarted or our lease has expired: recovering state',
-      );
-      this.#epoch++;
-      this.emit('stateLost');
-      this.#reclaiming ??= this.#reclaim();
-    } else {
-      // Replies still owed on the old session must arrive first, or their requests would be carried out again.
-      void old.retire().then(() => this.#registration.destroySession(old.id, now() + GOODBYE_MS).catch(ignore));
-    }
-  }
-
-  /** Gives whether the session belongs to a new client id. */
-  async #openSession(deadline: number): Promise<boolean> {
-    const { sessionId, limits, hasBackChannel, isNewClient } = await this.#registration.createSession(deadline);
-    const session = new Session(sessionId, limits, this.#link, (flags, sentAt, isOnPrimary) => {
-      if (session !== this.#session) return;
-      this.#onSequence(flags, sentAt);
-      if (!isOnPrimary || !this.isInGoodStanding) return;
-      this.#backChannel.afterArrivedCalls(() => {
-        this.#heardUpTo = Math.max(this.#heardUpTo, sentAt);
-      });
-    });
-    this.#session = session;
-    this.#hasBackChannel = hasBackChannel;
-    this.#flags = 0;
-    return isNewClient;
-  }
-
-  /** RFC 5661, section 8.4.2.1. The server may restart again meanwhile, and then it all starts again. */
-  async #reclaim(): Promise<void> {
-    for (let epoch = -1; epoch !== this.#epoch && !this.#link.isClosed; ) {
-      epoch = this.#epoch;
-      const failed = (error: unknown): void =>
-        this.options.log.warn({ reason: messageOf(error) }, 'reclaiming state failed');
-      await this.#reclaimer().catch(failed);
-      if (epoch === this.#epoch) await this.#completeReclaim(Infinity).catch(failed);
-    }
-    this.#reclaiming = undefined;
-  }
-
-  async #completeReclaim(patienceMs: number): Promise<void> {
-    try {
-      await this.call([op.reclaimComplete({ oneFileSystem: false })], { lane: 'recovery', patienceMs });
-    } catch (error) {
-      // A data server has nothing to reclaim, and may refuse the operation.
-      const isRefusal = this.options.role === 'dataServer' && error instanceof Nfs4Error;
-      if (!isRefusal && !hasStatus(error, 'COMPLETE_ALREADY')) throw error;
-    }
+    this.#keeper.close();
   }
 
   async #renew(): Promise<void> {
-    const session = this.#session;
-    if (!session.isRetired && (!this.#hasBackChannel || (this.#flags & CALLBACKS_DOWN) !== 0)) {
-      const deadline = now() + this.options.patienceMs;
-      const isBound = await this.#registration.bindBackChannel(session.id, deadline).catch(() => false);
-      if (session === this.#session) this.#hasBackChannel = isBound;
-    }
+    await this.#keeper.mendBackChannel();
     await this.call([], { lane: 'urgent' });
-  }
-
-  #onPrimaryLost(): void {
-    this.#hasBackChannel = false;
-    this.#doubt('the connection was lost');
-    this.lease.probe();
-  }
-
-  #onSequence(flags: number, sentAt: number): void {
-    if (this.lease.remainingMs === 0) this.#doubt('the lease ran out');
-    this.lease.renewedBy(sentAt);
-    const raised = flags & ~this.#flags;
-    this.#flags = flags;
-    if (flags === 0 || (raised === 0 && now() - this.#flagsHandledAt < FLAG_INTERVAL_MS)) return;
-    this.#flagsHandledAt = now();
-
-    if (flags & REVOKED) {
-      this.#doubt('the server revoked state');
-      this.emit('stateRevoked');
-    }
-    if (flags & DEVICES_CHANGED) this.emit('devicesChanged');
-    if (flags & CALLBACKS_DOWN && this.options.role === 'mds') {
-      this.#doubt('the server could not call back');
-      // After a fault the callback slots are out of step, which only a new session mends (RFC 5661, section 18.46.3).
-      if (raised & SequenceFlag.backChannelFault) void this.#session.retire();
-      if (raised & CALLBACKS_DOWN) this.lease.probe();
-    }
-  }
-
-  #doubt(reason: string): void {
-    this.#doubts++;
-    this.emit('doubt', reason);
   }
 }
 

@@ -1,7 +1,8 @@
 import { ignore } from '../support/async.js';
 import { now } from '../support/clock.js';
 
-const DEFAULT_SECONDS = 90;
+/** For a server that will not say. To renew too often costs little, and too seldom costs the locks. */
+const DEFAULT_SECONDS = 10;
 
 /** Whatever the server says, timers are set within these bounds. */
 const SHORTEST_SECONDS = 1;
@@ -26,7 +27,8 @@ export class Lease {
     return Math.max(0, this.#renewedAt + this.#durationMs - now());
   }
 
-  start(seconds: number = DEFAULT_SECONDS): void {
+  /** Also after a restart, which may have changed the length. It stays as it was if none is given. */
+  start(seconds: number = this.#durationMs / 1000): void {
     this.#durationMs = Math.min(Math.max(seconds, SHORTEST_SECONDS), LONGEST_SECONDS) * 1000;
     this.#schedule();
   }

@@ -1,3 +1,9 @@
+/**
+ * The connections to one server. A compound is sent again, on a new connection, until it is answered or its time is up.
+ *
+ * All of them lead to one address. A name is looked up only until it has led somewhere, because a cluster's name gives
+ * another node each time, and that node knows nothing of our session, locks and uncommitted writes.
+ */
 import { setMaxListeners } from 'node:events';
 import { type Endpoint, formatEndpoint } from '../rpc/address.js';
 import { type CallHandler, Connection } from '../rpc/connection.js';
@@ -49,11 +55,11 @@ const LONGEST_PAUSE_MS = 2000;
 /** A server that keeps answering with nonsense will not do better for being asked for ever. */
 const MAX_MALFORMED = 3;
 
-/** The connections to one server. A compound is sent again, on a new connection, until it is answered or its time is up. */
 export class Link {
   /** The first is the primary: it carries the back channel and everything but file data. */
   readonly #connections: (Promise<Connection> | undefined)[] = [];
   readonly #closing = new AbortController();
+  readonly #endpoints: Endpoint[];
   #endpointIndex = 0;
   #bulkTurn = 0;
   #isResponding = true;
@@ -63,6 +69,7 @@ export class Link {
     private readonly options: LinkOptions,
     private readonly events: LinkEvents,
   ) {
+    this.#endpoints = [...options.endpoints];
     setMaxListeners(0, this.#closing.signal);
   }
 
@@ -118,8 +125,7 @@ export class Link {
   }
 
   get #endpoint(): Endpoint {
-    const { endpoints } = this.options;
-    return endpoints[this.#endpointIndex % endpoints.length] as Endpoint;
+    return this.#endpoints[this.#endpointIndex % this.#endpoints.length] as Endpoint;
   }
 
   async #transmitOnce(index: number, transmission: Transmission, isRetransmission: boolean): Promise<Reply> {
@@ -143,12 +149,15 @@ export class Link {
 
   async #connect(index: number): Promise<Connection> {
     const endpointIndex = this.#endpointIndex;
+    const endpoint = this.#endpoint;
     const giveUp = (reason: unknown): void => {
       this.#connections[index] = undefined;
-      if (reason instanceof RpcError && reason.code !== 'aborted') this.#endpointIndex = endpointIndex + 1;
+      if (reason instanceof RpcError && reason.code !== 'aborted') this.#moveOnFrom(endpointIndex, reason);
     };
     try {
-      const connection = await Connection.open(this.#endpoint, this.options.dial);
+      const connection = await Connection.open(endpoint, this.options.dial);
+      const address = endpoint.address ?? connection.remoteAddress;
+      this.#endpoints[endpointIndex % this.#endpoints.length] = { ...endpoint, address };
       connection.onCall = this.events.onCall;
       connection.onClose = (reason) => {
         giveUp(reason);
@@ -159,6 +168,14 @@ export class Link {
       giveUp(error);
       throw error;
     }
+  }
+
+  /** The connections move together: a session need not be known at a server's other addresses (RFC 5661, section 13.5). */
+  #moveOnFrom(endpointIndex: number, reason: RpcError): void {
+    if (endpointIndex !== this.#endpointIndex || this.#endpoints.length === 1) return;
+    this.#endpointIndex++;
+    const moved = new RpcError('disconnected', reason.message);
+    for (const pending of this.#connections) pending?.then((connection) => connection.close(moved), ignore);
   }
 
   #noteAnswer(): void {

@@ -1,3 +1,4 @@
+/** The client id, and the operations that go outside any session (RFC 5661, sections 18.34 to 18.37 and 18.50). */
 import { randomBytes, randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { RpcError } from '../rpc/errors.js';
@@ -9,6 +10,7 @@ import { MAX_IO, MAX_STREAM_READ } from '../support/slab.js';
 import { BACK_CHANNEL_LIMITS } from './back-channel.js';
 import { hasStatus, Nfs4Error } from './errors.js';
 import type { Link } from './link.js';
+import { MAX_SLOTS } from './slots.js';
 import { CALLBACK_COMPOUND } from './wire/callback-operations.js';
 import { op } from './wire/compound.js';
 import type { Request } from './wire/operation.js';
@@ -54,14 +56,15 @@ const WANTED: ChannelLimits = {
   maxResponse: MAX_STREAM_READ + 2 * COMPOUND_OVERHEAD,
   maxCachedResponse: 8 * KiB,
   maxOperations: 64,
-  slots: 64,
+  slots: MAX_SLOTS,
   rdmaReads: undefined,
 };
 
 /** Less than this is no use: an OPEN takes six operations, and a page must fit in a request. */
 const LEAST = { operations: 8, message: 4 * KiB + COMPOUND_OVERHEAD };
 
-/** The client id, and the operations that go outside any session (RFC 5661, sections 18.34 to 18.37 and 18.50). */
+const MAX_FRESH_STARTS = 3;
+
 export class Registration {
   minorVersion: number;
   clientId = 0n;
@@ -79,14 +82,16 @@ export class Registration {
     this.minorVersion = options.minorVersions[0] ?? 1;
   }
 
+  /** Starts again from EXCHANGE_ID after a refusal, a few times. */
   async createSession(deadline: number): Promise<SessionGrant> {
     for (let attempt = 0; ; attempt++) {
-      const sequenceId = this.#nextSequenceId ?? (await this.#exchangeId(deadline));
       try {
-        return await this.#requestSession(sequenceId, deadline);
+        return await this.#requestSession(this.#nextSequenceId ?? (await this.#exchangeId(deadline)), deadline);
       } catch (error) {
         this.#nextSequenceId = undefined;
-        if (attempt >= 3 || !hasStatus(error, 'STALE_CLIENTID', 'SEQ_MISORDERED', 'EXPIRED')) throw error;
+        const isFinal = !(error instanceof Nfs4Error) || hasStatus(error, 'MINOR_VERS_MISMATCH', 'DELAY');
+        if (isFinal || attempt >= MAX_FRESH_STARTS) throw error;
+        if (attempt > 0) await this.link.pause(backoffMs(attempt, 20, 200));
       }
     }
   }
@@ -98,6 +103,11 @@ export class Registration {
       deadline,
     );
     return (bound.channel & Channel.back) !== 0;
+  }
+
+  /** Lets the primary connection carry the session's calls, which some servers demand before DESTROY_SESSION. */
+  async bindForeChannel(sessionId: Buffer, deadline: number): Promise<void> {
+    await this.#alone(op.bindConnection({ sessionId, channel: Channel.fore, useRdma: false }), deadline);
   }
 
   destroySession(sessionId: Buffer, deadline: number): Promise<void> {

@@ -1,27 +1,42 @@
+/**
+ * A session's slots (RFC 5661, section 2.10.6.1). Callers queue in order, urgent ones first. The table shrinks and
+ * grows as the server's replies say.
+ */
 import { Condition } from '../support/async.js';
+
+export const MAX_SLOTS = 64;
 
 export interface Slot {
   readonly id: number;
   /** Of the request that is in it, or of the next one. */
   sequenceId: number;
   isBusy: boolean;
-  /** Its last request was given up, so the server may or may not have counted `sequenceId`. */
-  isInDoubt: boolean;
+  /** How many requests have left with this `sequenceId` and got no answer. The server may yet run one. */
+  unanswered: number;
 }
 
-/** A session's slots (RFC 5661, section 2.10.6.1). Callers queue in order, urgent ones first. */
+const newSlot = (id: number): Slot => ({ id, sequenceId: 1, isBusy: false, unanswered: 0 });
+
 export class SlotTable {
   readonly #slots: Slot[];
   readonly #urgent: ((slot: Slot | undefined) => void)[] = [];
   readonly #ordinary: ((slot: Slot | undefined) => void)[] = [];
   readonly #released = new Condition();
   #usable: number;
+  readonly #granted: number;
+  #mayGrow = true;
+  #growths = 0;
   #busy = 0;
   #isClosed = false;
 
   constructor(count: number) {
-    this.#slots = Array.from({ length: count }, (_, id) => ({ id, sequenceId: 1, isBusy: false, isInDoubt: false }));
-    this.#usable = count;
+    this.#slots = Array.from({ length: count }, (_, id) => newSlot(id));
+    this.#usable = this.#granted = count;
+  }
+
+  /** How often `usable` has grown. */
+  get growths(): number {
+    return this.#growths;
   }
 
   get usable(): number {
@@ -47,17 +62,28 @@ export class SlotTable {
     this.#released.notify();
   }
 
-  /** Follows the server's wish for fewer slots, or for more again. */
+  /** Follows the server's wish for fewer slots, or for more. */
   limitTo(highestSlot: number): void {
-    this.#usable = Math.min(highestSlot + 1, this.#slots.length);
+    const usable = Math.min(highestSlot + 1, this.#mayGrow ? MAX_SLOTS : this.#granted);
+    while (this.#slots.length < usable) this.#slots.push(newSlot(this.#slots.length));
+    if (usable > this.#usable) this.#growths++;
+    this.#usable = usable;
   }
 
-  /** The server has dropped the slots above this one: if they come back, they start afresh. */
-  forgetAbove(highestSlot: number): void {
+  /** Takes in a reply. The server has dropped the slots above `highestSlot`: if they come back, they start afresh. */
+  follow(highestSlot: number, targetHighestSlot: number): void {
     for (let id = highestSlot + 1; id < this.#slots.length; id++) {
       const slot = this.#slots[id];
-      if (slot?.isBusy === false) Object.assign(slot, { sequenceId: 1, isInDoubt: false });
+      if (slot?.isBusy === false) slot.sequenceId = 1;
     }
+    this.limitTo(Math.min(highestSlot, targetHighestSlot));
+  }
+
+  /** The server does not have this slot. If only its replies had promised it, they are not believed again. */
+  lose(slot: Slot): void {
+    Object.assign(slot, { sequenceId: 1, unanswered: 0 });
+    this.#mayGrow &&= slot.id < this.#granted;
+    this.limitTo(Math.min(slot.id, this.#usable) - 1);
   }
 
   isAwaiting(id: number, sequenceId: number): boolean {
@@ -81,7 +107,9 @@ export class SlotTable {
   #admitFrom(queue: ((slot: Slot | undefined) => void)[], limit: number): void {
     if (this.#isClosed) for (const refuse of queue.splice(0)) refuse(undefined);
     while (queue.length > 0 && this.#busy < limit) {
-      const slot = this.#slots.find(({ isBusy }) => !isBusy) as Slot;
+      // Linux's server, since 6.14, gives more slots only to a client that uses its highest. So the last call to fit does.
+      const highest = this.#busy === limit - 1 ? this.#slots[this.#usable - 1] : undefined;
+      const slot = highest?.isBusy === false ? highest : (this.#slots.find(({ isBusy }) => !isBusy) as Slot);
       slot.isBusy = true;
       this.#busy++;
       queue.shift()?.(slot);

@@ -4,6 +4,8 @@ import * as xdr from '../xdr/index.js';
 export interface Endpoint {
   readonly host: string;
   readonly port: number;
+  /** The IP address to dial, so that `host` is not looked up again. */
+  readonly address?: string | undefined;
 }
 
 export const formatEndpoint = ({ host, port }: Endpoint): string =>

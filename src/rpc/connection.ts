@@ -139,6 +139,10 @@ export class Connection {
     return this.#socket.localPort;
   }
 
+  get remoteAddress(): string | undefined {
+    return this.#socket.remoteAddress;
+  }
+
   call<Result>(call: Call<Result>): Promise<Result> {
     return new Promise((resolve, reject) => {
       if (this.#failure !== undefined) throw this.#failure;

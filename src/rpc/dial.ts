@@ -42,7 +42,7 @@ const KEEPALIVE_MS = 30_000;
 export async function dial(endpoint: Endpoint, options: DialOptions, onread?: OnReadOpts): Promise<Socket> {
   let failure: unknown;
   try {
-    for (const host of await addressesOf(endpoint.host, options)) {
+    for (const host of await addressesOf(endpoint.address ?? endpoint.host, options)) {
       try {
         const socket = await dialAddress({ host, port: endpoint.port }, options, options.tls ? undefined : onread);
         return await secure(socket, endpoint, options);

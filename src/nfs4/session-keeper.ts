@@ -1,0 +1,219 @@
+/**
+ * Sees to it that a client has a session: it makes the first, replaces each that fails, and mends the back channel.
+ *
+ *     start --> [opening] --new client id--> [reclaiming] --RECLAIM_COMPLETE--> [in use] --close--> [closed]
+ *                 ^  | |                        ^    |                           ^ | |
+ *     refused: ---+--+ |                        +----|--RESTART_RECLAIM_NEEDED---|-+ |
+ *     again later |    +--same client id-------------|---------------------------+   |
+ *                 |                                  v                               |
+ *                 +------the next call---------- [retired] <-------------------------+
+ *                                                    |        the server has lost it, the slots are out of step,
+ *                                   its calls end    v        or its back channel cannot be bound again
+ *                                               [destroyed]
+ *
+ * While a session is opening, all calls wait. While it is reclaiming, only the `recovery` lane passes. While it is in
+ * use, ordinary calls wait for stragglers, including those of a retired session that is not yet destroyed.
+ */
+import type { EventEmitter } from 'node:events';
+import { RpcError } from '../rpc/errors.js';
+import { backoffMs, ignore } from '../support/async.js';
+import { now } from '../support/clock.js';
+import { messageOf } from '../support/errors.js';
+import { BackChannel } from './back-channel.js';
+import type { CallOptions } from './call-options.js';
+import { hasStatus, Nfs4Error } from './errors.js';
+import { Link, type LinkOptions } from './link.js';
+import { type Caller, Reclaim, type ReclaimOptions } from './reclaim.js';
+import { Registration, type RegistrationOptions } from './registration.js';
+import { SESSION_GONE, Session } from './session.js';
+import type { ClientEvents, Standing } from './standing.js';
+import { Stragglers } from './stragglers.js';
+import { SequenceFlag } from './wire/session-operations.js';
+
+export interface KeeperOptions extends LinkOptions, RegistrationOptions, ReclaimOptions {
+  /** How long a call may go unanswered before it fails: Infinity for a hard mount. */
+  readonly patienceMs: number;
+}
+
+const GOODBYE_MS = 3000;
+
+export class SessionKeeper {
+  readonly link: Link;
+  readonly registration: Registration;
+  readonly reclaim: Reclaim;
+  readonly backChannel = new BackChannel(() => this.#session);
+  readonly #stragglers = new Stragglers();
+  #session!: Session;
+  #replacing: Promise<void> | undefined;
+  #epoch = 0;
+  #primariesLost = 0;
+  /** When the session was made, if it came with a back channel, and how many primaries had been lost before. */
+  #backChannelGrant: { readonly at: number; readonly primariesLost: number } | undefined;
+
+  constructor(
+    private readonly options: KeeperOptions,
+    private readonly client: Caller & EventEmitter<ClientEvents>,
+    private readonly standing: Standing,
+  ) {
+    this.link = new Link(options, { onCall: this.backChannel.handleCall, onPrimaryLost: () => this.#onPrimaryLost() });
+    this.registration = new Registration(this.link, options);
+    this.reclaim = new Reclaim(client, this.link, options);
+  }
+
+  get session(): Session {
+    return this.#session;
+  }
+
+  get epoch(): number {
+    return this.#epoch;
+  }
+
+  async start(patienceMs: number): Promise<void> {
+    await this.#open(now() + patienceMs);
+    await this.reclaim.first(patienceMs);
+  }
+
+  isReadyFor(lane: CallOptions['lane']): boolean {
+    if (this.#session.isRetired) return false;
+    if (lane === 'recovery') return true;
+    return this.reclaim.running === undefined && (lane === 'urgent' || this.#stragglers.areNone);
+  }
+
+  async becomeReady(lane: CallOptions['lane']): Promise<void> {
+    while (!this.isReadyFor(lane)) {
+      if (this.#session.isRetired) {
+        this.#replacing ??= this.#replace().finally(() => {
+          this.#replacing = undefined;
+        });
+      }
+      await (this.#replacing ?? this.reclaim.running ?? this.#stragglers.changed());
+    }
+  }
+
+  /** Binds the back channel again if it is down. Where the server refuses that, as dCache does, it takes a new session. */
+  async mendBackChannel(): Promise<void> {
+    const session = this.#session;
+    if (session.isRetired || !this.standing.lacksBackChannel) return;
+    try {
+      const isBound = await this.registration.bindBackChannel(session.id, now() + this.options.patienceMs);
+      if (session === this.#session) this.standing.hasBackChannel = isBound;
+    } catch (error) {
+      if (session !== this.#session) return;
+      this.standing.hasBackChannel = false;
+      if (error instanceof Nfs4Error && this.#mightNewSessionHelp()) void session.retire();
+    }
+  }
+
+  /** Never rejects. */
+  async sayGoodbye(disown: boolean): Promise<void> {
+    if (!this.link.isResponding) return;
+    const { registration } = this;
+    const deadline = now() + GOODBYE_MS;
+    await registration.destroySession(this.#session.id, deadline).catch(ignore);
+    const refusal = await registration.destroyClientId(deadline).catch((error: unknown) => error);
+    if (disown && hasStatus(refusal, 'CLIENTID_BUSY')) await registration.disown(deadline).catch(ignore);
+  }
+
+  close(): void {
+    this.link.close();
+    // There is none if `start` has failed.
+    this.#session?.markGone();
+  }
+
+  /** Not if this one came without a back channel. And if its connection is sound, it is worth one try a lease. */
+  #mightNewSessionHelp(): boolean {
+    const grant = this.#backChannelGrant;
+    if (grant === undefined) return false;
+    return grant.primariesLost !== this.#primariesLost || now() - grant.at >= this.client.lease.durationMs;
+  }
+
+  async #replace(): Promise<void> {
+    const old = this.#session;
+    this.standing.doubt('the session was lost');
+    if (await this.#openPatiently()) {
+      old.markGone();
+      this.#onStateLost();
+    } else {
+      void this.#destroy(old);
+    }
+  }
+
+  /** No refusal is final, since no work can be done without a session. But a server with stand-ins is not waited for. */
+  async #openPatiently(): Promise<boolean> {
+    const { patienceMs, maxAttempts, log } = this.options;
+    const deadline = now() + patienceMs;
+    for (let attempt = 0; ; attempt++) {
+      try {
+        return await this.#open(deadline);
+      } catch (error) {
+        const pauseMs = backoffMs(attempt, 100, 2000);
+        if (this.link.isClosed || maxAttempts !== undefined || now() + pauseMs >= deadline) throw error;
+        if (attempt === 0)
+          log.warn({ server: this.link.name, reason: messageOf(error) }, 'the server gives no session');
+        await this.link.pause(pauseMs);
+      }
+    }
+  }
+
+  /** Gives whether the session belongs to a new client id. */
+  async #open(deadline: number): Promise<boolean> {
+    const primariesLost = this.#primariesLost;
+    const { sessionId, limits, hasBackChannel, isNewClient } = await this.registration.createSession(deadline);
+    const setting = { link: this.link, stragglers: this.#stragglers, credential: this.options.identity.credential };
+    const session = new Session(sessionId, limits, setting, (flags, sentAt, isOnPrimary) => {
+      if (session === this.#session) this.#onSequence(flags, sentAt, isOnPrimary);
+    });
+    this.#session = session;
+    this.#backChannelGrant = hasBackChannel ? { at: now(), primariesLost } : undefined;
+    // A reply that was asked for again may speak of the connection that was lost.
+    const isBound = hasBackChannel && primariesLost === this.#primariesLost;
+    this.standing.onNewSession(isBound);
+    if (hasBackChannel && !isBound) this.client.lease.probe();
+    return isNewClient;
+  }
+
+  /** Replies still owed on the session must arrive first, or their requests would be carried out again. */
+  async #destroy(session: Session): Promise<void> {
+    await session.retire();
+    for (let attempt = 0; !this.link.isClosed; attempt++) {
+      const deadline = now() + (session.hasStragglers ? this.options.patienceMs : GOODBYE_MS);
+      const failure = await this.registration.destroySession(session.id, deadline).then(ignore, (error) => error);
+      if (failure === undefined || hasStatus(failure, ...SESSION_GONE)) break;
+      if (!session.hasStragglers && (attempt > 0 || failure instanceof RpcError)) break;
+      if (hasStatus(failure, 'CONN_NOT_BOUND_TO_SESSION'))
+        await this.registration.bindForeChannel(session.id, deadline).catch(ignore);
+      if (attempt === 1)
+        this.options.log.warn({ reason: messageOf(failure) }, 'calls wait until an old session can be destroyed');
+      await this.link.pause(backoffMs(attempt, 20, 2000)).catch(ignore);
+    }
+    session.markGone();
+  }
+
+  #onStateLost(): void {
+    const server = this.link.name;
+    this.options.log.warn({ server }, 'the server has restarted or our lease has expired: recovering state');
+    this.#epoch++;
+    this.client.emit('stateLost');
+    this.reclaim.begin();
+  }
+
+  #onPrimaryLost(): void {
+    this.#primariesLost++;
+    this.standing.hasBackChannel = false;
+    this.standing.doubt('the connection was lost');
+    this.client.lease.probe();
+  }
+
+  #onSequence(flags: number, sentAt: number, isOnPrimary: boolean): void {
+    const { standing } = this;
+    if (standing.onSequence(flags, sentAt)) void this.#session.retire();
+    if (this.reclaim.isCalledFor((flags & SequenceFlag.reclaimNeeded) !== 0, sentAt)) {
+      standing.doubt('the server has restarted');
+      this.#onStateLost();
+    }
+    if (!isOnPrimary || !standing.isGood) return;
+    this.backChannel.afterArrivedCalls(() => {
+      standing.heardUpTo = Math.max(standing.heardUpTo, sentAt);
+    });
+  }
+}
