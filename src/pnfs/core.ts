@@ -28,6 +28,8 @@ export interface Core extends PnfsOptions {
   readonly types: LayoutTypes;
   readonly devices: DeviceCache;
   readonly layouts: LayoutRegistry;
+  /** How long a failure may last before accepted bytes are dropped: Infinity on a hard mount. */
+  readonly patienceMs: number;
   readonly writeMemory: WriteMemory;
   /** Bounds the file data on its way to and from the MDS, so that other requests do not queue behind much of it. */
   readonly mdsWindow: Semaphore;

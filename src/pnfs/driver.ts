@@ -145,6 +145,8 @@ export interface Segment extends Range {
 export interface DirectIo {
   readonly offset: number;
   readonly right: IoRight;
+  /** Writes have been lost before their commit, so an NFS server is to be asked for FILE_SYNC. */
+  readonly isStable?: boolean | undefined;
   /**
    * The gate before storage. Call it right before each command or request goes out, after any wait, and let what it
    * throws pass unchanged. It throws once the layout may no longer be used. Its permit must get to the storage layer.

@@ -31,13 +31,15 @@ export class FileIo {
   ) {
     this.#router = new Router(core, host, {
       onLoss: () => this.#writes.resendAll(),
-      onRefusal: (error) => this.#noteFailure(error),
+      onRefusal: (error) => this.#writes.onCommitFailed(error),
     });
     this.#writes = new WriteBehind(core.writeMemory, {
+      patienceMs: core.patienceMs,
       size: () => this.size,
       send: (transfer) => this.#router.transfer(transfer),
       commit: () => this.#router.commit(),
       onFailure: (error) => this.#noteFailure(error),
+      onHeldUp: (error) => core.log.warn({ reason: messageOf(error) }, 'written data cannot be saved yet, and is kept'),
     });
   }
 

@@ -125,14 +125,14 @@ export class HeldLayout implements DeviceUser {
   }
 
   /** Moves the whole of `transfer`, which must lie in held segments. Fails with a DirectIoError or GateClosed. */
-  async transfer({ iomode, right, offset, bytes }: Transfer): Promise<void> {
+  async transfer({ iomode, right, offset, bytes, mustBeStable }: Transfer): Promise<void> {
     const end = offset + bytes.length;
     const gate = (): void => this.#gate(iomode, right, offset, end);
     this.#transfers.enter();
     try {
       gate();
       if (iomode === 'write') {
-        await this.#layout.write({ offset, right, gate }, bytes);
+        await this.#layout.write({ offset, right, gate, isStable: mustBeStable?.() }, bytes);
         const { start: first = offset, end: last = end } = this.#uncommitted ?? {};
         this.#uncommitted = { start: Math.min(first, offset), end: Math.max(last, end) };
       } else {

@@ -3,6 +3,7 @@ import type { IoRight } from '../nfs4/io-right.js';
 import { type Attributes, STAT_MASK } from '../nfs4/wire/attributes.js';
 import { op } from '../nfs4/wire/compound.js';
 import { optional } from '../nfs4/wire/operation.js';
+import { RpcError } from '../rpc/errors.js';
 import { allEnded, Mutex } from '../support/async.js';
 import { ErrnoError } from '../support/errors.js';
 import { KiB } from '../support/range.js';
@@ -19,6 +20,12 @@ const LEAST_IO = 512;
 
 export const WHOLE_FILE_COMMIT = op.commit({ offset: 0, length: 0 });
 export const STAT_AFTERWARDS = optional(op.getAttr(STAT_MASK));
+
+interface WriteManner {
+  readonly isStable: boolean;
+  /** Only where no other write is under way, whose effect the attributes might miss. */
+  readonly withStat: boolean;
+}
 
 interface Uncommitted {
   right: IoRight;
@@ -49,12 +56,13 @@ export class MdsPath {
     return short < 0 ? bytes.length : (parts[short]?.at ?? 0) + (lengths[short] ?? 0);
   }
 
-  async write({ right, offset, bytes, isLast }: Transfer): Promise<void> {
+  async write({ right, offset, bytes, isLast, mustBeStable }: Transfer): Promise<void> {
     const parts = split(bytes, this.limit('write'));
-    const isStable = isLast === true && parts.length === 1;
+    const isOnly = isLast === true && parts.length === 1;
+    const manner = { isStable: isOnly || mustBeStable?.() === true, withStat: isOnly };
     this.writes.enter();
     try {
-      await allEnded(parts.map(({ at, part }) => this.#writePart(right, offset + at, part, isStable)));
+      await allEnded(parts.map(({ at, part }) => this.#writePart(right, offset + at, part, manner)));
     } finally {
       this.writes.leave();
     }
@@ -69,7 +77,8 @@ export class MdsPath {
       const file = op.putFh(this.host.fileHandle);
       const options = { credential: batch.right.credential };
       if (batch.verifiers.size === 0) {
-        const [, attributes] = await this.core.mds.call([file, STAT_AFTERWARDS], options);
+        // The writes were stable, so they are safe whatever becomes of this call.
+        const [, attributes] = await this.core.mds.call([file, STAT_AFTERWARDS], options).catch(() => []);
         this.host.onWritten(batch.end, attributes);
         return;
       }
@@ -110,7 +119,7 @@ export class MdsPath {
     return done;
   }
 
-  async #writePart(right: IoRight, offset: number, part: Buffer, isStable: boolean): Promise<void> {
+  async #writePart(right: IoRight, offset: number, part: Buffer, { isStable, withStat }: WriteManner): Promise<void> {
     for (let done = 0; done < part.length; ) {
       const data = part.subarray(done);
       const result = await this.#metered('write', data.length, async () => {
@@ -123,12 +132,12 @@ export class MdsPath {
           });
           const options = { credential: right.credential, isBulk: true };
           return this.core.mds.call(
-            [op.putFh(this.host.fileHandle), write, ...(isStable ? [STAT_AFTERWARDS] : [])],
+            [op.putFh(this.host.fileHandle), write, ...(withStat ? [STAT_AFTERWARDS] : [])],
             options,
           );
         });
         if (written.length === 0 || written.length > data.length) {
-          throw new ErrnoError('EIO', `the server says that it wrote ${written.length} of ${data.length} bytes`);
+          throw new RpcError('malformed', `the server says that it wrote ${written.length} of ${data.length} bytes`);
         }
         return { ...written, attributes };
       });

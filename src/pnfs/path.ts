@@ -14,6 +14,8 @@ export interface Transfer {
   runEnd?(): number;
   /** A commit follows at once, so the MDS may as well do it in the same request. */
   readonly isLast?: boolean;
+  /** Unstable writes have been lost, so this one should be FILE_SYNC. Asked anew for each try. */
+  mustBeStable?(): boolean;
 }
 
 /** Counts the operations under way, so that a change of path can wait for them. */

@@ -28,6 +28,7 @@ export class Pnfs {
       devices,
       types: new LayoutTypes(options.drivers, { mds, log, ioTimeoutMs, meter: (name) => statistics.meter(name) }),
       layouts: new LayoutRegistry(mds, devices, statistics),
+      patienceMs: options.mds.options.patienceMs,
       writeMemory: new WriteMemory(),
       mdsWindow: new Semaphore(MDS_WINDOW),
       mdsMeter: statistics.meter('mds'),

@@ -18,7 +18,7 @@ export type LayoutMap =
 export interface RouterEvents {
   /** Writes that had finished are not safe: everything not yet committed must be sent again. */
   onLoss(): void;
-  /** The MDS refused a commit for good, as with ENOSPC: the writes that had finished cannot be saved. */
+  /** The MDS failed a commit: the writes that had finished are not safe. */
   onRefusal(error: unknown): void;
 }
 

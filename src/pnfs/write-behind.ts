@@ -1,9 +1,20 @@
+/**
+ * One file's writes, from when they are accepted until they are safe. They are sent in order, and overlapping ones in turn.
+ *
+ *     gathering --> queued --> sending --> sent --commit--> safe
+ *                     ^         |  ^ |      |
+ *                     |         |  +-+      |      a failure that may pass: again, after a pause
+ *                     +---------|-----------+      a loss, or a commit that failed: all are sent again
+ *                               v
+ *                            dropped               refused for good, as `persistence.ts` decides
+ */
 import type { IoRight } from '../nfs4/io-right.js';
-import { backoffMs, type Deferred, deferred, Semaphore, sleep } from '../support/async.js';
+import { type Deferred, deferred, Semaphore, sleep } from '../support/async.js';
 import { ErrnoError } from '../support/errors.js';
 import { KiB, MiB, overlaps, type Range } from '../support/range.js';
 import { MAX_IO, Slab } from '../support/slab.js';
 import type { Transfer } from './path.js';
+import { Persistence } from './persistence.js';
 import { boundaryAfter, UnsafeWrite, weightOf } from './unsafe-write.js';
 
 /** All the unsafe writes of a mount. Writers wait for room. */
@@ -20,8 +31,8 @@ const MAX_AGE_MS = 2000;
 /** A write this large keeps the buffer that it came in. Smaller ones are gathered by copying. */
 const KEEP_BUFFER_FROM = 512 * KiB;
 
-/** A server that loses the same writes this often is not restarting: it is broken. */
-const MAX_LOSSES_IN_A_ROW = 32;
+/** About a second's worth. */
+const FAILURES_WORTH_A_WORD = 8;
 
 export class WriteMemory extends Semaphore {
   readonly holders = new Set<WriteBehind>();
@@ -32,16 +43,19 @@ export class WriteMemory extends Semaphore {
 }
 
 export interface WriteTarget {
+  /** How long a failure may last before bytes are dropped. Left out, or Infinity, on a hard mount. */
+  readonly patienceMs?: number;
   /** The size that the file has with all unsafe writes counted. */
   size(): number;
   send(transfer: Transfer): Promise<unknown>;
-  /** Never rejects: what goes wrong comes back as a loss, through `resendAll`, or is noted as a failure. */
+  /** Never rejects: what goes wrong comes back as a loss, through `resendAll` or `onCommitFailed`. */
   commit(): Promise<void>;
   /** Bytes have been dropped that a writer was told were written. */
   onFailure(error: unknown): void;
+  /** A write keeps failing, and is kept. */
+  onHeldUp?(error: unknown): void;
 }
 
-/** One file's writes, from when they are accepted until they are safe. They are sent in order, and overlapping ones in turn. */
 export class WriteBehind {
   /** All of them, oldest first. Each is also the one being gathered, or in one of the three stages below. */
   readonly #unsafe = new Set<UnsafeWrite>();
@@ -59,13 +73,15 @@ export class WriteBehind {
   #isCommitting = false;
   /** Set by a loss. Nothing is sent or dropped until all that is under way has ended, and then all is sent again. */
   #mustResend = false;
-  #lossesInARow = 0;
+  readonly #persistence: Persistence;
   #ageTimer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly memory: WriteMemory,
     private readonly target: WriteTarget,
-  ) {}
+  ) {
+    this.#persistence = new Persistence(target.patienceMs ?? Infinity);
+  }
 
   /** Where the unsafe writes end: 0 if there are none. */
   get end(): number {
@@ -108,8 +124,15 @@ export class WriteBehind {
   }
 
   resendAll(): void {
+    if (!this.#mustResend) this.#persistence.onLoss();
     this.#mustResend = true;
     this.pump();
+  }
+
+  /** A commit's error is no verdict on the bytes. They are sent again as stable writes, whose errors are. */
+  onCommitFailed(error: unknown): void {
+    if (this.#persistence.hasTimedOut(error)) this.target.onFailure(error);
+    else this.resendAll();
   }
 
   /** Starts whatever can be started. */
@@ -190,11 +213,8 @@ export class WriteBehind {
 
   async #send(write: UnsafeWrite): Promise<void> {
     this.#sending.add(write);
-    const isLast = this.#unsafe.size === 1 && this.#flushes.length > 0;
-    const { right, start: offset, bytes } = write;
     try {
-      const runEnd = (): number => this.#runEndFrom(write);
-      await this.target.send({ iomode: 'write', right, offset, bytes, fileSize: this.target.size(), runEnd, isLast });
+      await this.#sendUntilTaken(write);
       this.#sent.push(write);
       this.#sentWeight += write.weight;
     } catch (error) {
@@ -203,6 +223,27 @@ export class WriteBehind {
     }
     this.#sending.delete(write);
     this.pump();
+  }
+
+  async #sendUntilTaken(write: UnsafeWrite): Promise<void> {
+    const persistence = this.#persistence;
+    const isLast = this.#unsafe.size === 1 && this.#flushes.length > 0;
+    const { right, start: offset, bytes } = write;
+    const runEnd = (): number => this.#runEndFrom(write);
+    const mustBeStable = (): boolean => persistence.wantsStableWrites;
+    for (const ordeal = persistence.begin(); ; ) {
+      try {
+        const fileSize = this.target.size();
+        await this.target.send({ iomode: 'write', right, offset, bytes, fileSize, runEnd, isLast, mustBeStable });
+        return persistence.startAfresh();
+      } catch (error) {
+        const pauseMs = persistence.afterFailure(ordeal, error);
+        if (pauseMs === undefined) throw error;
+        if (ordeal.failures === FAILURES_WORTH_A_WORD && this.#sending.values().next().value === write)
+          this.target.onHeldUp?.(error);
+        await sleep(pauseMs);
+      }
+    }
   }
 
   #runEndFrom(first: UnsafeWrite): number {
@@ -224,7 +265,7 @@ export class WriteBehind {
     const batch = this.#takeSent();
     await this.target.commit();
     if (!this.#mustResend) {
-      this.#lossesInARow = 0;
+      this.#persistence.onCommitted();
       this.#drop(batch);
     }
     this.#isCommitting = false;
@@ -233,13 +274,13 @@ export class WriteBehind {
 
   async #requeue(): Promise<void> {
     this.#isCommitting = true;
-    if (this.#lossesInARow++ > 0) await sleep(backoffMs(this.#lossesInARow, 1, 1000));
+    const pauseMs = this.#persistence.afterLoss();
+    if (pauseMs) await sleep(pauseMs);
     this.#takeSent();
     this.#queued = [...this.#unsafe].filter((write) => write !== this.#gathering);
-    if (this.#lossesInARow > MAX_LOSSES_IN_A_ROW) {
+    if (pauseMs === undefined) {
       this.target.onFailure(new ErrnoError('EIO', 'the server keeps losing the same writes'));
       this.#drop(this.#queued.splice(0));
-      this.#lossesInARow = 0;
     }
     this.#isCommitting = this.#mustResend = false;
     this.pump();
@@ -259,6 +300,7 @@ export class WriteBehind {
     this.#end = 0;
     for (const { start, end } of this.#unsafe) if (end > start) this.#end = Math.max(this.#end, end);
     if (!this.isEmpty) return;
+    this.#persistence.startAfresh();
     this.memory.holders.delete(this);
     clearInterval(this.#ageTimer);
     this.#ageTimer = undefined;

@@ -82,10 +82,9 @@ export class DataServer {
       if (this.#outage !== undefined) await this.#awaitRecovery(file.deviceId);
       const recoveries = this.#recoveries;
       const gate = new WatchedGate(access.gate);
-      const { credential, stateid } = access;
       const timeoutMs = this.context.ioTimeoutMs;
       try {
-        return await transmit({ fileHandle: file.fileHandle, credential, stateid, gate: gate.check, timeoutMs });
+        return await transmit({ ...access, fileHandle: file.fileHandle, gate: gate.check, timeoutMs });
       } catch (error) {
         const isWriteSent = operation === 'write' && gate.hasOpened;
         if (gate.hasShut && !isWriteSent) throw error;

@@ -35,7 +35,8 @@ export class Nfs3Transport implements Transport {
   }
 
   write(request: Request, offset: number, data: Buffer): Promise<WriteResult> {
-    const args = { file: request.fileHandle, offset, length: data.length, stability: 'unstable', data } as const;
+    const stability = request.isStable ? 'fileSync' : 'unstable';
+    const args = { file: request.fileHandle, offset, length: data.length, stability, data } as const;
     return this.#call(request, PROCEDURES.write, args);
   }
 

@@ -52,7 +52,8 @@ export class Nfs4Transport implements Transport {
   }
 
   write(request: Request, offset: number, data: Buffer): Promise<WriteResult> {
-    return this.#call(request, op.write({ stateid: request.stateid, offset, stability: 'unstable', data }));
+    const stability = request.isStable ? 'fileSync' : 'unstable';
+    return this.#call(request, op.write({ stateid: request.stateid, offset, stability, data }));
   }
 
   commit(request: Request): Promise<Buffer> {

@@ -9,6 +9,8 @@ export interface Access {
   readonly stateid: Stateid;
   /** Called right before each transmission. */
   readonly gate: () => void;
+  /** A WRITE asks for FILE_SYNC. */
+  readonly isStable?: boolean | undefined;
 }
 
 export interface Request extends Access {

@@ -95,14 +95,15 @@ export class FilesLayout implements Layout {
     return file;
   }
 
-  async #transfer(direction: 'read' | 'write', { offset, right, gate }: DirectIo, bytes: Buffer): Promise<void> {
+  async #transfer(direction: 'read' | 'write', io: DirectIo, bytes: Buffer): Promise<void> {
+    const { offset, right, gate, isStable } = io;
     const parts = this.#segments.parts(direction === 'read' ? 'any' : 'write', offset, bytes);
     await inParallel(stripePiecesIn(parts), async ({ segment, piece }) => {
       const file = segment.stripes[piece.stripe] as DataFile;
       try {
         // The user's own credential and stateid, as at the MDS (section 13.9.1).
         await file[direction](
-          { credential: right.credential, stateid: right.stateid, gate },
+          { credential: right.credential, stateid: right.stateid, gate, isStable },
           piece.dataOffset,
           piece.bytes,
         );

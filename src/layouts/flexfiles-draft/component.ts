@@ -107,8 +107,9 @@ export class DraftComponent implements Component {
   }
 }
 
-const accessTo = ({ credential, stateid }: Opened, { right, gate }: DirectIo): Access => ({
+const accessTo = ({ credential, stateid }: Opened, { right, gate, isStable }: DirectIo): Access => ({
   credential: credential ?? right.credential,
   stateid: stateid ?? right.stateid,
   gate,
+  isStable,
 });

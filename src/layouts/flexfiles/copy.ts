@@ -64,6 +64,7 @@ export class Copy {
       credential: this.#credential ?? io.right.credential,
       stateid: this.#stateid ?? io.right.stateid,
       gate: io.gate,
+      isStable: io.isStable,
     };
     await this.file[direction](access, offset, bytes);
   }

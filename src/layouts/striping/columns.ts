@@ -21,7 +21,7 @@ class Passage {
   passed = false;
   readonly refusals: unknown[] = [];
 
-  constructor({ right, gate }: DirectIo, offset: number) {
+  constructor({ right, gate, isStable }: DirectIo, offset: number) {
     const watchedGate: DirectIo['gate'] = () => {
       try {
         const permit = gate();
@@ -32,7 +32,7 @@ class Passage {
         throw error;
       }
     };
-    this.io = { offset, right, gate: watchedGate };
+    this.io = { offset, right, gate: watchedGate, isStable };
   }
 }
 

@@ -130,7 +130,7 @@ export abstract class StripedLayout<C extends Component> implements Layout {
       // Another client may hold the rest of a stripe, and write its parity too (rfc5664bis, section 5.4.5).
       const ownsParity = !isWrite || geometry.parity === 0 || stripes.every((stripe) => contains(segment, stripe));
       requireOfLayout(ownsParity, 'allows writing only part of a parity stripe');
-      return stripes.map((stripe) => new StripeIo(segment, stripe, { offset, right: io.right, gate: io.gate }, bytes));
+      return stripes.map((stripe) => new StripeIo(segment, stripe, { ...io, offset }, bytes));
     });
   }
 }
