@@ -32,6 +32,8 @@ export interface FuseOptions {
   readonly source: string;
   readonly flags: readonly MountFlag[];
   readonly allowOther: boolean;
+  /** `default_permissions`. */
+  readonly kernelChecksModes?: boolean;
   readonly extraGroup?: number;
   /** The kernel's own read-ahead. Only root can raise it above 128 KiB. */
   readonly readAheadBytes?: number;
@@ -55,12 +57,13 @@ const causesOf = (error: unknown): string =>
   error instanceof Error && error.cause !== undefined ? `${error.message}: ${causesOf(error.cause)}` : messageOf(error);
 
 /**
- * The errno that an application gets for a failure. EIO tells it nothing, so the reason is logged, with the server's
- * status if there was one. Anything but an ErrnoError is a bug.
+ * The errno that an application gets for a failure. EIO and ENOMEM tell it nothing, so the reason is logged, with the
+ * server's status if there was one. Anything but an ErrnoError is a bug.
  */
 export function errnoOf(error: unknown, operation: string, log: Logger): number {
   if (error instanceof ErrnoError) {
-    if (error.errno === 'EIO') log.warn({ operation, reason: causesOf(error) }, 'a call failed with EIO');
+    if (error.errno === 'EIO' || error.errno === 'ENOMEM')
+      log.warn({ operation, reason: causesOf(error) }, `a call failed with ${error.errno}`);
     return constants.errno[error.errno];
   }
   log.error({ err: error, operation }, 'a request failed unexpectedly');

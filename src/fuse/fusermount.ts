@@ -15,12 +15,13 @@ const SYSTEM_PATH = '/usr/local/bin:/usr/bin:/bin';
 const HARMLESS_FLAGS = new Set(['nodiratime', 'relatime', 'strictatime', 'lazytime']);
 
 /** Options as fusermount and libfuse parse them. Escaping keeps the source from being read as more options. */
-export function optionString({ source, flags, allowOther }: FuseOptions): string {
+export function optionString({ source, flags, allowOther, kernelChecksModes }: FuseOptions): string {
   return [
     `fsname=${source.replace(/[\\,]/g, '\\$&')}`,
     `subtype=${SUBTYPE}`,
     ...flags.filter((flag) => !HARMLESS_FLAGS.has(flag)),
     ...(allowOther ? ['allow_other'] : []),
+    ...(kernelChecksModes ? ['default_permissions'] : []),
   ].join(',');
 }
 

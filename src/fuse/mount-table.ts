@@ -31,9 +31,11 @@ function parseLine(line: string): MountEntry {
   };
 }
 
+export const parseMountTable = (text: string): MountEntry[] => text.split('\n').filter(Boolean).map(parseLine);
+
 /** The mounts that this process sees, oldest first. Reading it touches none of them. */
 export function readMountTable(): MountEntry[] {
-  return readFileSync('/proc/self/mountinfo', 'utf8').split('\n').filter(Boolean).map(parseLine);
+  return parseMountTable(readFileSync('/proc/self/mountinfo', 'utf8'));
 }
 
 /** The topmost mount at `path`. */

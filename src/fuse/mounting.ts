@@ -60,20 +60,21 @@ export function inheritedDescriptor(path: string): number {
   );
 }
 
-function mountData(fd: number, allowOther: boolean): string {
+function mountData(fd: number, { allowOther, kernelChecksModes }: FuseOptions): string {
   const owner = `user_id=${process.geteuid?.()},group_id=${process.getegid?.()}`;
-  return `fd=${fd},rootmode=${constants.S_IFDIR.toString(8)},${owner}${allowOther ? ',allow_other' : ''}`;
+  const users = `${allowOther ? ',allow_other' : ''}${kernelChecksModes ? ',default_permissions' : ''}`;
+  return `fd=${fd},rootmode=${constants.S_IFDIR.toString(8)},${owner}${users}`;
 }
 
 /** Gives a mounted descriptor of /dev/fuse, on which the kernel's INIT is waiting. */
 export async function attach(helper: MountHelper & DescriptorHelper, options: FuseOptions): Promise<number> {
-  const { mountPoint, source, flags, allowOther } = options;
+  const { mountPoint, source, flags } = options;
   if (isDescriptorPath(mountPoint)) return inheritedDescriptor(mountPoint);
   await checkMountPoint(mountPoint);
   const fd = openFuseDevice();
   try {
     const bits = flags.reduce((all, flag) => all | MOUNT_FLAGS[flag], 0);
-    await helper.mount(source, mountPoint, `fuse.${SUBTYPE}`, bits, mountData(fd, allowOther));
+    await helper.mount(source, mountPoint, `fuse.${SUBTYPE}`, bits, mountData(fd, options));
     return fd;
   } catch (error) {
     closeSync(fd);

@@ -133,6 +133,7 @@ function fileSystemOptions(options: MountOptions): FileSystemOptions {
     syncWrites: flags.includes('sync') || !cacheAttributes,
     localLocks,
     allowOther,
+    kernelChecksModes: options.kernelChecksModes,
     domain: options.domain,
   };
 }

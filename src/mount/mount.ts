@@ -2,7 +2,7 @@
 import { closeSync, readFileSync } from 'node:fs';
 import { CallMonitor, type Tracer } from '../fuse/call-monitor.js';
 import { type FrontEnd, type FuseMount, isDescriptorPath } from '../fuse/front-end.js';
-import { mountAt } from '../fuse/mount-table.js';
+import { mountAt, readMountTable } from '../fuse/mount-table.js';
 import { inheritedDescriptor, openFuseDevice } from '../fuse/mounting.js';
 import { deferred, ignore } from '../support/async.js';
 import type { Logger } from '../support/log.js';
@@ -53,8 +53,7 @@ export async function startMount(asked: MountRequest, hooks: MountHooks): Promis
   // What is wrong with this host is told at once, and not after minutes of waiting for a server.
   if (isDescriptor) inheritedDescriptor(asked.mountPoint);
   else closeSync(openFuseDevice());
-  // Whoever mounted a descriptor may have let every user in.
-  const options = isDescriptor ? { ...asked.options, allowOther: true } : asked.options;
+  const options = isDescriptor ? descriptorOptions(asked) : asked.options;
   const { frontEnd, limits } = await loadFrontEnd(options);
 
   for (const notice of missingDevices(options)) {
@@ -74,7 +73,8 @@ export async function startMount(asked: MountRequest, hooks: MountHooks): Promis
   });
   try {
     const { source, mountPoint } = request;
-    const fuseOptions = { mountPoint, source: source.text, flags: options.flags, allowOther: options.allowOther };
+    const { flags, allowOther, kernelChecksModes } = options;
+    const fuseOptions = { mountPoint, source: source.text, flags, allowOther, kernelChecksModes };
     const monitor = new CallMonitor();
     const fuse = await frontEnd(opened.fileSystem, { ...fuseOptions, extraGroup: options.extraGroup, monitor, log });
     if (limits !== undefined) hooks.onNotice?.(limits);
@@ -83,6 +83,17 @@ export async function startMount(asked: MountRequest, hooks: MountHooks): Promis
     await opened.close();
     throw error;
   }
+}
+
+/** Whoever mounted a descriptor may have let every user in. Only the mount table shows that the kernel checks them. */
+function descriptorOptions({ mountPoint, options }: MountRequest): MountOptions {
+  const device = deviceOf(mountPoint);
+  const entry = readMountTable().find((mount) => mount.device === device);
+  return {
+    ...options,
+    allowOther: true,
+    kernelChecksModes: entry?.superOptions.includes('default_permissions') === true,
+  };
 }
 
 async function loadFrontEnd({ frontEnd }: MountOptions): Promise<{ frontEnd: FrontEnd; limits?: string }> {

@@ -2,6 +2,7 @@
  * What a FUSE front end asks of the file system. Every failure is an ErrnoError; anything else is a bug, and EIO.
  * Buffers passed in are the caller's again once the promise settles.
  */
+import { ErrnoError } from '../support/errors.js';
 import type { Slab } from '../support/slab.js';
 
 /** Names one inode for as long as the kernel remembers it. Never reused. */
@@ -11,6 +12,12 @@ export const ROOT_NODE: NodeId = 1;
 /** Names one open file or directory. */
 export type HandleId = number;
 
+/**
+ * What a caller's system call is for. `create` fails if the name exists, as mkdir(2) and O_EXCL do. `forcedStat` is
+ * statx(2) with AT_STATX_FORCE_SYNC. `use` is any other call that is known, and `unknown` may be anything.
+ */
+export type Purpose = 'stat' | 'forcedStat' | 'create' | 'use' | 'unknown';
+
 export interface Caller {
   readonly uid: number;
   readonly gid: number;
@@ -19,6 +26,8 @@ export interface Caller {
   readonly pid?: number;
   /** That of its process, as in a Lock. It may be costly to find. */
   readonly processId?: number;
+  /** Costly to find, too. Where the front end leaves it out, the caches answer. */
+  readonly purpose?: Purpose;
 }
 
 export interface Timestamp {
@@ -65,6 +74,16 @@ export interface Entry extends CachedStat {
 export interface Absence {
   readonly node: undefined;
   readonly nameValidMs: number;
+}
+
+/** A lookup was refused to one user, of a name that the kernel holds for another. `path` starts at the mount's root. */
+export class HeldNameRefused extends ErrnoError {
+  constructor(
+    readonly path: string,
+    cause: ErrnoError,
+  ) {
+    super(cause.errno, cause.message);
+  }
 }
 
 export interface StatChanges {
@@ -152,8 +171,10 @@ export interface KernelCaches {
   invalidateStat(node: NodeId): Promise<void>;
   /** Attributes and pages. Waits for pages under I/O, so a READ or WRITE of the node must not wait for it. */
   invalidateData(node: NodeId): Promise<void>;
-  /** Waits for the directory's lock, so a request must not wait for it. */
+  /** Waits for the directory's lock, so a request that may hold one must not wait for it. */
   invalidateName(parent: NodeId, name: Buffer): Promise<void>;
+  /** `invalidateName` leaves working directories and mounts below the name as they are. */
+  readonly sparesNamesInUse?: boolean;
 }
 
 export interface FileSystem {
@@ -174,9 +195,9 @@ export interface FileSystem {
   access(caller: Caller, node: NodeId, mask: number): Promise<void>;
   statfs(caller: Caller, node: NodeId): Promise<Usage>;
 
-  /** In `mkdir`, `mknod` and `create`, the umask has already been taken from `mode`. */
-  mkdir(caller: Caller, parent: NodeId, name: Buffer, mode: number): Promise<Entry>;
-  mknod(caller: Caller, parent: NodeId, name: Buffer, mode: number, rdev: DeviceNumber): Promise<Entry>;
+  /** In `mkdir`, `mknod` and `create`, `umask` has yet to be taken from `mode`. */
+  mkdir(caller: Caller, parent: NodeId, name: Buffer, mode: number, umask?: number): Promise<Entry>;
+  mknod(caller: Caller, parent: NodeId, name: Buffer, mode: number, rdev: DeviceNumber, umask?: number): Promise<Entry>;
   symlink(caller: Caller, parent: NodeId, name: Buffer, target: Buffer): Promise<Entry>;
   readlink(caller: Caller, node: NodeId): Promise<Buffer>;
   link(caller: Caller, node: NodeId, newParent: NodeId, newName: Buffer): Promise<Entry>;
@@ -204,7 +225,14 @@ export interface FileSystem {
 
   /** `flags` are those of open(2), with O_TRUNC, and with the kernel's FMODE_EXEC (0x20) for execve. */
   open(caller: Caller, node: NodeId, flags: number): Promise<Opened>;
-  create(caller: Caller, parent: NodeId, name: Buffer, mode: number, flags: number): Promise<Entry & Opened>;
+  create(
+    caller: Caller,
+    parent: NodeId,
+    name: Buffer,
+    mode: number,
+    flags: number,
+    umask?: number,
+  ): Promise<Entry & Opened>;
   /** Calls `deliver` once, unless it fails. The buffers are valid only during that call. Short means end of file. */
   read(handle: HandleId, request: ReadRequest, deliver: (data: readonly Buffer[]) => void): Promise<void>;
   /** Takes all of the data, or fails. */

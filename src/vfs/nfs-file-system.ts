@@ -3,6 +3,7 @@ import type { StateCounts } from '../nfs4/state/client-state.js';
 import type { LayoutMap } from '../pnfs/router.js';
 import { ignore, within } from '../support/async.js';
 import { ErrnoError } from '../support/errors.js';
+import { expireUnlessTrusted } from './attributes/cache-trust.js';
 import { checkAccess, getAttributes, readLink, setAttributes, usageOf } from './attributes/metadata.js';
 import { getXattr, listXattrs, removeXattr, setXattr } from './attributes/xattrs.js';
 import type * as fs from './file-system.js';
@@ -17,6 +18,7 @@ import { DirectoryWriter } from './names/directory-writer.js';
 import { Resolver } from './names/resolver.js';
 import { findExport } from './server/export-root.js';
 import { NameRequests, type NewObject } from './server/name-requests.js';
+import type { NewMode } from './server/new-mode.js';
 import { credentialOf, type FileSystemParts, Server } from './server/server.js';
 
 export interface FileSystemCounts extends StateCounts {
@@ -125,14 +127,15 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   async lookup(caller: Caller, parent: NodeId, name: Buffer): Promise<fs.Entry | fs.Absence> {
-    return this.#names.lookup(this.#place(parent, name), credentialOf(caller), caller.pid);
+    return this.#names.lookup(this.#place(parent, name), caller);
   }
 
   forget(node: NodeId, references: number): void {
-    this.#server.inodes.forget(node, references);
+    this.#names.forget(node, references);
   }
 
   async getattr(caller: Caller, node: NodeId, handle?: HandleId): Promise<fs.CachedStat> {
+    if (handle === undefined) await expireUnlessTrusted(this.#server, caller, this.#inode(node));
     return getAttributes(this.#server, caller, this.#inode(node), this.#files.find(handle));
   }
 
@@ -150,20 +153,27 @@ export class NfsFileSystem implements fs.FileSystem {
     return usageOf(this.#server, caller, this.#inode(node));
   }
 
-  mkdir(caller: Caller, parent: NodeId, name: Buffer, mode: number): Promise<fs.Entry> {
-    return this.#make(caller, parent, name, { kind: 'directory' }, mode);
+  mkdir(caller: Caller, parent: NodeId, name: Buffer, mode: number, umask = 0): Promise<fs.Entry> {
+    return this.#make(caller, parent, name, { kind: 'directory' }, { mode, umask });
   }
 
-  async mknod(caller: Caller, parent: NodeId, name: Buffer, mode: number, device: fs.DeviceNumber): Promise<fs.Entry> {
+  async mknod(
+    caller: Caller,
+    parent: NodeId,
+    name: Buffer,
+    mode: number,
+    device: fs.DeviceNumber,
+    umask = 0,
+  ): Promise<fs.Entry> {
     const kind = SPECIAL_KINDS.get(mode & constants.S_IFMT);
-    if (kind !== undefined) return this.#make(caller, parent, name, { kind, device }, mode);
-    const created = await this.create(caller, parent, name, mode, constants.O_WRONLY | constants.O_EXCL);
+    if (kind !== undefined) return this.#make(caller, parent, name, { kind, device }, { mode, umask });
+    const created = await this.create(caller, parent, name, mode, constants.O_WRONLY | constants.O_EXCL, umask);
     await this.release(created.handle);
     return created;
   }
 
   symlink(caller: Caller, parent: NodeId, name: Buffer, target: Buffer): Promise<fs.Entry> {
-    return this.#make(caller, parent, name, { kind: 'symlink', target }, 0o777);
+    return this.#make(caller, parent, name, { kind: 'symlink', target }, { mode: 0o777, umask: 0 });
   }
 
   async readlink(caller: Caller, node: NodeId): Promise<Buffer> {
@@ -218,7 +228,7 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   async open(caller: Caller, node: NodeId, flags: number): Promise<fs.Opened> {
-    return this.#files.open(this.#inode(node), flags, credentialOf(caller));
+    return this.#files.open(this.#inode(node), flags, credentialOf(caller), caller.pid);
   }
 
   async create(
@@ -227,8 +237,9 @@ export class NfsFileSystem implements fs.FileSystem {
     name: Buffer,
     mode: number,
     flags: number,
+    umask = 0,
   ): Promise<fs.Entry & fs.Opened> {
-    return this.#files.create(this.#place(parent, name), mode, flags, credentialOf(caller));
+    return this.#files.create(this.#place(parent, name), { mode, umask }, flags, credentialOf(caller));
   }
 
   async read(handle: HandleId, request: fs.ReadRequest, deliver: (data: readonly Buffer[]) => void): Promise<void> {
@@ -305,7 +316,7 @@ export class NfsFileSystem implements fs.FileSystem {
     return this.#names.place(this.#inode(parent), name);
   }
 
-  async #make(caller: Caller, parent: NodeId, name: Buffer, object: NewObject, mode: number): Promise<fs.Entry> {
+  async #make(caller: Caller, parent: NodeId, name: Buffer, object: NewObject, mode: NewMode): Promise<fs.Entry> {
     return this.#writer.make(this.#place(parent, name), object, mode, credentialOf(caller));
   }
 }

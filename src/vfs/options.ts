@@ -25,6 +25,8 @@ export interface FileSystemOptions {
   readonly localLocks: 'none' | 'flock' | 'posix' | 'all';
   /** `allow_other`. */
   readonly allowOther: boolean;
+  /** `default_permissions`: the kernel checks each caller against modes, before the server does. */
+  readonly kernelChecksModes: boolean;
   /** The domain of owners that arrive as `name@domain`. Left out, it is that of idmapd.conf, or of the host's name. */
   readonly domain?: string;
 }
@@ -40,4 +42,5 @@ export const DEFAULT_OPTIONS: FileSystemOptions = {
   syncWrites: false,
   localLocks: 'none',
   allowOther: false,
+  kernelChecksModes: false,
 };

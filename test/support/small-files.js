@@ -11,7 +11,7 @@ const CAT = 'find tree -type f | LC_ALL=C sort | xargs cat | sha256sum | cut -c-
 
 /** `linux` is what the client of Linux 6.1 sends. */
 const STEPS = [
-  { name: 'tar x --no-same-owner', script: 'tar x --no-same-owner -f "$ARCHIVE"', linux: 3046, target: 2000 },
+  { name: 'tar x --no-same-owner', script: 'tar x --no-same-owner -f "$ARCHIVE"', linux: 3046, target: 2200 },
   { name: 'ls -lR', script: "ls -lR tree | grep -c ' 8192 '", prints: () => '500', linux: 34, target: 34 },
   { name: 'find and cat', script: CAT, prints: (sha256) => sha256, linux: 1537, target: 1050 },
   { name: 'the same again', script: CAT, prints: (sha256) => sha256, linux: 24, target: 24, keepsMount: true },

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { O_EXCL, O_WRONLY, operationsDuring, outcome, ROOT, useFileSystem } from '../support/file-system.js';
+import { operationsDuring, outcome, ROOT, useFileSystem } from '../support/file-system.js';
 import { useSandbox } from '../support/sandbox.js';
 
 const sandbox = await useSandbox(t, { otherLayouts: [] });
@@ -52,24 +52,16 @@ t.test('a change that is not atomic proves nothing', async (t) => {
   t.equal(await lookupsDuring(() => outcome(mount.lookup('loose/absent'))), 1);
 });
 
-t.test('only a run of creations is spared its lookups', async (t) => {
-  const mount = await useFileSystem(t, sandbox, { ...CACHING, allowOther: true });
+t.test('a name that was never asked for is never taken to be absent', async (t) => {
+  const mount = await useFileSystem(t, sandbox, CACHING);
   await mount.mkdir('run');
-  await sandbox.writeFile('run/theirs', '');
-  t.equal(await outcome(mount.lookup('run/theirs')), 'ok', 'a new directory is not assumed to stay empty');
-
-  await mount.mkdir('ours');
-  const lookups = await lookupsDuring(async () => {
-    for (let index = 0; index < 60; index++) {
-      await outcome(mount.lookup(`ours/${index}`));
-      await mount.writeFile(`ours/${index}`, '');
-    }
-  });
-  t.ok(lookups < 30, `${lookups} lookups for 60 files`);
-  await sandbox.writeFile('ours/theirs', 'text');
-  await outcome(mount.lookup('ours/theirs'));
-  t.equal(await outcome(mount.create('ours/theirs', O_WRONLY | O_EXCL)), 'EEXIST');
-  t.equal(await mount.readFile('ours/theirs'), 'text');
+  await mount.list('run');
+  for (let index = 0; index < 20; index++) {
+    await outcome(mount.lookup(`run/${index}`));
+    await mount.writeFile(`run/${index}`, '');
+  }
+  await sandbox.writeFile('run/theirs', 'text');
+  t.equal(await mount.readFile('run/theirs'), 'text');
 });
 
 t.test('opening a directory revalidates its listing, unless nocto', async (t) => {

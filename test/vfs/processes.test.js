@@ -5,18 +5,6 @@ import { useSandbox } from '../support/sandbox.js';
 
 const sandbox = await useSandbox(t, {});
 
-t.test("one thread's run of creations hides no name from another", async (t) => {
-  const mount = await useFileSystem(t, sandbox);
-  const [creator, reader] = [mount.as({ ...ROOT, pid: 1 }), mount.as({ ...ROOT, pid: 2 })];
-  await creator.mkdir('run');
-  for (let index = 0; index < 12; index++) {
-    await outcome(creator.lookup(`run/${index}`));
-    await creator.writeFile(`run/${index}`, '');
-  }
-  await sandbox.writeFile('run/theirs', '');
-  t.equal(await outcome(reader.lookup('run/theirs')), 'ok');
-});
-
 for (const [flock, expected] of [
   [false, 'EIO'],
   [true, 'ok'],

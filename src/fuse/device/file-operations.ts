@@ -63,8 +63,8 @@ export const fileOperations: Operations = {
 
   async [Opcode.CREATE](request, fs) {
     const { args, caller, node } = request;
-    const [flags, mode] = [args.u32(), args.u32()];
-    const created = await fs.create(caller, node, args.skip(8).name(), mode, flags);
+    const [flags, mode, umask] = [args.u32(), args.u32(), args.u32()];
+    const created = await fs.create(caller, node, args.skip(4).name(), mode, flags, umask);
     if (request.reply([entryReply(created), openReply(created)])) return;
     await fs.release(created.handle);
     fs.forget(created.node, 1);

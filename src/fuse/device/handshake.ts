@@ -14,6 +14,8 @@ const FEATURES = {
   posixLocks: 1,
   truncateWithOpen: 3,
   bigWrites: 5,
+  /** The server applies the umask, unless an inherited ACL overrules it. */
+  umaskApart: 6,
   flockLocks: 10,
   /** read(2) checks attributes that have expired, and drops the pages of a file that has changed. */
   revalidateOnRead: 12,
@@ -36,7 +38,8 @@ const MAX_BACKGROUND = 64;
 const CONGESTION_THRESHOLD = 48;
 const TIME_GRANULARITY_NS = 1;
 
-export function answerInit(request: Request): void {
+/** Gives the kernel's minor version. */
+export function answerInit(request: Request): number {
   const { args } = request;
   const [major, minor, readAhead, firstWord] = [args.u32(), args.u32(), args.u32(), args.u32()];
   if (major !== MAJOR_VERSION || minor < OLDEST_MINOR_VERSION) {
@@ -49,4 +52,5 @@ export function answerInit(request: Request): void {
   out.u16(MAX_BACKGROUND).u16(CONGESTION_THRESHOLD).u32(MAX_IO).u32(TIME_GRANULARITY_NS);
   out.u16(MAX_IO / PAGE).skip(2);
   request.reply([out.u32(Number(agreed >> 32n)).message]);
+  return minor;
 }

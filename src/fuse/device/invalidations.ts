@@ -12,6 +12,7 @@ const NO_PAGES = -1n;
  * To a kernel before 6.2 this field is padding.
  */
 const EXPIRE_ONLY = 1;
+const EXPIRE_ONLY_SINCE = 38;
 
 function notification(code: number, bodySize: number): FieldWriter {
   const size = OUT_HEADER_SIZE + bodySize;
@@ -53,6 +54,7 @@ class Lane {
 }
 
 export class Invalidations implements KernelCaches {
+  sparesNamesInUse = false;
   /** Apart, because a request that holds a directory's lock may be waiting for pages to be dropped. */
   readonly #pages: Lane;
   readonly #names: Lane;
@@ -61,6 +63,11 @@ export class Invalidations implements KernelCaches {
   constructor(private readonly fd: number) {
     this.#pages = new Lane(fd);
     this.#names = new Lane(fd);
+  }
+
+  /** `minorVersion` is that of the kernel's FUSE protocol. */
+  suitKernel(minorVersion: number): void {
+    this.sparesNamesInUse = minorVersion >= EXPIRE_ONLY_SINCE;
   }
 
   async invalidateStat(node: NodeId): Promise<void> {

@@ -21,7 +21,7 @@ function requireHelper(): MountHelper & DescriptorHelper {
 }
 
 /** The kernel queues INIT as it mounts, so there is nothing to wait for. */
-function shakeHands(channel: Channel, mountPoint: string): void {
+function shakeHands(channel: Channel, mountPoint: string): number {
   const first = channel.receive();
   if (first?.opcode !== Opcode.INIT) {
     throw new UserError(
@@ -29,7 +29,7 @@ function shakeHands(channel: Channel, mountPoint: string): void {
       'Mount a new descriptor of /dev/fuse for each start.',
     );
   }
-  answerInit(first);
+  return answerInit(first);
 }
 
 export const mountFuse: FrontEnd = async (fileSystem, options) => {
@@ -54,7 +54,7 @@ export const mountFuse: FrontEnd = async (fileSystem, options) => {
       request.caller.extraGroup = options.extraGroup;
       dispatcher.dispatch(request);
     });
-    shakeHands(channel, options.mountPoint);
+    invalidations.suitKernel(shakeHands(channel, options.mountPoint));
   } catch (error) {
     await unmount();
     throw error;

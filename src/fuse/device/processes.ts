@@ -4,7 +4,8 @@
  */
 import { readFileSync } from 'node:fs';
 import { constants } from 'node:os';
-import type { Caller } from '../../vfs/file-system.js';
+import type { Caller, Purpose } from '../../vfs/file-system.js';
+import { purposeOf } from './system-calls.js';
 
 /** Empty for a thread that has gone, is hidden, or lives in another pid namespace (whose pid is given as 0). */
 function statusOf(pid: number): string {
@@ -48,6 +49,10 @@ export class CallingThread implements Caller {
   get groups(): readonly number[] {
     this.#groups ??= groupsIn(statusOf(this.pid), this.uid, this.gid);
     return this.extraGroup === undefined ? this.#groups : [this.extraGroup, ...this.#groups];
+  }
+
+  get purpose(): Purpose {
+    return purposeOf(this.pid);
   }
 
   get processId(): number | undefined {

@@ -15,6 +15,8 @@ export type KernelFlag =
 export interface MountOptions {
   readonly flags: readonly KernelFlag[];
   readonly allowOther: boolean;
+  /** `default_permissions`. */
+  readonly kernelChecksModes: boolean;
   /** Every caller counts as a member of this group: a pod's `fsGroup`, which cannot be seen from outside the pod. */
   readonly extraGroup?: number;
   readonly frontEnd: (typeof FRONT_ENDS)[number];
@@ -84,6 +86,7 @@ export interface MountOptions {
 export const DEFAULT_MOUNT_OPTIONS: MountOptions = {
   flags: ['nosuid', 'nodev'],
   allowOther: false,
+  kernelChecksModes: false,
   frontEnd: 'dev-fuse',
   reservedPort: true,
   connections: 1,

@@ -121,6 +121,7 @@ const OWN: Record<string, Rule> = {
   allow_clear_layouts: sets({ allowClearLayouts: true }),
   allow_other: sets({ allowOther: true }),
   noallow_other: sets({ allowOther: false }),
+  default_permissions: sets({ kernelChecksModes: true }),
   frontend: field('frontEnd', oneOf(...FRONT_ENDS)),
   domain: field('domain', text),
   stoptimeo: field('stopTimeoutMs', duration('seconds', 1, HOUR_S)),
@@ -199,7 +200,7 @@ const GENERIC: Record<string, Rule> = {
   ...each('owner group', kernelFlags(['nosuid', 'nodev'])),
   ...each('defaults auto noauto _netdev nofail comment nouser nousers noowner nogroup helper uhelper', HARMLESS),
   ...each('norelatime lazytime nolazytime iversion noiversion mand nomand silent loud seclabel', HARMLESS),
-  ...each('fsname subtype nonempty default_permissions', HARMLESS),
+  ...each('fsname subtype nonempty', HARMLESS),
   remount: refused('a running mount cannot change its options', 'Unmount it, and mount it with the new options.'),
   ...each('bind rbind move', refused('it is an operation of mount(8)', 'Mount the export first, then run mount.')),
   ...each(

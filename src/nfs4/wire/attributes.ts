@@ -61,6 +61,7 @@ const ATTRIBUTES = {
   mdsThreshold: [68, xdr.array(threshold, 16)],
   exclusiveCreateAttributes: [75, wire.bitmap],
   changeType: [79, xdr.uint32],
+  modeAndUmask: [81, xdr.struct({ mode: xdr.uint32, umask: xdr.uint32 })],
   hasXattrs: [82, xdr.bool],
 } as const satisfies Table;
 

@@ -58,6 +58,9 @@ export async function setAttributes(
 
   // An open for writing may truncate whatever the mode has become since.
   const hold = size !== undefined && descriptor?.hold.canWrite ? descriptor.hold : undefined;
+  // A server lets the owner truncate whatever the mode is, because it cannot tell truncate(2) from ftruncate(2).
+  if (size !== undefined && !hold && !((await server.accessOf(inode, credential, Access.modify)) & Access.modify))
+    throw new ErrnoError('EACCES');
   const send = (owners: Attributes): Promise<unknown> => {
     const withState = (stateid: Stateid): Promise<unknown> =>
       server.change(
@@ -92,7 +95,7 @@ export async function checkAccess(server: Server, caller: Caller, inode: Inode, 
     if (isStored) server.requireWritable();
     needed |= Access.modify | Access.extend;
   }
-  if (needed & ~(await server.accessOf(inode, credentialOf(caller)))) throw new ErrnoError('EACCES');
+  if (needed & ~(await server.accessOf(inode, credentialOf(caller), needed))) throw new ErrnoError('EACCES');
 }
 
 export async function readLink(server: Server, caller: Caller, inode: Inode): Promise<Buffer> {

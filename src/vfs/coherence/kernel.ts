@@ -26,8 +26,12 @@ export class Kernel {
     this.#caches = caches;
   }
 
-  invalidateName(directory: Inode, name: Buffer): void {
-    void this.#caches?.invalidateName(directory.node, name);
+  get sparesNamesInUse(): boolean {
+    return this.#caches?.sparesNamesInUse === true;
+  }
+
+  async invalidateName(directory: Inode, name: Buffer): Promise<void> {
+    await this.#caches?.invalidateName(directory.node, name);
   }
 
   invalidateStat(inode: Inode): Promise<void> {

@@ -9,6 +9,7 @@ import { shareOf } from '../flags.js';
 import type { Inode, Place } from '../inodes/inode.js';
 import type { DirectoryWriter } from '../names/directory-writer.js';
 import type { Resolver } from '../names/resolver.js';
+import type { NewMode } from '../server/new-mode.js';
 import type { Server } from '../server/server.js';
 import { Descriptor } from './descriptor.js';
 import { OpenFile } from './open-file.js';
@@ -54,21 +55,24 @@ export class DescriptorTable {
     return descriptor;
   }
 
-  async open(inode: Inode, flags: number, credential: Credential): Promise<Opened> {
+  async open(inode: Inode, flags: number, credential: Credential, thread: number | undefined): Promise<Opened> {
+    const openedBy = this.names.kernelNames.usedBy(thread, inode);
     if (inode.type !== 'file') throw new ErrnoError(inode.isDirectory ? 'EISDIR' : 'EINVAL');
     if (shareOf(flags) & Share.write) this.server.requireWritable();
     const traits = await this.server.traitsOf(inode, credential);
     const file = this.#enter(inode, traits);
-    const opening = await openExisting(this.server, this.names, inode, traits, flags, credential).catch(
+    const opening = await openExisting(this.server, this.names, inode, traits, flags, credential, openedBy).catch(
       async (error: unknown) => {
         await file.leave();
         throw error;
       },
     );
-    return this.#begin(file, opening, flags, (flags & constants.O_TRUNC) !== 0);
+    const opened = await this.#begin(file, opening, flags, (flags & constants.O_TRUNC) !== 0);
+    this.get(opened.handle).openedBy = openedBy;
+    return opened;
   }
 
-  async create(place: Place, mode: number, flags: number, credential: Credential): Promise<Entry & Opened> {
+  async create(place: Place, mode: NewMode, flags: number, credential: Credential): Promise<Entry & Opened> {
     const { server, names } = this;
     const traits = await server.traitsOf(place.parent, credential);
     const { inode, hold } = await openNew(server, names, place, { mode, flags }, credential);
@@ -76,7 +80,9 @@ export class DescriptorTable {
       const file = this.#enter(inode, inode.volume.traits ?? traits);
       const opened = await this.#begin(file, { hold }, flags, (flags & constants.O_TRUNC) !== 0 && file.io.size > 0);
       inode.pins++;
-      return { ...(await names.handOver(place, inode)), ...opened };
+      const entry = await names.handOver(place, inode);
+      this.get(opened.handle).openedBy = [names.kernelNames.at(place)].filter((name) => name !== undefined);
+      return { ...entry, ...opened };
     } finally {
       server.inodes.unpin(inode);
     }

@@ -5,6 +5,7 @@ import { ErrnoError } from '../../support/errors.js';
 import type { ReadRequest, WriteRequest } from '../file-system.js';
 
 import { S_ISGID, S_ISUID } from '../flags.js';
+import type { KernelName } from '../names/kernel-names.js';
 import type { Server } from '../server/server.js';
 import type { OpenFile } from './open-file.js';
 import { ReadAhead } from './read-ahead.js';
@@ -16,6 +17,8 @@ const SET_GROUP_ON_EXEC = S_ISGID | constants.S_IXGRP;
 
 /** One open file description. */
 export class Descriptor {
+  /** The names by which it may have been opened. None if that is not known. */
+  openedBy: readonly KernelName[] = [];
   readonly #readAhead: ReadAhead;
   /** The serials of the last write failures that `write`, and `fsync` or `close`, have reported. */
   #failureSeenByWrite: number;

@@ -12,10 +12,12 @@ import { Share } from '../../nfs4/wire/state-operations.js';
 import type { Credential } from '../../rpc/message.js';
 import { now } from '../../support/clock.js';
 import { ErrnoError } from '../../support/errors.js';
-import { FMODE_EXEC, PERMISSION_BITS, shareOf } from '../flags.js';
+import { FMODE_EXEC, shareOf } from '../flags.js';
 import type { Inode, Place } from '../inodes/inode.js';
 import { supports, type VolumeTraits } from '../inodes/volume.js';
+import type { KernelName } from '../names/kernel-names.js';
 import type { Resolver } from '../names/resolver.js';
+import { maskedMode, modeAttributes, type NewMode } from '../server/new-mode.js';
 import { GET_ACCESS, GET_STAT, type Server } from '../server/server.js';
 
 export interface Opening {
@@ -43,6 +45,7 @@ export async function openExisting(
   traits: VolumeTraits,
   flags: number,
   credential: Credential,
+  openedBy: readonly KernelName[],
 ): Promise<Opening> {
   const share = shareOf(flags);
   const principal = principalKey(credential);
@@ -65,7 +68,7 @@ export async function openExisting(
     // Somebody's open keeps a removed file alive, but its name has gone or is another file's now.
     const isRemoved = attributes?.links === 0 && inode.file?.descriptors.size === 0;
     // ESTALE makes the kernel walk the path again.
-    if (isRemoved || (await names.hasMoved(inode, credential))) {
+    if (isRemoved || (await names.hasMoved(inode, openedBy, credential))) {
       server.inodes.noteStale(inode);
       throw new ErrnoError('ESTALE');
     }
@@ -86,7 +89,7 @@ export async function openNew(
   server: Server,
   names: Resolver,
   place: Place,
-  { mode, flags }: { mode: number; flags: number },
+  { mode, flags }: { mode: NewMode; flags: number },
   credential: Credential,
 ): Promise<Opening & { inode: Inode }> {
   const traits = await server.traitsOf(place.parent, credential);
@@ -105,7 +108,11 @@ export async function openNew(
     });
   }
 
-  const attributes = { mode: mode & PERMISSION_BITS };
+  // The umask can be sent only with the creation itself, and an exclusive one may not take it.
+  const takesUmask = !(flags & constants.O_EXCL) || traits.exclusiveCreateAttributes?.includes(bitOf('modeAndUmask'));
+  const attributes = takesUmask
+    ? modeAttributes(mode, traits, server.client.registration.minorVersion)
+    : maskedMode(mode);
   const creation = await names.changing([place], () =>
     send({ ...attributes, layoutHint }).catch((error: unknown) => {
       if (layoutHint && hasStatus(error, 'ATTRNOTSUPP', 'INVAL', 'BADLAYOUT', 'UNKNOWN_LAYOUTTYPE'))
@@ -124,7 +131,7 @@ export async function openNew(
 function exclusiveCreation(wanted: Attributes, { exclusiveCreateAttributes = maskOf('mode') }: VolumeTraits) {
   const attributes: Attributes = {};
   const later: Attributes = { setAccessTime: 'now', setModifyTime: 'now' };
-  for (const name of ['mode', 'layoutHint'] as const)
+  for (const name of ['mode', 'modeAndUmask', 'layoutHint'] as const)
     Object.assign(exclusiveCreateAttributes.includes(bitOf(name)) ? attributes : later, { [name]: wanted[name] });
   return [{ kind: 'exclusive', verifier: randomBytes(8), attributes }, later] as const;
 }

@@ -57,7 +57,6 @@ export class InodeTable implements InodeHost, NameCacheHost {
     // Some servers give the handle of a removed file to a new one.
     if (inode !== undefined && inode.type === type && inode.attributes.fileId === fileId) {
       inode.observe(observation);
-      inode.mayHaveMoved = false;
     } else {
       if (type === undefined) throw new ErrnoError('EIO', 'the server did not say what type a file has');
       inode = new Inode(
@@ -96,15 +95,17 @@ export class InodeTable implements InodeHost, NameCacheHost {
     this.#dropIfUnused(inode);
   }
 
-  forget(node: NodeId, references: number): void {
+  /** Gives the inode if that was the kernel's last reference. */
+  forget(node: NodeId, references: number): Inode | undefined {
     const inode = this.#inodesByNode.get(node);
-    if (inode === undefined) return;
+    if (inode === undefined) return undefined;
     inode.references = Math.max(0, inode.references - references);
-    if (inode.references > 0) return;
+    if (inode.references > 0) return undefined;
     inode.hasPages = false;
     inode.contents = undefined;
     void this.state.returnDelegation(inode.key, 'soon');
     this.#dropIfUnused(inode);
+    return inode;
   }
 
   /** The server has disowned the handle. The kernel walks the path once more, and must then learn the truth. */
@@ -127,7 +128,6 @@ export class InodeTable implements InodeHost, NameCacheHost {
 
   onForeignChange(inode: Inode, before: Attributes): void {
     const { file } = inode;
-    inode.mayHaveMoved = true;
     if (before.size !== inode.attributes.size) void file?.io.releaseLayout();
     this.kernel.invalidateAfterReply(inode);
   }
@@ -141,7 +141,7 @@ export class InodeTable implements InodeHost, NameCacheHost {
   makeRoom(names: number): void {
     for (const oldest of this.#nameCaches) {
       if (this.#names + names <= MAX_NAMES) return;
-      oldest.clear();
+      oldest.revoke();
     }
   }
 

@@ -41,8 +41,6 @@ export class Inode {
   pins = 0;
   /** Where it was last seen. */
   place: Place | undefined;
-  /** Another client has changed it since it was last found by name. A rename is such a change. */
-  mayHaveMoved = false;
   names: NameCache | undefined;
   file: OpenFile | undefined;
   linkTarget: Buffer | undefined;

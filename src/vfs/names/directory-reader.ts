@@ -43,11 +43,11 @@ export class DirectoryReader {
   ): Promise<DirectoryReader> {
     const cache = names.cacheOf(directory);
     await cache.settled();
-    // With no listing cached there is nothing to revalidate: READDIR brings the attributes.
-    const mustRevalidate = server.options.closeToOpen && cache.page(0n) !== undefined;
-    const access = await (mustRevalidate
+    const access = await (server.options.closeToOpen
       ? server.refresh(directory, credential)
-      : server.accessOf(directory, credential));
+      : server.accessOf(directory, credential, Access.read | Access.lookup));
+    // Programs open a directory, and read nothing, so that their next lookup in it sees what other clients have done.
+    await cache.takenBack();
     if (!(access & Access.read)) throw new ErrnoError('EACCES');
     return new DirectoryReader(server, names, directory, credential, (access & Access.lookup) !== 0);
   }

@@ -5,9 +5,9 @@ import { ignore } from '../../support/async.js';
 import { ErrnoError, messageOf } from '../../support/errors.js';
 import type { Entry } from '../file-system.js';
 import type { HiddenName, OpenFile } from '../files/open-file.js';
-import { PERMISSION_BITS } from '../flags.js';
 import type { Inode, Place } from '../inodes/inode.js';
 import type { NewObject } from '../server/name-requests.js';
+import { modeAttributes, type NewMode } from '../server/new-mode.js';
 import type { Server } from '../server/server.js';
 import type { Resolver } from './resolver.js';
 
@@ -26,12 +26,12 @@ export class DirectoryWriter {
     private readonly names: Resolver,
   ) {}
 
-  async make(place: Place, object: NewObject, mode: number, credential: Credential): Promise<Entry> {
-    const { names } = this;
-    const attributes = { mode: mode & PERMISSION_BITS };
+  async make(place: Place, object: NewObject, mode: NewMode, credential: Credential): Promise<Entry> {
+    const { names, server } = this;
+    const traits = await server.traitsOf(place.parent, credential);
+    const attributes = modeAttributes(mode, traits, server.client.registration.minorVersion);
     const creation = await names.changing([place], () => names.requests.create(place, object, attributes, credential));
     const inode = names.noteCreation(place, creation, credential);
-    if (inode.isDirectory) names.cacheOf(inode).noteEmpty();
     return names.handOver(place, inode);
   }
 
@@ -45,7 +45,7 @@ export class DirectoryWriter {
   remove(place: Place, credential: Credential): Promise<void> {
     return this.names.changing([place], () =>
       this.#withOccupant(place, credential, async (inode) => {
-        const file = await this.#prepareToUnname(inode, place);
+        const file = await this.#prepareToUnname(inode, place, credential);
         if (file === undefined) return this.#remove(place, inode, credential);
         const hidden = hiddenBeside(place);
         await this.#hiding(file, { ...hidden, credential }, () => this.#rename(place, hidden, inode, credential));
@@ -60,7 +60,7 @@ export class DirectoryWriter {
           if (moved !== undefined && moved === replaced) return;
           if (moved?.file?.hiddenNames.some((hidden) => isSamePlace(hidden, from))) throw new ErrnoError('EBUSY');
           const rename = (): Promise<void> => this.#rename(from, to, moved, credential);
-          const file = await this.#prepareToUnname(replaced, to);
+          const file = await this.#prepareToUnname(replaced, to, credential);
           await (file === undefined ? rename() : this.#replaceOpen(file, to, credential, rename));
           replaced?.expire();
         }),
@@ -95,14 +95,28 @@ export class DirectoryWriter {
     }
   }
 
-  /** Gives the file if it is open, and so must keep some name. */
-  async #prepareToUnname(inode: Inode | undefined, place: Place): Promise<OpenFile | undefined> {
+  /** Gives the file if it may be open by this name, or is open and has no other. It must then keep a hidden one. */
+  async #prepareToUnname(
+    inode: Inode | undefined,
+    place: Place,
+    credential: Credential,
+  ): Promise<OpenFile | undefined> {
     if (inode === undefined) return undefined;
     await inode.names?.settled();
+    // The count of links must be the server's before a name of an open file is let go.
+    if (inode.file !== undefined && !this.#needsName(inode.file, place))
+      await this.server.refresh(inode, credential).catch(ignore);
     while (inode.file?.isClosing) await inode.file.settled();
     if (inode.file?.hiddenNames.some((hidden) => isSamePlace(hidden, place))) throw new ErrnoError('EBUSY');
-    if (inode.file === undefined) await this.#giveBack(inode);
-    return inode.file;
+    if (inode.file !== undefined && this.#needsName(inode.file, place)) return inode.file;
+    await this.#giveBack(inode);
+    return undefined;
+  }
+
+  #needsName({ inode, descriptors }: OpenFile, place: Place): boolean {
+    const name = this.names.kernelNames.at(place);
+    if (name === undefined || descriptors.size === 0 || (inode.attributes.links ?? 1) <= 1) return true;
+    return [...descriptors].some(({ openedBy }) => openedBy.length === 0 || openedBy.includes(name));
   }
 
   /** Some servers remove no file that is open, and none frees its space. */

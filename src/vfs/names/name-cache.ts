@@ -1,3 +1,4 @@
+/** Keeps what is known of the names in one directory, and takes them back from the kernel when that changes. */
 import type { ChangeInfo } from '../../nfs4/wire/types.js';
 import { now } from '../../support/clock.js';
 import type { Kernel } from '../coherence/kernel.js';
@@ -16,6 +17,8 @@ export interface NameRecord {
   readonly inode: Inode | undefined;
   /** Until when the kernel may use the name without asking. 0 if it was never allowed to. */
   lentUntil: number;
+  /** The inode's change attribute when the server last showed it under this name. */
+  change: bigint | undefined;
 }
 
 export interface PageEntry {
@@ -34,12 +37,6 @@ export interface Page {
   readonly verifier: Buffer;
 }
 
-/**
- * The kernel looks a name up before it creates it, and does not say why. Only in a quick run of creations, each of which
- * has proved that nobody else is at work in the directory, is an unknown name taken to be absent.
- */
-const CREATION_RUN = { length: 8, pauseMs: 250 };
-
 const keyOf = (name: Buffer): string => name.toString('latin1');
 
 /** What is known of the names in one directory, as of one value of its change attribute. */
@@ -52,11 +49,9 @@ export class NameCache {
   readonly #pagesByStart = new Map<bigint, Page>();
   #change: bigint | undefined;
   #changedByUsAt = -Infinity;
-  /** Every name before this cookie is recorded. */
+  /** Every page before this cookie is kept. */
   #listedTo: bigint | 'end' = 0n;
-  #creations = 0;
-  #mayGuess = false;
-  #lastThread: number | undefined;
+  readonly #takingBack = new Set<Promise<void>>();
 
   constructor(
     private readonly host: NameCacheHost,
@@ -87,27 +82,17 @@ export class NameCache {
     return change !== undefined && change === this.#change && sentAt > this.#changedByUsAt;
   }
 
-  /** A run of creations is one thread's. Another that looks here may be after what another client has made. */
-  noteLookup(thread: number | undefined): void {
-    if (thread !== this.#lastThread) this.#creations = 0;
-    this.#lastThread = thread;
-  }
-
-  /** Says yes at most once for each creation, so a program that waits for a name finds it at its second try. */
-  guessIsAbsent(name: Buffer): boolean {
-    const isInRun = this.#creations >= CREATION_RUN.length && now() - this.#changedByUsAt < CREATION_RUN.pauseMs;
-    if (!this.#mayGuess || !isInRun || this.#listedTo !== 'end' || this.get(name) !== undefined) return false;
-    this.#mayGuess = false;
-    return true;
-  }
-
   set(name: Buffer, inode: Inode | undefined, lentUntil = 0): void {
     const key = keyOf(name);
     const old = this.#recordsByName.get(key);
     if (inode !== undefined) inode.place = { parent: this.directory, name };
-    if (old !== undefined && old.inode === inode) return;
+    const change = inode?.attributes.change;
+    if (old !== undefined && old.inode === inode) {
+      old.change = change;
+      return;
+    }
     if (inode !== undefined) inode.pins++;
-    this.#recordsByName.set(key, { inode, lentUntil });
+    this.#recordsByName.set(key, { inode, lentUntil, change });
     this.#newNames.add(key);
     if (old === undefined) this.host.countNames(this, 1);
     else if (old.inode !== undefined) this.host.unpin(old.inode);
@@ -128,31 +113,23 @@ export class NameCache {
     if (page.start === this.#listedTo) this.#listedTo = page.next ?? 'end';
   }
 
-  /** For a directory that we have just made. */
-  noteEmpty(): void {
-    this.#listedTo = 'end';
-  }
-
   /** The server has shown the directory's attributes. */
   confirm(change: bigint | undefined, arePermissionsNew: boolean): void {
-    if (change !== this.#change || arePermissionsNew) this.#revoke();
+    if (change !== this.#change || arePermissionsNew) this.revoke();
     this.#change = change;
   }
 
   /** We have changed the directory. What is cached survives if nobody else did (RFC 5661, section 10.8.2). */
-  advance({ atomic, before, after }: ChangeInfo, isCreation: boolean): void {
+  advance({ atomic, before, after }: ChangeInfo): void {
     if (before !== this.#change && after !== this.#change) {
       this.directory.forgetAccess(now());
-      this.#revoke();
+      this.revoke();
     } else if (!atomic || before !== this.#change) {
       this.#keepOnlyLent();
     }
-    this.#pagesByStart.clear();
-    if (this.#listedTo !== 'end') this.#listedTo = 0n;
+    this.#forgetListing();
     this.#change = after;
     this.#changedByUsAt = now();
-    this.#creations = isCreation ? this.#creations + 1 : 0;
-    this.#mayGuess = isCreation;
   }
 
   clear(): void {
@@ -160,19 +137,35 @@ export class NameCache {
     for (const key of this.#recordsByName.keys()) this.#delete(key);
   }
 
-  /** Directories are lent only briefly and never taken back: on older kernels that would break getcwd(3) within them. */
-  #revoke(): void {
-    const time = now();
-    for (const [key, { inode, lentUntil }] of this.#recordsByName) {
-      if (lentUntil > time && !inode?.isDirectory)
-        this.host.kernel.invalidateName(this.directory, Buffer.from(key, 'latin1'));
-    }
+  /** Forgets every name, and takes back those that the kernel may use without asking. */
+  revoke(): void {
+    for (const [key, record] of this.#recordsByName) this.#takeBack(key, record);
     this.clear();
+  }
+
+  /** The kernel must ask before it next uses the name. */
+  takeBack(name: Buffer): void {
+    const record = this.get(name);
+    if (record !== undefined && this.host.kernel.sparesNamesInUse) this.#takeBack(keyOf(name), record);
+  }
+
+  /** Resolves once the kernel has let go of every name that has been taken back. Not under the directory's lock. */
+  takenBack(): Promise<unknown> {
+    return Promise.all(this.#takingBack);
+  }
+
+  /** On older kernels, taking a directory back would break getcwd(3) within it. So those are lent only briefly. */
+  #takeBack(key: string, record: NameRecord): void {
+    const { kernel } = this.host;
+    if (record.lentUntil <= now() || (record.inode?.isDirectory && !kernel.sparesNamesInUse)) return;
+    record.lentUntil = 0;
+    const sent = kernel.invalidateName(this.directory, Buffer.from(key, 'latin1'));
+    this.#takingBack.add(sent);
+    void sent.then(() => this.#takingBack.delete(sent));
   }
 
   /** Another change may have slipped in beside ours. Lent names are checked when the kernel next asks for them. */
   #keepOnlyLent(): void {
-    this.#forgetListing();
     for (const key of this.#newNames) if (this.#recordsByName.get(key)?.lentUntil === 0) this.#delete(key);
     this.#newNames.clear();
   }
@@ -180,7 +173,6 @@ export class NameCache {
   #forgetListing(): void {
     this.#pagesByStart.clear();
     this.#listedTo = 0n;
-    this.#creations = 0;
   }
 
   #delete(key: string): void {

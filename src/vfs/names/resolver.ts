@@ -1,14 +1,26 @@
+/** Resolves names, from the cache where that is safe, and keeps the cache in step with replies. */
+import { posix } from 'node:path';
+import { hasStatus } from '../../nfs4/errors.js';
 import { principalKey } from '../../nfs4/state/context.js';
 import { Access } from '../../nfs4/wire/file-operations.js';
 import type { Credential } from '../../rpc/message.js';
 import { unpooled } from '../../support/bytes.js';
 import { now } from '../../support/clock.js';
 import { ErrnoError } from '../../support/errors.js';
-import type { Absence, Entry } from '../file-system.js';
+import {
+  type Absence,
+  type Caller,
+  type Entry,
+  HeldNameRefused,
+  type NodeId,
+  type Purpose,
+  ROOT_NODE,
+} from '../file-system.js';
 import type { Inode, Place } from '../inodes/inode.js';
 import { cachedStat } from '../inodes/stat.js';
 import type { Creation, DirectoryChange, DirectoryView, Found, NameRequests } from '../server/name-requests.js';
-import type { Server } from '../server/server.js';
+import { credentialOf, type Server } from '../server/server.js';
+import { type KernelName, KernelNames } from './kernel-names.js';
 import type { NameCache } from './name-cache.js';
 
 export const MAX_NAME = 255;
@@ -19,12 +31,15 @@ const DOTS = Buffer.from('..');
 /** The kernel is never told that a name is absent for any time, so that nothing needs taking back when it appears. */
 const ABSENT: Absence = { node: undefined, nameValidMs: 0 };
 
+const MAY_FAIL_IF_EXISTS: readonly (Purpose | undefined)[] = ['create', 'unknown'];
+
 /** One component of a path, which cannot lead out of its directory. */
 export const isPlainName = (name: Buffer): boolean =>
   name.length <= MAX_NAME && !name.includes(SLASH) && !name.includes(0) && !name.equals(DOTS.subarray(0, name.length));
 
-/** Resolves names, from the cache where that is safe, and keeps the cache in step with replies. */
 export class Resolver {
+  readonly kernelNames = new KernelNames();
+
   constructor(
     private readonly server: Server,
     readonly requests: NameRequests,
@@ -41,13 +56,22 @@ export class Resolver {
     return this.server.inodes.namesOf(directory);
   }
 
-  async lookup(place: Place, credential: Credential, thread: number | undefined): Promise<Entry | Absence> {
-    this.cacheOf(place.parent).noteLookup(thread);
+  async lookup(place: Place, caller: Caller): Promise<Entry | Absence> {
+    const credential = credentialOf(caller);
     const cached = this.#cached(place, credential);
-    if (cached === 'absent') return ABSENT;
-    if (cached !== undefined) cached.pins++;
-    const inode = cached ?? (await this.fetch(place, credential));
-    return inode === undefined ? ABSENT : this.handOver(place, inode);
+    // The kernel itself answers EEXIST for a name that it is given, so only the server may vouch for that.
+    const isTrusted = typeof cached === 'object' && !MAY_FAIL_IF_EXISTS.includes(caller.purpose);
+    if (isTrusted) cached.pins++;
+    const inode = isTrusted ? cached : cached === 'absent' ? undefined : await this.#fetchForKernel(place, credential);
+    if (inode !== undefined) return this.handOver(place, inode, caller.pid);
+    this.kernelNames.remove(place);
+    return ABSENT;
+  }
+
+  /** The kernel gives back references. */
+  forget(node: NodeId, references: number): void {
+    const inode = this.server.inodes.forget(node, references);
+    if (inode !== undefined) this.kernelNames.removeAll(inode);
   }
 
   /** Asks the server. The inode comes pinned. */
@@ -59,18 +83,15 @@ export class Resolver {
     return inode;
   }
 
-  /** Whether a name that the kernel may still use for the inode has become another file's, as when a log is rotated. */
-  async hasMoved(inode: Inode, credential: Credential): Promise<boolean> {
-    const { place } = inode;
-    if (!inode.mayHaveMoved || place?.parent.names?.get(place.name)?.inode !== inode) return false;
-    try {
-      const found = await this.fetch(place, credential);
-      if (found !== undefined) this.server.inodes.unpin(found);
-      return found !== inode;
-    } catch {
-      // The caller may have come by another of its names, and have no right to this one.
-      return false;
-    }
+  /** Whether one of these names of the inode has gone or become another file's, as when a log is rotated. */
+  async hasMoved(inode: Inode, names: readonly KernelName[], credential: Credential): Promise<boolean> {
+    // A rename changes the file. The kernel has no name in a directory that it has forgotten.
+    const doubtful = names.filter(
+      ({ change, place: { parent } }) =>
+        change !== inode.attributes.change && (parent.references > 0 || parent.node === ROOT_NODE),
+    );
+    if (doubtful.length === 0) return false;
+    return (await Promise.all(doubtful.map((name) => this.#isStillRight(name, credential)))).includes(false);
   }
 
   /** Gives whether what came with the view may be cached. */
@@ -82,7 +103,8 @@ export class Resolver {
 
   /** We have made `place` name `inode`, or nothing. */
   noteChange(place: Place, change: DirectoryChange, inode: Inode | undefined): void {
-    this.cacheOf(place.parent).advance(change.info, inode !== undefined);
+    this.cacheOf(place.parent).advance(change.info);
+    if (inode === undefined) this.kernelNames.remove(place);
     this.#record(place, inode);
     place.parent.observeOwnChange(change.attributes, change.sentAt);
   }
@@ -90,8 +112,9 @@ export class Resolver {
   noteRename(from: Place, source: DirectoryChange, to: Place, target: DirectoryChange, inode: Inode | undefined): void {
     const [origin, destination] = [this.cacheOf(from.parent), this.cacheOf(to.parent)];
     const lentUntil = origin.get(from.name)?.lentUntil;
-    origin.advance(source.info, false);
-    if (destination !== origin) destination.advance(target.info, false);
+    origin.advance(source.info);
+    if (destination !== origin) destination.advance(target.info);
+    this.kernelNames.move(from, to);
     this.#record(from, undefined);
     // The kernel moves its entry, with the time that it has left.
     if (inode === undefined) destination.forget(to.name);
@@ -122,40 +145,76 @@ export class Resolver {
   }
 
   /** Turns the caller's pin into a reference of the kernel's. */
-  async handOver(place: Place, inode: Inode): Promise<Entry> {
+  async handOver(place: Place, inode: Inode, finder?: number): Promise<Entry> {
     const { ids, inodes } = this.server;
     if (!ids.knows(inode.attributes)) await ids.learn(inode.attributes);
-    const entry = this.lend(place, inode);
+    const entry = this.lend(place, inode, finder);
     inodes.unpin(inode);
     return entry;
   }
 
-  /** Gives the kernel a reference, and leave to use the name for a while. */
-  lend({ parent, name }: Place, inode: Inode): Entry {
-    const { allowOther, lookupCache, fileCacheTime } = this.server.options;
-    const record = this.cacheOf(parent).get(name);
-    let nameValidMs = 0;
-    // The kernel lets any user walk the names that it has cached.
-    if (record?.inode === inode && !allowOther && lookupCache !== 'none' && this.server.inodes.kernel.isAttached) {
-      nameValidMs = inode.isDirectory ? Math.min(parent.freshMs, fileCacheTime.minMs) : parent.freshMs;
-      if (nameValidMs > 0) record.lentUntil = now() + nameValidMs;
-    }
+  /** Gives the kernel a reference, and leave to use the name for a while. `finder` is the thread that looked it up. */
+  lend(place: Place, inode: Inode, finder?: number): Entry {
+    const record = this.cacheOf(place.parent).get(place.name);
+    const isRecorded = record?.inode === inode;
+    this.kernelNames.add(place, inode, isRecorded ? record.change : inode.attributes.change, finder);
+    const isSole = this.#takeBackOtherNames(inode, place);
+    const nameValidMs = isRecorded && isSole ? this.#lendingMs(place.parent, inode) : 0;
+    if (isRecorded && nameValidMs > 0) record.lentUntil = now() + nameValidMs;
     inode.references++;
     return { node: inode.node, nameValidMs, ...cachedStat(this.server, inode) };
+  }
+
+  #lendingMs(parent: Inode, inode: Inode): number {
+    const { allowOther, kernelChecksModes, lookupCache, fileCacheTime } = this.server.options;
+    // Unless it checks modes, the kernel lets any user walk the names that it has cached.
+    if ((allowOther && !kernelChecksModes) || lookupCache === 'none' || !this.server.inodes.kernel.isAttached) return 0;
+    return inode.isDirectory ? Math.min(parent.freshMs, fileCacheTime.minMs) : parent.freshMs;
+  }
+
+  /** Gives whether `place` is the only true name that the kernel knows for the inode. See KernelNames. */
+  #takeBackOtherNames(inode: Inode, place: Place): boolean {
+    const names = this.kernelNames.of(inode);
+    if (names.length === 1) return true;
+    const given = this.kernelNames.at(place);
+    for (const name of names) if (name !== given) name.place.parent.names?.takeBack(name.place.name);
+    return inode.isDirectory || inode.attributes.links === 1;
+  }
+
+  async #fetchForKernel(place: Place, credential: Credential): Promise<Inode | undefined> {
+    try {
+      return await this.fetch(place, credential);
+    } catch (error) {
+      const isShared = this.server.options.allowOther && this.kernelNames.at(place) !== undefined;
+      if (!isShared || !hasStatus(error, 'ACCESS', 'PERM')) throw error;
+      throw new HeldNameRefused(posix.join('/', place.parent.path, place.name.toString()), error);
+    }
+  }
+
+  async #isStillRight(name: KernelName, credential: Credential): Promise<boolean> {
+    const { place, inode } = name;
+    // The caller may have come by another of its names, and have no right to this one.
+    const found = await this.fetch(place, credential).catch(() => 'unknown' as const);
+    if (found === 'unknown') return true;
+    if (found !== undefined) this.server.inodes.unpin(found);
+    if (found === inode) name.change = inode.attributes.change;
+    // This mount may have renamed or removed it meanwhile, and the kernel knows of that.
+    else if (this.kernelNames.at(place) !== name) return true;
+    else this.kernelNames.remove(place);
+    return found === inode;
   }
 
   #cached({ parent, name }: Place, credential: Credential): Inode | 'absent' | undefined {
     const { lookupCache, fileCacheTime } = this.server.options;
     const maySearch = ((parent.accessOf(principalKey(credential)) ?? 0) & Access.lookup) !== 0;
     if (lookupCache === 'none' || !maySearch) return undefined;
-    const cache = this.cacheOf(parent);
-    const record = cache.get(name);
+    const record = this.cacheOf(parent).get(name);
     const isRecent = parent.ageMs < fileCacheTime.minMs;
 
     if (record?.inode === undefined) {
       const isExact = parent.volume.traits !== undefined && !parent.volume.traits.isCaseInsensitive;
       if (lookupCache !== 'all' || !isRecent || !isExact) return undefined;
-      return record !== undefined || cache.guessIsAbsent(name) ? 'absent' : undefined;
+      return record !== undefined ? 'absent' : undefined;
     }
     if (record.inode.freshMs === 0) return undefined;
     // The kernel asks again for a name that it holds when it must be sure, as before an exclusive creation.

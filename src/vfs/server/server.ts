@@ -134,8 +134,10 @@ export class Server implements FileSystemParts {
     return access?.granted ?? 0;
   }
 
-  async accessOf(inode: Inode, credential: Credential): Promise<number> {
-    return inode.accessOf(principalKey(credential)) ?? this.refresh(inode, credential);
+  /** The ACCESS bits of `credential`. The cache may grant what is `needed`, but only the server may refuse it. */
+  async accessOf(inode: Inode, credential: Credential, needed: number): Promise<number> {
+    const cached = inode.accessOf(principalKey(credential));
+    return cached !== undefined && (needed & ~cached) === 0 ? cached : this.refresh(inode, credential);
   }
 
   async traitsOf(inode: Inode, credential: Credential): Promise<VolumeTraits> {
