@@ -7,7 +7,7 @@ export type CandidateKind = 'image' | 'scsi' | 'nvme' | 'multipath' | 'partition
 export interface Candidate {
   readonly name: string;
   readonly kind: CandidateKind;
-  /** Equal for two ways to one disk, and different for a disk and its clone. */
+  /** Equal only for two ways that are known to lead to one disk. A clone may have the same designators. */
   readonly identity: string;
   /** Zero for a reserved disk that has not told it. */
   readonly size: number;

@@ -41,6 +41,8 @@ export const servesBlockLayouts = ({ isNamed, partitionType }: Candidate): boole
 export class DiskFinder implements DiskSource {
   readonly #luns: LunSurvey;
   readonly #openByIdentity = new Map<string, OpenDrive>();
+  /** The other disks that a disk has been seen to match together with. */
+  readonly #rivalsByName = new Map<string, string[]>();
   /** Opening and closing take turns, or a mount could find a disk locked by itself. */
   readonly #turns = new Mutex();
 
@@ -73,7 +75,7 @@ export class DiskFinder implements DiskSource {
         problems.push(problemWith(candidate.name, error));
       }
     }
-    const match = choose(matches, `the signature ${formatSignature(parts)}`, problems);
+    const match = this.#choose(matches, `the signature ${formatSignature(parts)}`, problems);
     // The path may have come to mean another disk since it was looked at.
     return this.#open(match, undefined, (drive) => hasSignature(drive, parts));
   }
@@ -87,12 +89,35 @@ export class DiskFinder implements DiskSource {
     const matches = candidates.filter(({ designators }) =>
       designators.some((own) => isSameDesignator(own, designator)),
     );
-    return this.#open(choose(matches, wanted, problems), key);
+    return this.#open(this.#choose(preferNamed(matches, wanted), wanted, problems), key);
   }
 
   /** After every handle has been closed. Also ends the initiator's sessions. */
   close(): Promise<void> {
     return this.options.initiator.close();
+  }
+
+  #choose(matches: readonly Candidate[], wanted: string, problems: readonly string[]): Candidate {
+    const [first] = matches;
+    if (first === undefined) {
+      const shown = problems.slice(0, MAX_PROBLEMS_SHOWN).join('; ');
+      throw refusal(`no disk has ${wanted} (${shown || 'name it with device= or iscsi='})`);
+    }
+    for (const { name, identity } of matches) {
+      const rivals = matches.filter((other) => other.identity !== identity).map((other) => other.name);
+      if (rivals.length > 0) this.#rivalsByName.set(name, rivals);
+    }
+    // A clone does not become the right disk because the right one has stopped answering.
+    const isInDoubt = (name: string): boolean =>
+      matches.some((one) => one.name === name && one.identity !== first.identity) ||
+      problems.some((problem) => problem.includes(name));
+    const rivals = this.#rivalsByName.get(first.name)?.filter(isInDoubt) ?? [];
+    if (rivals.length > 0) {
+      const names = [first.name, ...rivals].join(' and ');
+      throw refusal(`${names} are different disks with ${wanted}: name only the right one with device= or iscsi=`);
+    }
+    refuseIfUsed(matches, wanted);
+    return first;
   }
 
   async #open(candidate: Candidate, key?: bigint, isRight?: (drive: Drive) => Promise<boolean>): Promise<Disk> {
@@ -134,17 +159,14 @@ export class DiskFinder implements DiskSource {
   }
 }
 
-function choose(matches: readonly Candidate[], wanted: string, problems: readonly string[]): Candidate {
-  const [first] = matches;
-  if (first === undefined) {
-    const shown = problems.slice(0, MAX_PROBLEMS_SHOWN).join('; ');
-    throw refusal(`no disk has ${wanted} (${shown || 'name it with device= or iscsi='})`);
-  }
-  if (matches.some(({ identity }) => identity !== first.identity)) {
-    const names = matches.map(({ name }) => name).join(' and ');
-    throw refusal(`${names} are different disks with ${wanted}: name only the right one with device= or iscsi=`);
-  }
+/** Naming a disk settles which of several is meant. But one of the others may be that very disk, and in use. */
+function preferNamed(matches: readonly Candidate[], wanted: string): readonly Candidate[] {
+  refuseIfUsed(matches, wanted);
+  const named = matches.filter(({ isNamed }) => isNamed);
+  return named.length > 0 ? named : matches;
+}
+
+function refuseIfUsed(matches: readonly Candidate[], wanted: string): void {
   const used = matches.find(({ use }) => use !== undefined);
   if (used !== undefined) throw refusal(`${used.name} has ${wanted}, but it is ${used.use}`);
-  return first;
 }

@@ -125,8 +125,38 @@ t.test('units that share only one of their designators are clones, and get no ke
   );
 });
 
+for (const [name, nameOfClone] of Object.entries({ another: 'iqn.2025-01.com.example:copy', 'the same': undefined })) {
+  t.test(`a clone with equal designators, on a target of ${name} name, is another disk`, async (t) => {
+    const [clone, real] = [await useTarget(t, { name: nameOfClone }), await useTarget(t)];
+    for (const { bytes } of [clone, real]) bytes.fill(7, 0, 16);
+    const finder = useFinder(t, { luns: [clone.lun, real.lun] });
+    const refuseBoth = async () => {
+      await t.rejects(finder.openBySignature([part(real.bytes, 0, 16)]), /are different disks/);
+      await t.rejects(finder.openByDesignator(NAA, 1n), /are different disks/);
+    };
+    await refuseBoth();
+    real.server.kill();
+    await refuseBoth();
+    t.equal(clone.count('reserveOut'), 0);
+  });
+}
+
+t.test('two LUNs of one target with equal designators are different disks', async (t) => {
+  const { lun, target } = await useTarget(t);
+  target.units.push((await useTarget(t)).unit);
+  await t.rejects(useFinder(t, { luns: [lun, { ...lun, lun: 1 }] }).openByDesignator(NAA, 1n), /are different disks/);
+});
+
 t.test('two portals of one unit are one disk', async (t) => {
   const { lun, target, unit } = await useTarget(t);
   await useFinder(t, { luns: [lun, { ...lun, lun: 0, ...(await target.listen()) }] }).openByDesignator(NAA, 1n);
+  t.equal(unit.keyByPort.size, 1);
+});
+
+t.test('so are two that a target does not list', async (t) => {
+  const { lun, target, server, unit } = await useTarget(t);
+  const luns = [lun, { ...lun, ...(await target.listen()) }];
+  server.endpoints.length = 0;
+  await useFinder(t, { luns }).openByDesignator(NAA, 1n);
   t.equal(unit.keyByPort.size, 1);
 });

@@ -54,10 +54,12 @@ export function useFinder(
   return finder;
 }
 
+const TARGET_NAME = 'iqn.2025-01.com.example:disk';
+
 /** The sandbox's iSCSI target, in this process, with one disk in memory. */
 export async function useTarget(
   t,
-  { size = 4 * MiB, sectorSize, maxSectors, identification = descriptor(NAA), ...settings } = {},
+  { size = 4 * MiB, sectorSize, maxSectors, identification = descriptor(NAA), name = TARGET_NAME, ...settings } = {},
 ) {
   const bytes = Buffer.alloc(size);
   const storage = {
@@ -66,7 +68,7 @@ export async function useTarget(
   };
   const unit = new DiskUnit({ storage, size, sectorSize, maxSectors, identification });
   const server = new Server('target');
-  const target = new IscsiTarget(server, 'iqn.2025-01.com.example:disk', [unit], settings);
+  const target = new IscsiTarget(server, name, [unit], settings);
   const lun = { ...(await target.listen()), targetName: target.name, lun: 0 };
   t.teardown(() => server.kill());
   return { bytes, unit, server, target, lun, count: (operation) => server.counters.operations[operation] ?? 0 };

@@ -51,8 +51,14 @@ export class ObjectComponent implements Component {
     });
   }
 
+  /** Revoking a capability does not stop a write that the OSD has let in, so one that fails is waited for. */
   write({ offset, gate }: DirectIo, data: Buffer): Promise<void> {
-    const written = this.#metered('write', data.length, (osd) => osd.write(this.#object, offset, data, gate));
+    const written = this.#metered('write', data.length, (osd) =>
+      osd.write(this.#object, offset, data, gate).catch(async (error: unknown) => {
+        await osd.settle();
+        throw error;
+      }),
+    );
     return written.finally(() => this.ledger?.noteWritten(this));
   }
 

@@ -1,4 +1,13 @@
-import { DeviceType, Operation, ReserveAction, SenseCode, SenseKey, Status, VpdPage } from '../../storage/scsi/wire.js';
+import {
+  DeviceType,
+  Operation,
+  ReserveAction,
+  ReserveQuery,
+  SenseCode,
+  SenseKey,
+  Status,
+  VpdPage,
+} from '../../storage/scsi/wire.js';
 import type { FileStorage } from '../provider.js';
 import {
   checkCondition,
@@ -29,6 +38,8 @@ const CONFLICT: Outcome = { status: Status.reservationConflict };
 export class DiskUnit implements Unit {
   /** Exclusive access for registrants only. */
   isReserved = false;
+  /** Whether keys would outlive a loss of power. The last change of any key decides it (APTPL). */
+  persists = false;
   readonly keyByPort = new Map<string, bigint>();
   readonly #attentionByPort = new Map<string, number>();
   readonly #sectorSize: number;
@@ -65,7 +76,8 @@ export class DiskUnit implements Unit {
     this.#attentionByPort.delete(port);
     if (attention !== undefined) return checkCondition(SenseKey.unitAttention, attention);
     if (cdb[0] === Operation.testUnitReady) return GOOD;
-    if (cdb[0] === Operation.reserveIn) return this.#keys();
+    if (cdb[0] === Operation.reserveIn)
+      return cdb[1] === ReserveQuery.capabilities ? this.#capabilities() : this.#keys();
     if (cdb[0] === Operation.reserveOut) return this.#register(port, cdb, dataOut);
     if (this.isReserved && !this.keyByPort.has(port)) return CONFLICT;
     if (cdb[0] === Operation.serviceActionIn) return this.#capacity();
@@ -89,6 +101,10 @@ export class DiskUnit implements Unit {
     return withData(data);
   }
 
+  #capabilities(): Outcome {
+    return withData(Buffer.of(0, 8, 0x05, this.persists ? 1 : 0, 0, 0, 0, 0));
+  }
+
   #keys(): Outcome {
     const keys = [...this.keyByPort.values()];
     const data = Buffer.alloc(8 + 8 * keys.length);
@@ -103,6 +119,7 @@ export class DiskUnit implements Unit {
       return illegal(SenseCode.invalidField);
     if (!ignoresKey && parameters.readBigUInt64BE(0) !== (this.keyByPort.get(port) ?? 0n)) return CONFLICT;
     const key = parameters.readBigUInt64BE(8);
+    this.persists = (parameters.readUInt8(20) & 1) !== 0;
     if (key === 0n) this.keyByPort.delete(port);
     else this.keyByPort.set(port, key);
     return GOOD;

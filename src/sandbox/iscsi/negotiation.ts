@@ -10,7 +10,14 @@ import { KiB, MiB } from '../../support/range.js';
 
 /** What a target wants. It holds initiators to all of it. */
 export interface TargetSettings {
-  readonly chap?: { readonly user: string; readonly secret: string; readonly algorithm?: string };
+  readonly chap?: {
+    readonly user: string;
+    readonly secret: string;
+    /** MD5 serves if this one is not offered. */
+    readonly algorithm?: string;
+    /** Checks with SHA-1 whatever is not MD5, as tgt 1.0.85 does. */
+    readonly confusesHashes?: boolean;
+  };
   /** Sends every login on to this `host:port`. */
   readonly redirect?: string;
   readonly digests: Digests;
@@ -95,7 +102,8 @@ export class Negotiation {
   }
 
   #authenticate(keys: ReadonlyMap<string, string>): Answer {
-    const { user, secret = '', algorithm = '5' } = this.settings.chap ?? {};
+    const { user, secret = '', algorithm: preferred = '5', confusesHashes } = this.settings.chap ?? {};
+    const algorithm = this.offers.get('CHAP_A')?.split(',').includes(preferred) ? preferred : '5';
     const offers = (key: string, value: string): boolean => keys.get(key)?.split(',').includes(value) ?? false;
     const identifier = this.#challenge.subarray(0, 1);
     if (offers('AuthMethod', 'CHAP')) return { status: LoginStatus.success, keys: [['AuthMethod', 'CHAP']] };
@@ -107,7 +115,7 @@ export class Negotiation {
       };
       return { status: LoginStatus.success, keys: Object.entries(challenge) };
     }
-    const hash = createHash(CHAP_HASHES.get(algorithm) ?? 'md5');
+    const hash = createHash(confusesHashes && algorithm !== '5' ? 'sha1' : (CHAP_HASHES.get(algorithm) ?? 'md5'));
     const expected = hash.update(identifier).update(secret).update(this.#challenge).digest('hex');
     this.#isAuthenticated = keys.get('CHAP_N') === user && keys.get('CHAP_R') === `0x${expected}`;
     return {

@@ -26,7 +26,7 @@ import {
 import { PduReader } from '../../storage/iscsi/wire/pdu-reader.js';
 import { SenseKey, Status } from '../../storage/scsi/wire.js';
 import { messageOf } from '../../support/errors.js';
-import type { Server } from '../server.js';
+import type { Fault, Server } from '../server.js';
 import { Negotiation, type TargetSettings } from './negotiation.js';
 import { checkCondition, MAX_TRANSFER, MISSING_UNIT, type Nexus, type Outcome, type Unit } from './unit.js';
 
@@ -40,6 +40,8 @@ export interface Portal {
   readonly settings: TargetSettings;
   readonly sessionByPort: Map<string, TargetSession>;
   readonly violations: string[];
+  /** Commands that a fault holds back. One with the ORDERED attribute waits for them. */
+  readonly stalled: Set<Promise<unknown>>;
 }
 
 interface Command {
@@ -122,13 +124,19 @@ export class TargetSession {
     if (opcode === Opcode.nopOut) {
       this.target.server.begin('ping');
       reply(Opcode.nopIn, data);
-    } else if (opcode === Opcode.text) reply(Opcode.textResponse, encodeText([['TargetName', this.target.name]]));
+    } else if (opcode === Opcode.text) reply(Opcode.textResponse, this.#listing());
     else {
       demand(opcode === Opcode.logout, 'an unknown opcode');
       this.target.server.begin('logout');
       reply(Opcode.logoutResponse, NO_DATA);
       this.socket.end();
     }
+  }
+
+  #listing(): Buffer {
+    const { name, server } = this.target;
+    const addresses = server.endpoints.map(({ host, port }) => ['TargetAddress', `${host}:${port},1`] as const);
+    return encodeText([['TargetName', name], ...addresses]);
   }
 
   #logIn({ header, data }: Pdu): void {
@@ -231,6 +239,7 @@ export class TargetSession {
       if (nexus === undefined || this.#isReplaced) return undefined;
       const operation = unit.operationOf(cdb);
       const fault = server.begin(operation);
+      if (!(await this.#takesItsTurn(header, fault))) return undefined;
       let result = fault?.result as Outcome | undefined;
       if (fault?.status !== undefined) result = checkCondition(SenseKey.mediumError, UNRECOVERED_ERROR);
       result ??= unit.execute({ nexus, cdb, dataOut });
@@ -240,6 +249,20 @@ export class TargetSession {
       return (await server.mayReply(fault)) ? { ...result, data } : undefined;
     });
     if (outcome !== undefined) this.#respond(command, outcome);
+  }
+
+  /** Gives false for a command that a crash has overtaken. */
+  async #takesItsTurn(header: Buffer, fault: Fault | undefined): Promise<boolean> {
+    const { server, stalled } = this.target;
+    const { verifier } = server;
+    if (hasFlag(header, Flag.orderedTask)) await Promise.all(stalled);
+    if (fault?.stalls) {
+      const released = server.mayReply({ ...fault, reply: 'hold' });
+      stalled.add(released);
+      await released;
+      stalled.delete(released);
+    }
+    return server.verifier === verifier;
   }
 
   /** Good status rides on the last Data-In, unless the command is two-way (RFC 7143, section 11.7.3). */

@@ -12,6 +12,7 @@ export class IscsiTarget implements Portal {
   readonly sessionByPort = new Map<string, TargetSession>();
   /** What initiators did against the protocol. Each cost one its connection. */
   readonly violations: string[] = [];
+  readonly stalled = new Set<Promise<unknown>>();
   settings: TargetSettings;
 
   /** `units` is indexed by LUN. */

@@ -35,8 +35,8 @@ const AsyncEvent = { scsi: 0, vendor: 255 } as const;
 
 export interface Ending {
   readonly error: LinkLost;
-  /** The target had writes that it has not answered. */
-  readonly leftWrites: boolean;
+  /** The LUN of each write that the target has not answered. */
+  readonly looseWrites: readonly Buffer[];
   /** Nothing was wrong with the target: a gate closed on a write that had begun. */
   readonly isOurChoice: boolean;
 }
@@ -127,8 +127,8 @@ export class Connection implements ChannelListener {
     this.#error = error;
     clearInterval(this.#pinger);
     const sent = [...this.#sentByTag.values()];
-    const leftWrites = sent.some(({ command }) => command.dataOut !== undefined);
-    this.onEnd({ error, leftWrites, isOurChoice: this.#isWithdrawing });
+    const looseWrites = sent.filter(({ command }) => command.dataOut !== undefined).map(({ lun }) => lun);
+    this.onEnd({ error, looseWrites, isOurChoice: this.#isWithdrawing });
     for (const task of [...sent, ...this.#waiting]) this.#fail(task, error);
     this.#over.resolve();
   }

@@ -3,8 +3,9 @@ import { hostname } from 'node:os';
 import type { Logger } from '../../support/log.js';
 import { formatTarget, type Portal, type TargetAddress } from './address.js';
 import type { Chap } from './chap.js';
-import { discoverTargets } from './login.js';
+import { discoverTargets, type ListedTarget } from './login.js';
 import { loginSignal, Session, type SessionOptions } from './session.js';
+import { endsSessionsOf } from './twins.js';
 
 /** The first byte says that the others are random (RFC 7143, section 11.12.5). */
 const randomIsid = (): Buffer => Buffer.concat([Buffer.of(0x80), randomBytes(5)]);
@@ -43,7 +44,22 @@ export class Initiator {
   }
 
   /** The names of the targets at a portal. */
-  discover(portal: Portal): Promise<string[]> {
+  async discover(portal: Portal): Promise<string[]> {
+    return (await this.#list(portal)).map(({ name }) => name);
+  }
+
+  /** Where a target says that it can be reached. */
+  async portalsOf(target: TargetAddress): Promise<Portal[]> {
+    return (await this.#list(target)).find(({ name }) => name === target.targetName)?.portals ?? [];
+  }
+
+  /** Whether a login at `there` ends a session at `here`. The mount's own sessions are not touched. */
+  endsSessionsOf(here: TargetAddress, there: TargetAddress): Promise<boolean> {
+    const { identity, ioTimeoutMs } = this.#options;
+    return endsSessionsOf(here, there, { ...identity, isid: randomIsid() }, loginSignal(ioTimeoutMs));
+  }
+
+  #list(portal: Portal): Promise<ListedTarget[]> {
     const { identity, ioTimeoutMs } = this.#options;
     // Some targets take a second discovery session with one ISID as the end of the first.
     const isid = randomIsid();

@@ -56,8 +56,14 @@ const NORMAL_OFFER: TextKeys = [
 /** Keys of the target that need no answer. */
 const NEEDS_NO_ANSWER = /^(Target(Alias|Address|Name|PortalGroupTag)|MaxRecvDataSegmentLength|CHAP_[AICNR])$/;
 
+const INITIATOR_ERROR = 0x0200;
+const AUTHENTICATION_FAILED = 0x0201;
+
+/** The CHAP algorithm that every target has (section 12.1.3). */
+const MD5 = '5';
+
 const REFUSALS = new Map([
-  [0x0201, 'authentication failed (check chapuser= and chapfile=)'],
+  [AUTHENTICATION_FAILED, 'authentication failed (check chapuser= and chapfile=)'],
   [0x0202, 'this initiator is not allowed (check initiator=)'],
   [0x0203, 'there is no such target'],
   [0x0204, 'the target has been removed'],
@@ -80,7 +86,7 @@ export interface Agreement {
 }
 
 /** The target has answered, and another try would get the same answer. */
-export class LoginRefused extends StorageError {
+class LoginRefused extends StorageError {
   constructor(channel: Channel, why: string) {
     super('unreachable', `the iSCSI login at ${channel.name} failed: ${why}`);
   }
@@ -88,6 +94,14 @@ export class LoginRefused extends StorageError {
 
 class Redirect {
   constructor(readonly portal: Portal) {}
+}
+
+/** Our answer to the challenge was refused, and its hash was not MD5. */
+class HashInDoubt {}
+
+export interface ListedTarget {
+  readonly name: string;
+  readonly portals: Portal[];
 }
 
 export interface LoggedIn {
@@ -102,17 +116,23 @@ export async function logIn(
   identity: Identity,
   signal: AbortSignal,
 ): Promise<LoggedIn> {
-  for (let redirects = 0, next = portal; ; redirects++) {
+  let algorithms = [...CHAP_HASHES].filter(([, hash]) => getHashes().includes(hash));
+  for (let redirects = 0, next = portal; ; ) {
     const channel = new Channel(next);
     const abort = (): void => channel.end('the login was not answered in time');
     signal.addEventListener('abort', abort);
     try {
       if (signal.aborted) abort();
-      return { channel, agreement: await new Login(channel, identity).run(targetName) };
+      return { channel, agreement: await new Login(channel, identity, new Map(algorithms)).run(targetName) };
     } catch (error) {
       channel.end('the login failed');
+      if (error instanceof HashInDoubt) {
+        // tgt 1.0.85 agrees to SHA-256 and then checks the answer with SHA-1.
+        algorithms = algorithms.filter(([number]) => number === MD5);
+        continue;
+      }
       if (!(error instanceof Redirect)) throw error;
-      if (redirects === MAX_REDIRECTS) throw new LoginRefused(channel, 'it was redirected too often');
+      if (redirects++ === MAX_REDIRECTS) throw new LoginRefused(channel, 'it was redirected too often');
       next = error.portal;
     } finally {
       signal.removeEventListener('abort', abort);
@@ -120,8 +140,12 @@ export async function logIn(
   }
 }
 
-/** The names of the targets at a portal (appendix C). */
-export async function discoverTargets(portal: Portal, identity: Identity, signal: AbortSignal): Promise<string[]> {
+/** The targets at a portal (appendix C). */
+export async function discoverTargets(
+  portal: Portal,
+  identity: Identity,
+  signal: AbortSignal,
+): Promise<ListedTarget[]> {
   const { channel } = await logIn(portal, undefined, identity, signal);
   const abort = (): void => channel.end('discovery was not answered in time');
   signal.addEventListener('abort', abort);
@@ -138,8 +162,7 @@ export async function discoverTargets(portal: Portal, identity: Identity, signal
       transferTag = fieldOf(header, 'transferTag');
       if (!hasFlag(header, Flag.final)) continue;
       await channel.exchange(makeHeader(IMMEDIATE | Opcode.logout, Flag.final, { taskTag: 2 })).catch(abort);
-      const keys = decodeText(Buffer.concat(parts));
-      return keys.filter(([key, value]) => key === 'TargetName' && isIscsiName(value)).map(([, name]) => name);
+      return targetsIn(decodeText(Buffer.concat(parts)));
     }
     throw new LoginRefused(channel, 'it does not list its targets');
   } finally {
@@ -148,6 +171,20 @@ export async function discoverTargets(portal: Portal, identity: Identity, signal
   }
 }
 
+/** Each name is followed by its addresses. */
+function targetsIn(keys: TextKeys): ListedTarget[] {
+  const targets: ListedTarget[] = [];
+  for (const [key, value] of keys) {
+    if (key === 'TargetName') targets.push({ name: value, portals: [] });
+    const portal = key === 'TargetAddress' ? portalIn(value) : undefined;
+    if (portal !== undefined) targets.at(-1)?.portals.push(portal);
+  }
+  return targets.filter(({ name }) => isIscsiName(name));
+}
+
+/** The value of a TargetAddress, which may end in the tag of its portal group (section 13.8). */
+const portalIn = (address: string): Portal | undefined => parsePortal(address.replace(/,\d+$/, ''));
+
 class Login {
   readonly #answers = new Map<string, string>();
   readonly #offered = new Set<string>();
@@ -155,10 +192,13 @@ class Login {
   #owed: [string, string][] = [];
   #stage: number = Stage.security;
   #rounds = 0;
+  #answeredBy: string | undefined;
 
   constructor(
     private readonly channel: Channel,
     private readonly identity: Identity,
+    /** The CHAP algorithms to offer, and their hashes. */
+    private readonly hashByAlgorithm: ReadonlyMap<string, string>,
   ) {}
 
   async run(targetName: string | undefined): Promise<Agreement> {
@@ -187,9 +227,9 @@ class Login {
   }
 
   async #authenticate(chap: Chap): Promise<void> {
-    const algorithms = [...CHAP_HASHES].filter(([, hash]) => getHashes().includes(hash));
-    await this.#send([['CHAP_A', algorithms.map(([number]) => number).join()]]);
-    const hash = new Map(algorithms).get(`${Number(this.#answers.get('CHAP_A'))}`);
+    await this.#send([['CHAP_A', [...this.hashByAlgorithm.keys()].join()]]);
+    const algorithm = `${Number(this.#answers.get('CHAP_A'))}`;
+    const hash = this.hashByAlgorithm.get(algorithm);
     const identifier = Number(this.#answers.get('CHAP_I'));
     const challenge = decodeBinary(this.#answers.get('CHAP_C') ?? '');
     if (
@@ -200,6 +240,7 @@ class Login {
     ) {
       this.#refuse("the target's CHAP challenge is malformed");
     }
+    this.#answeredBy = algorithm;
     const response = `0x${chap.respond(hash, identifier, challenge).toString('hex')}`;
     await this.#send(
       [
@@ -232,7 +273,7 @@ class Login {
     this.#stage = next;
   }
 
-  /** The TSIH stays zero, so that the target first ends any old session of this ISID, and its tasks (section 6.3.5). */
+  /** The TSIH stays zero, so that the target first ends any old session of this ISID (section 6.3.5). */
   async #exchange(keys: TextKeys, next: number | undefined): Promise<Pdu> {
     if (++this.#rounds > MAX_ROUNDS) this.#refuse('the negotiation does not end');
     const flags = (this.#stage << 2) | (next === undefined ? 0 : Flag.transit | next);
@@ -240,11 +281,16 @@ class Login {
     request.set(this.identity.isid, At.isid);
     const reply = await this.channel.exchange(request, encodeText(keys));
     if (opcodeOf(reply.header) !== Opcode.loginResponse) this.#refuse('the answer is not iSCSI');
-    const status = reply.header.readUInt16BE(At.loginStatus);
+    let status = reply.header.readUInt16BE(At.loginStatus);
     if (status === 0) return reply;
 
+    // That is all that tgt says of a wrong answer to its challenge.
+    const isAnswer = keys.some(([key]) => key === 'CHAP_R');
+    if (isAnswer && status === INITIATOR_ERROR) status = AUTHENTICATION_FAILED;
+    const mayBeTheHash = (this.#answeredBy ?? MD5) !== MD5 && this.hashByAlgorithm.has(MD5);
+    if (status === AUTHENTICATION_FAILED && mayBeTheHash) throw new HashInDoubt();
     const why = REFUSALS.get(status) ?? `status 0x${status.toString(16).padStart(4, '0')}`;
-    const moved = parsePortal(new Map(decodeText(reply.data)).get('TargetAddress')?.replace(/,\d+$/, '') ?? '');
+    const moved = portalIn(new Map(decodeText(reply.data)).get('TargetAddress') ?? '');
     if (status >> 8 === 1 && moved !== undefined) throw new Redirect(moved);
     // Class 3 is the target's own trouble, which may pass.
     if (status >> 8 === 3) throw new LinkLost(`the iSCSI login at ${this.channel.name} failed: ${why}`);

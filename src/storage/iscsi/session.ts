@@ -2,9 +2,10 @@ import { backoffMs, ignore, sleep, within } from '../../support/async.js';
 import type { Logger } from '../../support/log.js';
 import { StorageError, timedOut } from '../disk.js';
 import { formatTarget, type TargetAddress } from './address.js';
+import { outwaitOlderCommands } from './barrier.js';
 import { LinkLost } from './channel.js';
 import { Connection } from './connection.js';
-import { type Identity, LoginRefused, logIn } from './login.js';
+import { type Identity, logIn } from './login.js';
 
 const LOGIN_WITHIN_MS = 15_000;
 
@@ -27,8 +28,10 @@ export class Session {
   upsets = 0;
   #current: Connection | undefined;
   #login: Promise<Connection> | undefined;
-  /** A connection has ended with writes that the target may yet carry out. */
-  #hasLooseWrites = false;
+  /** The units that may yet carry out a write whose connection has ended, by their LUN in hexadecimal. */
+  readonly #looseLuns = new Map<string, Buffer>();
+  /** Those of the current connection, by the same key. */
+  readonly #drains = new Map<string, Promise<void>>();
   #settling: Promise<void> | undefined;
   #closed = false;
 
@@ -55,26 +58,62 @@ export class Session {
   }
 
   /**
-   * A new login ends the old session's tasks before it succeeds (RFC 7143, section 6.3.5). A target that turns us away
-   * has seen the old connection end, and drops them by itself (section 7.6). Silence proves nothing, so this waits.
+   * Resolves when the unit has ended all commands from before `connection`, be they of an earlier session or process.
+   * Asks once a connection.
+   */
+  drain(connection: Connection, lun: Buffer): Promise<void> {
+    if (connection !== this.current) return Promise.reject(new LinkLost(`the connection to ${this.name} has ended`));
+    const key = lun.toString('hex');
+    const drained =
+      this.#drains.get(key) ??
+      outwaitOlderCommands(connection, lun).then((wasReset) => {
+        if (wasReset) this.upsets++;
+        if (connection.isOpen) this.#looseLuns.delete(key);
+      });
+    this.#drains.set(key, drained);
+    return drained;
+  }
+
+  /**
+   * Resolves when no write of an ended connection can still land. Silence proves nothing, and nor does a refused login,
+   * so this waits. Only a host that turns connections away has no target left to carry them out.
    */
   settle(): Promise<void> {
     this.#settling ??= this.#outwaitLooseWrites().finally(() => {
       this.#settling = undefined;
     });
-    return this.#settling.then(() => (this.#hasLooseWrites && !this.#closed ? this.settle() : undefined));
+    return this.#settling.then(() => (this.#isUnsettled ? this.settle() : undefined));
+  }
+
+  /** Like `settle`, but gives up once a login fails. */
+  async settleWhileAnswering(): Promise<void> {
+    for (let attempt = 0; this.#isUnsettled; attempt++) {
+      const connection = await this.connect().catch(ignore);
+      if (connection === undefined) return;
+      await this.#drainLooseUnits(connection).catch(() => sleep(backoffMs(attempt, 50, 1000)));
+    }
+  }
+
+  get #isUnsettled(): boolean {
+    return this.#looseLuns.size > 0 && !this.#closed;
+  }
+
+  async #drainLooseUnits(connection: Connection): Promise<void> {
+    await Promise.all([...this.#looseLuns.values()].map((lun) => this.drain(connection, lun)));
   }
 
   async #outwaitLooseWrites(): Promise<void> {
-    let refusedSince: number | undefined;
-    for (let attempt = 0; this.#hasLooseWrites && !this.#closed; attempt++) {
+    let goneSince: number | undefined;
+    for (let attempt = 0; this.#isUnsettled; attempt++) {
+      let connection: Connection | undefined;
       try {
-        await this.connect();
+        connection = await this.connect();
+        goneSince = undefined;
+        await this.#drainLooseUnits(connection);
       } catch (error) {
-        const isHeard = error instanceof LoginRefused || (error instanceof LinkLost && error.isByTarget);
-        refusedSince = isHeard ? (refusedSince ?? performance.now()) : undefined;
-        if (refusedSince !== undefined && performance.now() - refusedSince >= TASKS_LINGER_MS)
-          this.#hasLooseWrites = false;
+        const isGone = connection === undefined && error instanceof LinkLost && error.isByTarget;
+        goneSince = isGone ? (goneSince ?? performance.now()) : undefined;
+        if (goneSince !== undefined && performance.now() - goneSince >= TASKS_LINGER_MS) this.#looseLuns.clear();
         else await sleep(backoffMs(attempt, 50, 1000));
       }
     }
@@ -94,10 +133,10 @@ export class Session {
       { target: this.name, initiator: identity.name, ...loggedIn.agreement, digests },
       'logged in to an iSCSI target',
     );
-    this.#hasLooseWrites = false;
-    this.#current = new Connection(loggedIn, ({ error, leftWrites, isOurChoice }) => {
+    this.#drains.clear();
+    this.#current = new Connection(loggedIn, ({ error, looseWrites, isOurChoice }) => {
       if (!isOurChoice) this.upsets++;
-      this.#hasLooseWrites ||= leftWrites;
+      for (const lun of looseWrites) this.#looseLuns.set(lun.toString('hex'), lun);
       if (!this.#closed) log[isOurChoice ? 'info' : 'warn']({ target: this.name }, error.message);
     });
     return this.#current;

@@ -39,7 +39,7 @@ export class Task {
 
   constructor(
     readonly tag: number,
-    private readonly lun: Buffer,
+    readonly lun: Buffer,
     readonly command: ScsiCommand,
     readonly gate: Gate,
     private readonly agreement: Agreement,

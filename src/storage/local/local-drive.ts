@@ -3,9 +3,11 @@ import { type FileHandle, open } from 'node:fs/promises';
 import { constants as system } from 'node:os';
 import { getSystemErrorName } from 'node:util';
 import type { Completion, DiskHelper } from '../../native/disk.js';
+import { passthroughHelper } from '../../native/passthrough.js';
 import { Condition, ignore, Semaphore, within } from '../../support/async.js';
 import { MAX_IO, Slab } from '../../support/slab.js';
 import { type Drive, type Gate, StorageError, timedOut } from '../disk.js';
+import { changeLocalKey } from './keys.js';
 
 /** Each request in the kernel takes a thread and a buffer. */
 const QUEUE_DEPTH = 32;
@@ -18,9 +20,8 @@ const START_WITHIN_MS = 100;
 
 const IMAGE_SECTOR = 512;
 
-/** How Linux reports RESERVATION CONFLICT: as an errno to a transfer, and as a status to a reservation ioctl. */
+/** How Linux reports RESERVATION CONFLICT to a transfer. */
 const EBADE = 52;
-const STATUS_CONFLICT = 0x18;
 
 export interface LocalOptions {
   readonly path: string;
@@ -28,6 +29,8 @@ export interface LocalOptions {
   /** `claim` also keeps every other mount on this host, and every file system, off the device. */
   readonly access: 'look' | 'write' | 'claim';
   readonly ioTimeoutMs: number;
+  /** The devices under a multipath device. */
+  readonly paths?: readonly string[];
   /** Makes the kernel ask the device for its size again. */
   readonly rescan?: () => Promise<void>;
 }
@@ -165,15 +168,12 @@ export class LocalDrive implements Drive {
   }
 
   async #changeKey(oldKey: bigint, newKey: bigint): Promise<void> {
-    const { helper, file } = this;
-    if (helper === undefined) throw new StorageError('unreachable', `${this.name} takes no reservation keys`);
-    const result = await this.#inTime(
-      this.#queue((done) => helper.diskRegister(file.fd, oldKey, newKey, newKey !== 0n, done)),
-    );
-    if (result === 0) return;
-    const why = result < 0 ? getSystemErrorName(result) : `status 0x${result.toString(16)}`;
-    const fault = result === STATUS_CONFLICT ? 'fenced' : 'unreachable';
-    throw new StorageError(fault, `${this.name} refused the reservation key: ${why}`);
+    const { helper, name, options } = this;
+    const passthrough = passthroughHelper();
+    if (!helper || !passthrough) throw new StorageError('unreachable', `${name} takes no reservation keys`);
+    const { kind, paths = [], ioTimeoutMs: timeoutMs } = options;
+    const disk = { name, fd: this.file.fd, isNvme: kind === 'nvme', paths, timeoutMs, passthrough, helper };
+    await this.#inTime(this.#queue((done, fail) => changeLocalKey(disk, oldKey, newKey).then(() => done(0), fail)));
   }
 
   #deadline(): number {
@@ -267,7 +267,7 @@ export class LocalDrive implements Drive {
     if (this.#closed) throw new StorageError('unreachable', `${this.name} has been closed`);
   }
 
-  #queue(start: (done: Completion) => void): Promise<number> {
+  #queue(start: (done: Completion, fail: (error: unknown) => void) => void): Promise<number> {
     return this.#slots.run(async () => {
       this.#requireOpen();
       this.#running++;

@@ -3,7 +3,7 @@ import { open, stat } from 'node:fs/promises';
 import { diskHelper } from '../../native/disk.js';
 import { backoffMs, sleep } from '../../support/async.js';
 import { systemCodeOf } from '../../support/errors.js';
-import { type Candidate, identityOf, problemWith, type Survey } from '../candidate.js';
+import { type Candidate, problemWith, type Survey } from '../candidate.js';
 import { type Drive, StorageError } from '../disk.js';
 import { type Partition, readPartitions } from './gpt.js';
 import { LocalDrive, type LocalOptions } from './local-drive.js';
@@ -92,14 +92,11 @@ class LocalSurvey {
   }
 
   async #device(device: BlockDevice, isNamed: boolean): Promise<Candidate> {
-    const { partition } = device;
-    const whole = partition?.of ?? device;
-    // The kernel shows all paths to a namespace as one device, and some models give every drive the same identifier.
-    const unit = whole.kind === 'nvme' ? undefined : identityOf(whole.designators);
     return {
       name: device.path,
       kind: device.kind,
-      identity: unit === undefined ? `device ${device.number}` : `${unit}${partition ? `#${partition.number}` : ''}`,
+      // Two disks can have the same designators. Paths to one disk are one device, by multipath or in NVMe's driver.
+      identity: `device ${device.number}`,
       size: device.size,
       designators: device.designators,
       isNamed,
@@ -144,7 +141,7 @@ class LocalSurvey {
     for (let attempt = 1; ; attempt++) {
       try {
         if (access === 'write') await (await open(path, constants.O_RDONLY | constants.O_EXCL)).close();
-        return await this.#open({ path, kind, access, rescan });
+        return await this.#open({ path, kind, access, rescan, paths: device.paths.map((one) => one.path) });
       } catch (error) {
         if (systemCodeOf(error) !== 'EBUSY') throw error;
         if (attempt === CLAIM_TRIES) {

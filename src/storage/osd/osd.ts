@@ -147,9 +147,12 @@ export class Osd {
     });
   }
 
-  /** Resolves when no write that failed or timed out can still land. That takes as long as the device stays silent. */
+  /**
+   * Resolves when no write that failed or timed out can still land, or when the device takes no login. One that is out
+   * of reach is left to the MDS, which hears of the failure. Our own later commands wait for such writes in any case.
+   */
   settle(): Promise<void> {
-    return this.session.settle();
+    return this.session.settleWhileAnswering();
   }
 
   close(): Promise<void> {

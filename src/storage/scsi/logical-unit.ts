@@ -5,7 +5,7 @@ import type { Connection } from '../iscsi/connection.js';
 import type { Session } from '../iscsi/session.js';
 import type { ScsiReply } from '../iscsi/task.js';
 import type { ScsiCommand } from '../iscsi/wire/pdu.js';
-import { decodeSense, Operation, SenseCode, SenseKey, Status } from './wire.js';
+import { decodeSense, isReset, mayPass, Operation, SenseCode, SenseKey, Status } from './wire.js';
 
 /** With the pauses between them, about three seconds. After that the metadata server is the better way. */
 const MAX_LINK_FAILURES = 8;
@@ -38,7 +38,7 @@ export class LogicalUnit {
 
   /**
    * After a login or a unit attention the unit may have been reset, replaced or fenced. `verify` then runs before any
-   * command of `execute` goes out, and throws to stop them.
+   * command of `execute` goes out, and throws to stop them. Nor does one go out beside a command of an earlier login.
    */
   constructor(
     readonly name: string,
@@ -102,9 +102,8 @@ export class LogicalUnit {
         const reply = await send(connection);
         this.#hasAnswered = true;
         if (!mayPass(reply)) return reply;
-        const { key, code } = decodeSense(reply.sense);
-        if (key === SenseKey.unitAttention) connection.attentions++;
-        if (key === SenseKey.unitAttention && code >> 8 === SenseCode.reset >> 8) this.session.upsets++;
+        if (decodeSense(reply.sense).key === SenseKey.unitAttention) connection.attentions++;
+        if (isReset(reply)) this.session.upsets++;
       } catch (error) {
         const tryAgain = error instanceof LinkLost && this.#hasAnswered && ++linkFailures < MAX_LINK_FAILURES;
         if (!tryAgain && !(error instanceof CheckAgain)) throw error;
@@ -120,7 +119,8 @@ export class LogicalUnit {
     if (check?.connection === connection && check.attentions === connection.attentions) {
       if (check === this.#passed) return check;
     } else {
-      check = { connection, attentions: connection.attentions, passed: this.verify() };
+      const passed = this.session.drain(connection, this.lun).then(() => this.verify());
+      check = { connection, attentions: connection.attentions, passed };
       this.#check = check;
     }
     try {
@@ -144,16 +144,6 @@ export function isRefusedAs({ status, sense }: ScsiReply, wanted: number): boole
   if (status !== Status.checkCondition) return false;
   const { key, code } = decodeSense(sense);
   return key === SenseKey.illegalRequest && code === wanted;
-}
-
-function mayPass({ status, sense }: ScsiReply): boolean {
-  if (status !== Status.checkCondition) {
-    return status === Status.busy || status === Status.taskSetFull || status === Status.taskAborted;
-  }
-  const { key, code, isDeferred } = decodeSense(sense);
-  if (isDeferred) return false;
-  if (key === SenseKey.notReady) return code === SenseCode.becomingReady || code === SenseCode.changingAccessState;
-  return key === SenseKey.unitAttention || key === SenseKey.aborted;
 }
 
 export function describeFailure({ status, sense }: ScsiReply): string {

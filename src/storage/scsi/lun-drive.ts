@@ -5,31 +5,20 @@ import { type Designator, type Drive, type Gate, openGate, StorageError } from '
 import type { Session } from '../iscsi/session.js';
 import type { ScsiReply } from '../iscsi/task.js';
 import { decodeIdentification } from './designators.js';
-import { isRefusedAs, LogicalUnit } from './logical-unit.js';
-import {
-  decodeSense,
-  Operation,
-  READ_CAPACITY,
-  READ_KEYS,
-  ReserveAction,
-  SenseCode,
-  SenseKey,
-  Status,
-  VpdPage,
-} from './wire.js';
+import { isGood, isRefusedAs, LogicalUnit } from './logical-unit.js';
+import { changeKey, decodeKeys, isPersisting, RegisterFlag, readKeys, reportCapabilities } from './reservations.js';
+import { decodeSense, Operation, READ_CAPACITY, SenseCode, SenseKey, Status, VpdPage } from './wire.js';
 
 const MAX_TRANSFER = MiB;
 const SECTOR_SIZES = [512, 1024, 2048, 4096];
-const RESERVE_PARAMETERS_LENGTH = 24;
-const ALL_TARGET_PORTS = 0x04;
-
-/** The most that the command can ask for, which is room for 8,190 keys. */
-const KEY_LIST_LENGTH = 0xfff8;
 
 export async function designatorsOf(unit: LogicalUnit): Promise<Designator[]> {
   const page = await unit.inquire(VpdPage.identification);
   return page === undefined ? [] : decodeIdentification(page);
 }
+
+const isIllegal = ({ status, sense }: ScsiReply): boolean =>
+  status === Status.checkCondition && decodeSense(sense).key === SenseKey.illegalRequest;
 
 /** A disk behind our own initiator (SBC-3). */
 export class LunDrive implements Drive {
@@ -97,14 +86,14 @@ export class LunDrive implements Drive {
 
   /** Every target port is asked for, if the target can do that (RFC 8154, section 2.4.10.3). */
   async register(key: bigint): Promise<void> {
-    await this.#changeKey(ReserveAction.registerIgnoringKey, 0n, key);
+    await this.#changeKey(0n, key);
     this.#key = key;
     await this.measure();
   }
 
   async unregister(key: bigint): Promise<void> {
     this.#key = undefined;
-    await this.#changeKey(ReserveAction.register, key, 0n);
+    await this.#changeKey(key, 0n);
   }
 
   /** The session stays, for the next search. */
@@ -112,18 +101,21 @@ export class LunDrive implements Drive {
     return Promise.resolve();
   }
 
-  async #changeKey(action: number, oldKey: bigint, newKey: bigint): Promise<void> {
-    const cdb = Buffer.of(Operation.reserveOut, action, 0, 0, 0, 0, 0, 0, RESERVE_PARAMETERS_LENGTH, 0);
-    const dataOut = Buffer.alloc(RESERVE_PARAMETERS_LENGTH);
-    dataOut.writeBigUInt64BE(oldKey, 0);
-    dataOut.writeBigUInt64BE(newKey, 8);
-    dataOut[20] = ALL_TARGET_PORTS;
-    let reply = await this.#unit.manage({ cdb, dataOut });
-    if (reply.status === Status.checkCondition && decodeSense(reply.sense).key === SenseKey.illegalRequest) {
-      dataOut[20] = 0;
-      reply = await this.#unit.manage({ cdb, dataOut });
+  async #changeKey(oldKey: bigint, newKey: bigint): Promise<void> {
+    const choices = (await this.#persistenceChoices()).flatMap((flag) => [flag | RegisterFlag.allTargetPorts, flag]);
+    for (const flags of choices) {
+      const reply = await this.#unit.manage(changeKey(oldKey, newKey, flags));
+      if (isIllegal(reply) && flags !== choices.at(-1)) continue;
+      return this.#unit.requireGood(reply, 'a change of the reservation key');
     }
-    this.#unit.requireGood(reply, 'a change of the reservation key');
+  }
+
+  /** Where the unit will not tell whether its keys persist, they are made to if they can, as Linux does. */
+  async #persistenceChoices(): Promise<number[]> {
+    const query = reportCapabilities();
+    const reply = await this.#unit.manage(query);
+    if (!isGood(reply) || reply.received < query.dataIn.length) return [RegisterFlag.persists, 0];
+    return [isPersisting(query.dataIn) ? RegisterFlag.persists : 0];
   }
 
   /**
@@ -151,22 +143,9 @@ export class LunDrive implements Drive {
   }
 
   async #registeredKeys(): Promise<bigint[]> {
-    const cdb = Buffer.of(
-      Operation.reserveIn,
-      READ_KEYS,
-      0,
-      0,
-      0,
-      0,
-      0,
-      KEY_LIST_LENGTH >> 8,
-      KEY_LIST_LENGTH & 255,
-      0,
-    );
-    const dataIn = Buffer.alloc(KEY_LIST_LENGTH);
-    this.#unit.requireGood(await this.#unit.manage({ cdb, dataIn }), 'READ KEYS');
-    const count = Math.min(dataIn.readUInt32BE(4), KEY_LIST_LENGTH - 8) >> 3;
-    return Array.from({ length: count }, (_, index) => dataIn.readBigUInt64BE(8 + 8 * index));
+    const query = readKeys();
+    this.#unit.requireGood(await this.#unit.manage(query), 'READ KEYS');
+    return decodeKeys(query.dataIn);
   }
 
   async #split(operation: number, offset: number, buffer: Buffer, gate: Gate): Promise<void> {

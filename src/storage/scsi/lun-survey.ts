@@ -6,14 +6,24 @@ import type { Session } from '../iscsi/session.js';
 import { encodeLun } from '../iscsi/wire/pdu.js';
 import { LogicalUnit } from './logical-unit.js';
 import { designatorsOf, LunDrive } from './lun-drive.js';
+import { isOneUnit } from './lun-identity.js';
 import { DeviceType } from './wire.js';
+
+interface Way {
+  readonly address: LunAddress;
+  readonly candidate: Candidate;
+}
 
 /** Asks the units of `iscsi=` who they are. Their sessions last as long as the initiator. */
 export class LunSurvey {
-  readonly #units: { name: string; session: Session; lun: Buffer }[];
+  readonly #units: { address: LunAddress; name: string; session: Session; lun: Buffer }[];
 
-  constructor(addresses: readonly LunAddress[], initiator: Initiator) {
+  constructor(
+    addresses: readonly LunAddress[],
+    private readonly initiator: Initiator,
+  ) {
     this.#units = addresses.map((address) => ({
+      address,
       name: formatLunUrl(address),
       session: initiator.attach(address),
       lun: encodeLun(address.lun),
@@ -23,14 +33,31 @@ export class LunSurvey {
   async run(): Promise<Survey> {
     const problems: string[] = [];
     const found = await Promise.all(
-      this.#units.map(({ name, session, lun }) =>
-        examine(name, session, lun).catch((error: unknown) => {
-          problems.push(problemWith(name, error));
-          return [];
-        }),
+      this.#units.map(({ address, name, session, lun }) =>
+        examine(name, session, lun).then(
+          (candidate) => ({ address, candidate }),
+          (error: unknown) => {
+            problems.push(problemWith(name, error));
+            return [];
+          },
+        ),
       ),
     );
-    return { candidates: found.flat(), problems };
+    const ways = found.flat();
+    const candidates = ways.map(async (way, index) => ({
+      ...way.candidate,
+      identity: await this.#identityAmong(ways.slice(0, index), way),
+    }));
+    return { candidates: await Promise.all(candidates), problems };
+  }
+
+  /** A unit goes by the first way that leads to it. */
+  async #identityAmong(earlier: readonly Way[], { address, candidate }: Way): Promise<string> {
+    for (const other of earlier) {
+      const isAlike = identityOf(other.candidate.designators) === identityOf(candidate.designators);
+      if (isAlike && (await isOneUnit(this.initiator, other.address, address))) return other.candidate.identity;
+    }
+    return candidate.identity;
   }
 }
 
@@ -43,7 +70,7 @@ async function examine(name: string, session: Session, lun: Buffer): Promise<Can
   return {
     name,
     kind: 'iscsi',
-    identity: identityOf(designators) ?? name,
+    identity: `${name} ${identityOf(designators)}`,
     size: probe.size,
     designators,
     isNamed: true,

@@ -43,7 +43,7 @@ export const Operation = {
 } as const;
 
 export const READ_CAPACITY = 0x10;
-export const READ_KEYS = 0x00;
+export const ReserveQuery = { keys: 0, capabilities: 2 } as const;
 export const ReserveAction = { register: 0, registerIgnoringKey: 6 } as const;
 export const VpdPage = { identification: 0x83, blockLimits: 0xb0 } as const;
 export const DeviceType = { disk: 0x00, osd: 0x11 } as const;
@@ -71,6 +71,28 @@ export function decodeSense(bytes: Buffer): Sense {
     descriptors.set(byte(at), bytes.subarray(at, at + 2 + byte(at + 1)));
   }
   return { key: byte(1) & 0xf, code: (byte(2) << 8) | byte(3), isDeferred, descriptors };
+}
+
+interface Answer {
+  readonly status: number;
+  readonly sense: Buffer;
+}
+
+/** The unit has not carried out the command, but may if it is sent again. */
+export function mayPass({ status, sense }: Answer): boolean {
+  if (status !== Status.checkCondition) {
+    return status === Status.busy || status === Status.taskSetFull || status === Status.taskAborted;
+  }
+  const { key, code, isDeferred } = decodeSense(sense);
+  if (isDeferred) return false;
+  if (key === SenseKey.notReady) return code === SenseCode.becomingReady || code === SenseCode.changingAccessState;
+  return key === SenseKey.unitAttention || key === SenseKey.aborted;
+}
+
+/** A unit attention for a loss of power or any kind of reset. */
+export function isReset({ sense }: Answer): boolean {
+  const { key, code } = decodeSense(sense);
+  return key === SenseKey.unitAttention && code >> 8 === SenseCode.reset >> 8;
 }
 
 /** In the descriptor format. */

@@ -156,3 +156,27 @@ t.test('failures', (t) =>
 );
 
 t.test('segments were returned whole, and commits named no range', async (t) => t.same(await sandbox.violations(), []));
+
+t.test('a write that an OSD holds back across a new login has ended before the MDS hears of it', async (t) => {
+  const file = await cluster.file(RAID5);
+  const mount = await cluster.mount(t, 'iotimeo=1');
+  const handle = await open(mount.path(file.name), 'r+');
+  await file.edit(handle, 0, 3 * UNIT);
+  await handle.sync();
+  await sandbox.resetCounters();
+  await sandbox.inject('osd0', { operation: 'write', stalls: true });
+  let hasSynced = false;
+  const synced = file
+    .edit(handle, 0, 3 * UNIT)
+    .then(() => handle.sync())
+    .then(() => (hasSynced = true));
+  await eventually('the barrier', async () => (await sandbox.counters()).osd0.operations.testUnitReady);
+  const { mds, osd0 } = await sandbox.counters();
+  t.same([hasSynced, osd0.operations.write, mds.operations.layoutReturn, mds.written], [false, 1, undefined, 0]);
+  await sandbox.release();
+  await synced;
+  await file.edit(handle, 0, 3 * UNIT);
+  await handle.close();
+  await sandbox.rebuildComponents(file.name);
+  await file.checkStored(t);
+});

@@ -134,6 +134,89 @@ t.test('a target that is gone fails I/O, and settles', async (t) => {
   t.same(await readBack(disk, 0, 512), Buffer.alloc(512), 'and is used again when it is back');
 });
 
+t.test('a write that outlives its connection ends before anything newer begins', async (t) => {
+  const [older, newer] = [Buffer.alloc(512, 1), Buffer.alloc(512, 2)];
+  /** Gives the rig once the target holds a write back, and has lost its connection. */
+  const withLooseWrite = async (t, beforeReset = () => {}) => {
+    const rig = await useDisk(t);
+    rig.server.inject({ operation: 'write', stalls: true });
+    let isOpen = true;
+    const write = rig.disk.write(0, older, () => {
+      if (!isOpen) throw new Error('closed');
+    });
+    write.catch(() => {});
+    await eventually('the write', () => rig.count('write') === 1);
+    const barriers = rig.count('testUnitReady');
+    beforeReset({ ...rig, closeGate: () => (isOpen = false) });
+    rig.server.resetConnections();
+    const releaseAfter = async (count) => {
+      await eventually('the barrier', () => rig.count('testUnitReady') >= barriers + count);
+      t.same([rig.count('write'), rig.bytes[0]], [1, 0], 'nothing has passed it');
+      rig.server.release();
+    };
+    return { ...rig, write, releaseAfter };
+  };
+
+  await t.test('its own second try', async (t) => {
+    const { disk, write, bytes, releaseAfter } = await withLooseWrite(t);
+    await Promise.all([write.then(() => disk.write(0, newer, open)), releaseAfter(1)]);
+    t.equal(bytes[0], 2);
+  });
+
+  await t.test('a write by another path, which waits for settle', async (t) => {
+    const { disk, bytes, count, releaseAfter } = await withLooseWrite(t, ({ closeGate }) => closeGate());
+    await eventually('a new login', () => count('login') === 2);
+    t.equal((await Promise.all([disk.settle().then(() => bytes[0]), releaseAfter(1)]))[0], 1);
+  });
+
+  await t.test('a write of the next mount', async (t) => {
+    const { lun, bytes, releaseAfter } = await withLooseWrite(t, ({ closeGate }) => closeGate());
+    const next = await useFinder(t, { luns: [lun] }).openByDesignator(NAA, KEY);
+    await Promise.all([next.write(0, newer, open), releaseAfter(2)]);
+    t.equal(bytes[0], 2);
+  });
+
+  await t.test('a target that refuses logins still holds it', async (t) => {
+    const { disk, write, bytes, target, server, releaseAfter } = await withLooseWrite(t, ({ target }) => {
+      target.settings.chap = { user: 'alice', secret: 'unknown' };
+    });
+    await t.rejects(write, /authentication failed/);
+    const settled = disk.settle().then(() => bytes[0]);
+    const [since, { connections }] = [performance.now(), server.counters];
+    await eventually(
+      'two seconds of refusals',
+      () => performance.now() - since > 3200 && server.counters.connections > connections,
+    );
+    target.settings.chap = undefined;
+    await releaseAfter(1);
+    t.equal(await settled, 1);
+  });
+});
+
+t.test('a barrier that is turned away is sent again', async (t) => {
+  const { disk, server, count } = await useDisk(t);
+  server.inject({ operation: 'testUnitReady', result: { status: 0x28 }, times: 2 });
+  await readBack(disk, 0, 512);
+  await readBack(disk, 0, 512);
+  t.equal(count('testUnitReady'), 3);
+});
+
+t.test('registering and removing a key leave it to others whether keys outlive a loss of power', async (t) => {
+  for (const persists of [true, false]) {
+    const { lun, unit } = await useTarget(t);
+    unit.persists = persists;
+    const disk = await useFinder(t, { luns: [lun] }).openByDesignator(NAA, KEY);
+    t.equal(unit.persists, persists);
+    unit.persists = !persists;
+    await disk.close();
+    t.same([unit.persists, unit.keyByPort.size], [!persists, 0]);
+  }
+  const { lun, unit, server } = await useTarget(t);
+  server.inject({ operation: 'reserveIn', status: 'IO' });
+  await useFinder(t, { luns: [lun] }).openByDesignator(NAA, KEY);
+  t.equal(unit.persists, true, 'in doubt, they do');
+});
+
 t.test('a new login keeps the ISID, and so the registration', async (t) => {
   const { disk, server, target, bytes, count } = await useDisk(t);
   server.inject({ operation: 'write', reply: 'reset' });
@@ -311,6 +394,9 @@ t.test('CHAP', async (t) => {
       `algorithm ${algorithm} leaks nothing`,
     );
   }
+  const confused = { chap: { user: 'alice', secret, algorithm: '7', confusesHashes: true } };
+  await t.resolves(useDisk(t, confused, { chap: new Chap('alice', secret) }), 'MD5 is tried when a hash fails');
+  await t.rejects(useDisk(t, confused, { chap: new Chap('alice', 'wrong') }), /authentication failed/);
   const { lun } = await useTarget(t, { chap: { user: 'alice', secret } });
   for (const chap of [undefined, new Chap('alice', 'wrong'), new Chap('bob', secret)]) {
     await t.rejects(useFinder(t, { luns: [lun], chap }).openByDesignator(NAA, KEY), /authentication failed.*chapfile=/);

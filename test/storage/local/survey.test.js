@@ -1,7 +1,7 @@
 /** Scans of made-up hosts. No real device is involved. */
 import t from 'tap';
 import { formatDesignator } from '../../../dist/storage/scsi/designators.js';
-import { descriptor, hex, identificationPage, NAA, useFinder, useHost } from '../support.js';
+import { descriptor, hex, identificationPage, NAA, useFinder, useHost, useTarget } from '../support.js';
 
 const scsiDisk = (name, dev, designator) => ({
   [`${name}/dev`]: `${dev}\n`,
@@ -102,6 +102,14 @@ t.test('the match is the device that is opened, if its node is that device', asy
     finder.openByDesignator({ codeSet: 1, type: 2, value: hex('01000000000000008ce38ee2') }, 1n),
     /no disk has/,
   );
+});
+
+t.test('local disks with equal designators are different disks, and naming one settles it', async (t) => {
+  const root = useHost(t, { ...scsiDisk('sda', '8:0', NAA), ...scsiDisk('sdb', '8:16', NAA) });
+  const find = (options) => useFinder(t, { root, ...options }).openByDesignator(NAA, 1n);
+  await t.rejects(find(), /sda and .*sdb are different disks/);
+  await t.rejects(find({ devices: [`${root}/dev/sdb`] }), /sdb: it is not the block device 8:16/);
+  t.match(await find({ luns: [(await useTarget(t)).lun] }), { name: /^iscsi:/ });
 });
 
 /**

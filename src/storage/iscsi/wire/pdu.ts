@@ -37,6 +37,7 @@ export const Flag = {
   read: 0x40,
   write: 0x20,
   simpleTask: 0x01,
+  orderedTask: 0x02,
   readUnderflow: 0x08,
   overflow: 0x04,
   underflow: 0x02,
@@ -125,6 +126,8 @@ export interface ScsiCommand {
   readonly cdb: Buffer;
   readonly dataOut?: Buffer | undefined;
   readonly dataIn?: Buffer | undefined;
+  /** It starts only when every older command of the unit has ended. */
+  readonly isOrdered?: boolean;
 }
 
 function additionalHeader(type: number, contents: Buffer): Buffer {
@@ -136,7 +139,7 @@ function additionalHeader(type: number, contents: Buffer): Buffer {
 }
 
 /** A long CDB, and the read length of a two-way command, go in additional headers (section 11.2.2). */
-export function commandHeader(lun: Buffer, { cdb, dataOut, dataIn }: ScsiCommand, isFinal: boolean): Buffer {
+export function commandHeader(lun: Buffer, { cdb, dataOut, dataIn, isOrdered }: ScsiCommand, isFinal: boolean): Buffer {
   const extras: Buffer[] = [];
   if (cdb.length > BASIC_CDB_LENGTH)
     extras.push(additionalHeader(HeaderType.extendedCdb, cdb.subarray(BASIC_CDB_LENGTH)));
@@ -147,7 +150,7 @@ export function commandHeader(lun: Buffer, { cdb, dataOut, dataIn }: ScsiCommand
   }
   const extra = extras.length === 0 ? NO_DATA : Buffer.concat(extras);
   const direction = (dataIn?.length ? Flag.read : 0) | (dataOut?.length ? Flag.write : 0);
-  const flags = (isFinal ? Flag.final : 0) | direction | Flag.simpleTask;
+  const flags = (isFinal ? Flag.final : 0) | direction | (isOrdered ? Flag.orderedTask : Flag.simpleTask);
   const expectedLength = dataOut?.length || dataIn?.length || 0;
   const header = makeHeader(Opcode.command, flags, { expectedLength }, lun, extra.length);
   cdb.copy(header, At.cdb, 0, BASIC_CDB_LENGTH);
