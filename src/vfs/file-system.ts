@@ -171,6 +171,11 @@ export interface KernelCaches {
   invalidateStat(node: NodeId): Promise<void>;
   /** Attributes and pages. Waits for pages under I/O, so a READ or WRITE of the node must not wait for it. */
   invalidateData(node: NodeId): Promise<void>;
+  /**
+   * Makes the file at least as long as `size` says at the last moment, and touches none of its bytes. Waits for its last
+   * page, as `invalidateData` does.
+   */
+  raiseSize(node: NodeId, size: () => number): Promise<void>;
   /** Waits for the directory's lock, so a request that may hold one must not wait for it. */
   invalidateName(parent: NodeId, name: Buffer): Promise<void>;
   /** `invalidateName` leaves working directories and mounts below the name as they are. */

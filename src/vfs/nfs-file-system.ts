@@ -123,7 +123,7 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   attachKernel(caches: fs.KernelCaches): void {
-    this.#server.inodes.kernel.attach(caches);
+    this.#server.inodes.kernelCaches = caches;
   }
 
   async lookup(caller: Caller, parent: NodeId, name: Buffer): Promise<fs.Entry | fs.Absence> {

@@ -133,6 +133,20 @@ t.test('the kernel keeps names, attributes and pages until it is told to drop th
   await t.resolves(Promise.all([fs.kernel.invalidateStat(99), fs.kernel.invalidateData(99)]), 'an unknown node');
 });
 
+t.test("the kernel's size can be raised without a reply, and no byte is touched", async (t) => {
+  const { fs, app } = await useFrontEnd(t, mountFuse);
+  const fd = await app.open('file');
+  const DONT_SYNC = 0x4000;
+  const cachedSize = async () => (await app.stat('file', DONT_SYNC)).size;
+  await app.pread(fd, 8, 0);
+  await fs.kernel.raiseSize(FILE_NODE, () => 5);
+  t.same([await cachedSize(), String(await app.pread(fd, 8, 0))], [8, 'contents'], 'it is never lowered');
+  fs.data = Buffer.alloc(4097, 'x');
+  await fs.kernel.invalidateData(FILE_NODE);
+  await fs.kernel.raiseSize(FILE_NODE, () => 4097);
+  t.same([await cachedSize(), String(await app.pread(fd, 8, 4095))], [4097, 'xx']);
+});
+
 t.test('an invalidation that waits for a request stops neither other requests nor the unmount', async (t) => {
   const { fs, app, another, mount } = await useFrontEnd(t, mountFuse);
   const read = fs.hold('read');

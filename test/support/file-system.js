@@ -138,10 +138,11 @@ export async function useFileSystem(t, sandbox, { minorVersions = [2, 1], export
   });
   const parts = { client, pnfs, log, options: { ...DEFAULT_OPTIONS, ...options } };
   fs = await NfsFileSystem.open(parts, exportPath ?? sandbox.exportPath);
-  const invalidated = { stats: [], data: [], names: [] };
+  const invalidated = { stats: [], data: [], names: [], sizes: [] };
   fs.attachKernel({
     invalidateStat: async (node) => void invalidated.stats.push(node),
     invalidateData: async (node) => void invalidated.data.push(node),
+    raiseSize: async (_, size) => void invalidated.sizes.push(size()),
     invalidateName: async (_, name) => void invalidated.names.push(name.toString()),
   });
   return { fs, client, invalidated, ...pathCalls(fs, ROOT), as: (caller) => pathCalls(fs, { groups: [], ...caller }) };

@@ -35,8 +35,7 @@ t.test('an open sees what was closed elsewhere, and keeps pages that are still r
   await sandbox.writeFile('cto', 'three');
   t.equal((await mount.fs.getattr(ROOT, node)).stat.size, 3, 'stat is served from the cache');
   const file = await mount.open('cto');
-  t.notOk(file.keepCache);
-  t.ok(mount.invalidated.data.includes(file.node));
+  t.strictSame([mount.invalidated.data, mount.invalidated.sizes], [[file.node], [5]], 'one catch-up for one change');
   t.equal(await file.read(), 'three');
 });
 
@@ -60,11 +59,17 @@ t.test('with no attribute cache, a change shows at once, and the kernel is told 
   await sandbox.writeFile('noac', 'three');
   t.match(await mount.fs.getattr(ROOT, file.node, file.handle), { statValidMs: 0, stat: { size: 5 } });
   t.equal(await file.read(), 'three', 'what came with the open is dropped');
-  await sandbox.writeFile('noac', 'eleven');
+  t.match(mount.invalidated, { data: [file.node], sizes: [5] }, 'old pages go before the kernel has a greater size');
+  mount.invalidated.data.length = 0;
+
+  await sandbox.writeFile('noac', 'two');
+  t.match(await mount.fs.getattr(ROOT, file.node, file.handle), { stat: { size: 3 } });
+  await sandbox.writeFile('noac', 'six');
+  await sandbox.truncate('noac', 2);
   await appender.write('!');
   await appender.sync();
-  t.equal(await file.read(), 'eleven!');
-  t.same(mount.invalidated.data, [], 'an invalidation would make the kernel ignore the new size');
+  t.equal(await file.read(), 'si!');
+  t.same(mount.invalidated.data, [], 'an invalidation would make the kernel ignore the smaller size');
 
   await sandbox.writeFile('noac', 'seventeen');
   await mount.fs.access(ROOT, file.node, constants.R_OK);

@@ -1,5 +1,7 @@
+/** What the daemon tells the kernel unasked. vfs/coherence decides when. */
 import { write, writeSync } from 'node:fs';
-import { Mutex } from '../../support/async.js';
+import type { TornWriteHelper } from '../../native/torn-write.js';
+import { ignore, Mutex } from '../../support/async.js';
 import type { KernelCaches, NodeId } from '../../vfs/file-system.js';
 import { FieldWriter } from './fields.js';
 import { Notification, OUT_HEADER_SIZE } from './protocol.js';
@@ -23,6 +25,20 @@ const inodeNotification = (node: NodeId, fromOffset: bigint): Buffer =>
   notification(Notification.invalidateInode, 24).u64(node).bigU64(fromOffset).message;
 
 /**
+ * FUSE has no notification for a size alone. But on being given bytes to store, the kernel first makes the file long
+ * enough for them, and only then copies them (fuse_notify_store in fs/fuse/dev.c). So this announces the file's last
+ * byte, and is sent without it. A real byte could overwrite a newer one in a mapped page.
+ */
+function lastByteNotification(node: NodeId, size: number): Buffer {
+  const out = notification(Notification.store, 24 + 1);
+  return out
+    .u64(node)
+    .u64(size - 1)
+    .u32(1)
+    .message.subarray(0, -1);
+}
+
+/**
  * Notifications that may wait in the kernel for a request that this process has yet to answer. They are written from
  * the thread pool, one at a time so that they cannot fill it. Equal ones that are waiting go as one, which bounds the
  * queue by what the kernel has cached.
@@ -39,6 +55,13 @@ class Lane {
     const sent = this.#waitingByKey.get(key) ?? this.#turn.run(() => this.#write(key, message));
     this.#waitingByKey.set(key, sent);
     return sent;
+  }
+
+  /** For a notification that is not written in the ordinary way. */
+  run(notify: () => Promise<unknown>): Promise<void> {
+    return this.#turn.run(async () => {
+      if (!this.#closed) await notify().catch(ignore);
+    });
   }
 
   close(): Promise<void> {
@@ -60,7 +83,10 @@ export class Invalidations implements KernelCaches {
   readonly #names: Lane;
   #closed = false;
 
-  constructor(private readonly fd: number) {
+  constructor(
+    private readonly helper: TornWriteHelper,
+    private readonly fd: number,
+  ) {
     this.#pages = new Lane(fd);
     this.#names = new Lane(fd);
   }
@@ -80,6 +106,13 @@ export class Invalidations implements KernelCaches {
 
   invalidateData(node: NodeId): Promise<void> {
     return this.#pages.send(inodeNotification(node, 0n));
+  }
+
+  raiseSize(node: NodeId, size: () => number): Promise<void> {
+    return this.#pages.run(async () => {
+      const end = Math.min(size(), Number.MAX_SAFE_INTEGER);
+      if (end > 0) await this.helper.writeTorn(this.fd, lastByteNotification(node, end));
+    });
   }
 
   invalidateName(parent: NodeId, name: Buffer): Promise<void> {

@@ -2,6 +2,7 @@
 import type { DescriptorHelper } from '../../native/descriptors.js';
 import { nativeHelper } from '../../native/helper.js';
 import type { MountHelper } from '../../native/mount.js';
+import type { TornWriteHelper } from '../../native/torn-write.js';
 import { UserError } from '../../support/errors.js';
 import type { FrontEnd } from '../front-end.js';
 import { attach, OwnMount } from '../mounting.js';
@@ -11,8 +12,10 @@ import { answerInit } from './handshake.js';
 import { Invalidations } from './invalidations.js';
 import { Opcode } from './protocol.js';
 
-function requireHelper(): MountHelper & DescriptorHelper {
-  const helper = nativeHelper<MountHelper & DescriptorHelper>();
+type Helper = MountHelper & DescriptorHelper & TornWriteHelper;
+
+function requireHelper(): Helper {
+  const helper = nativeHelper<Helper>();
   if (helper !== undefined) return helper;
   throw new UserError(
     'the native helper is missing, or was built for another system.',
@@ -37,7 +40,7 @@ export const mountFuse: FrontEnd = async (fileSystem, options) => {
   const channel = new Channel(helper, await attach(helper, options), options.log);
   const mount = new OwnMount(options);
   const dispatcher = new Dispatcher(fileSystem, options.log, options.monitor);
-  const invalidations = new Invalidations(channel.fd);
+  const invalidations = new Invalidations(helper, channel.fd);
 
   async function stop(): Promise<void> {
     if (channel.listening) await mount.detach();

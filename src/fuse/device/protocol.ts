@@ -52,7 +52,7 @@ export enum Opcode {
   COPY_FILE_RANGE = 47,
 }
 
-export const Notification = { invalidateInode: 2, invalidateEntry: 3 } as const;
+export const Notification = { invalidateInode: 2, invalidateEntry: 3, store: 4 } as const;
 
 /** The fields of a SETATTR that count. */
 export const Changed = {

@@ -28,13 +28,10 @@ export async function getAttributes(
   const { file } = inode;
   if (descriptor === undefined && file?.hasFewUnsafeWrites) await file.io.flush();
   // While we write, the size that counts is ours, and every commit brings the rest.
-  if (inode.freshMs === 0 && !file?.io.hasUnsafeWrites) {
-    const before = inode.attributes;
+  if (inode.freshMs === 0 && !file?.io.hasUnsafeWrites)
     await server.refresh(inode, descriptor?.hold.credential ?? credentialOf(caller));
-    const { kernel } = server.inodes;
-    // A change that the kernel cannot see has left the size alone, so its invalidation may overtake this reply.
-    if (!kernel.leaveToStat(inode, before) && descriptor !== undefined) await kernel.settled(inode);
-  }
+  inode.kernel.leaveToKernel();
+  await inode.kernel.beforeAttributes(descriptor);
   return statOf(server, inode);
 }
 
@@ -78,6 +75,8 @@ export async function setAttributes(
 
   // Writes that came first must not move the times afterwards, nor be refused under the new owner or mode.
   const { file } = inode;
+  // The kernel sends no pages while it truncates.
+  if (size === undefined) await file?.collectMappedWrites();
   if (file !== undefined && [size, mode, uid, gid].some((change) => change !== undefined)) {
     await file.io.exclusively(apply);
   } else {

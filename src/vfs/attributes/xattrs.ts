@@ -93,8 +93,8 @@ async function setAcl(server: Server, inode: Inode, value: Buffer, credential: C
   } catch (cause) {
     throw new ErrnoError('EINVAL', 'that is no NFSv4 ACL', { cause });
   }
-  await inode.file?.io.flush();
+  await inode.file?.save();
   await server.change(inode, op.setAttr({ stateid: ANONYMOUS_STATEID, attributes: { acl: entries } }), credential);
   inode.forgetAccess(now());
-  await server.inodes.kernel.invalidateStat(inode);
+  await inode.kernel.dropAttributes();
 }

@@ -49,9 +49,11 @@ export class DescriptorTable {
     return handle === undefined ? undefined : this.#descriptorsByHandle.get(handle);
   }
 
+  /** For any request but GETATTR. */
   get(handle: HandleId): Descriptor {
     const descriptor = this.find(handle);
     if (descriptor === undefined) throw new ErrnoError('EBADF');
+    descriptor.noteRequest();
     return descriptor;
   }
 
@@ -95,6 +97,7 @@ export class DescriptorTable {
     const { file, hold } = descriptor;
     this.#descriptorsByHandle.delete(handle);
     file.descriptors.delete(descriptor);
+    descriptor.noteRequest();
     descriptor.dropReadAhead();
     hold.open.file.locks.noteLastClose(hold);
     const isLast = file.descriptors.size === 0;
@@ -139,23 +142,18 @@ export class DescriptorTable {
     const { inode } = file;
     const handle = this.newHandle();
     const descriptor = new Descriptor(this.server, file, hold);
-    const { kernel } = this.server.inodes;
-    const keepCache = kernel.isAttached && !inode.hasChangedSinceOpen && !truncates;
-    // The kernel takes no fresh size at an open. With O_TRUNC it drops everything itself, and holds locks meanwhile.
-    if (inode.hasChangedSinceOpen && !(flags & constants.O_TRUNC)) {
-      inode.hasChangedSinceOpen = false;
-      void kernel.invalidateData(inode);
-    }
-    if (contents !== undefined) this.server.smallFiles.keep(inode, contents);
     this.#descriptorsByHandle.set(handle, descriptor);
     file.descriptors.add(descriptor);
+    // With O_TRUNC the kernel drops everything itself, and holds locks meanwhile.
+    const admission = flags & constants.O_TRUNC ? false : inode.kernel.admitOpener(descriptor);
+    if (contents !== undefined) this.server.smallFiles.keep(inode, contents);
     try {
       if (truncates) await setAttributes(this.server, hold.credential, inode, { size: 0 }, descriptor);
-      if (!(flags & constants.O_TRUNC)) await kernel.settled(inode);
     } catch (error) {
       await this.release(handle);
       throw error;
     }
+    const keepCache = (await admission) && this.server.inodes.kernelCaches !== undefined;
     return { handle, keepCache, bypassCache: (flags & constants.O_DIRECT) !== 0 };
   }
 
@@ -166,7 +164,7 @@ export class DescriptorTable {
     if (file.isUnsaved && file.hiddenNames.length === 0 && this.#lostPaths.size < MAX_LOST_PATHS)
       this.#lostPaths.add(inode.path);
     // The kernel's pages hold bytes that the server never got.
-    if (file.io.lastFailure !== undefined) inode.hasChangedSinceOpen = true;
+    if (file.io.lastFailure !== undefined) inode.kernel.noteOwnChange();
     for (const hidden of file.hiddenNames) await this.writer.removeHidden(file, hidden);
     this.server.inodes.unpin(inode);
   }

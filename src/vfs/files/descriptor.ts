@@ -2,6 +2,7 @@ import { constants } from 'node:fs';
 import type { Hold } from '../../nfs4/state/hold.js';
 import { op } from '../../nfs4/wire/compound.js';
 import { ErrnoError } from '../../support/errors.js';
+import type { Guest } from '../coherence/shrink-guard.js';
 import type { ReadRequest, WriteRequest } from '../file-system.js';
 
 import { S_ISGID, S_ISUID } from '../flags.js';
@@ -16,13 +17,14 @@ const WRITE_THROUGH = constants.O_DSYNC | constants.O_DIRECT;
 const SET_GROUP_ON_EXEC = S_ISGID | constants.S_IXGRP;
 
 /** One open file description. */
-export class Descriptor {
+export class Descriptor implements Guest {
   /** The names by which it may have been opened. None if that is not known. */
   openedBy: readonly KernelName[] = [];
   readonly #readAhead: ReadAhead;
   /** The serials of the last write failures that `write`, and `fsync` or `close`, have reported. */
   #failureSeenByWrite: number;
   #failureSeenBySync: number;
+  #awaitingRequest: (() => void)[] | undefined;
   #hasDroppedPrivileges = false;
 
   constructor(
@@ -41,7 +43,7 @@ export class Descriptor {
       if (offset + length > file.io.size) await this.server.refresh(file.inode, hold.credential);
       return this.#readAhead.readExactly(hold, offset, length, deliver);
     }
-    file.inode.hasPages = true;
+    file.inode.kernel.notePages();
     const { contents } = file.inode;
     if (contents !== undefined && !file.io.hasUnsafeWrites)
       return deliver([contents.subarray(offset, offset + length)]);
@@ -74,6 +76,16 @@ export class Descriptor {
     throw failure.error;
   }
 
+  onNextRequest(callback: () => void): void {
+    this.#awaitingRequest = [...(this.#awaitingRequest ?? []), callback];
+  }
+
+  noteRequest(): void {
+    const callbacks = this.#awaitingRequest;
+    this.#awaitingRequest = undefined;
+    if (callbacks !== undefined) for (const callback of callbacks) callback();
+  }
+
   dropReadAhead(): void {
     this.#readAhead.drop();
   }
@@ -90,9 +102,8 @@ export class Descriptor {
   async #append(request: WriteRequest): Promise<void> {
     const { inode, io } = this.file;
     if (inode.freshMs === 0 && !io.hasUnsafeWrites) {
-      const before = inode.attributes;
       await this.server.refresh(inode, this.hold.credential);
-      this.server.inodes.kernel.leaveToStat(inode, before);
+      inode.kernel.leaveToKernel();
     }
     await this.#writeAt(io.size, request);
   }
@@ -104,7 +115,7 @@ export class Descriptor {
     const isPrivileged = (mode & S_ISUID) !== 0 || (mode & SET_GROUP_ON_EXEC) === SET_GROUP_ON_EXEC;
     if (isPrivileged && !this.#hasDroppedPrivileges) await this.#dropPrivileges(offset, data);
     if (!isPrivileged) this.#hasDroppedPrivileges = false;
-    file.inode.hasPages = true;
+    file.inode.kernel.notePages();
     file.countWrite(data.length);
     await file.io.write(hold, offset, data, slab);
   }
@@ -120,6 +131,6 @@ export class Descriptor {
       }),
     );
     this.#hasDroppedPrivileges = true;
-    await server.inodes.kernel.invalidateStat(inode);
+    await inode.kernel.dropAttributes();
   }
 }

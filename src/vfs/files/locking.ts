@@ -48,6 +48,7 @@ export async function setLock(
 ): Promise<void> {
   const { type, pid, owner, flock } = request;
   const locker = lockerOf(server, descriptor, owner, flock);
+  if (endsWriteLock(descriptor, locker, request)) await descriptor.file.collectMappedWrites();
   if (type === 'unlock') return unlock(descriptor, locker, rangeOf(request));
 
   const { locks } = descriptor.hold.open.file;
@@ -85,12 +86,20 @@ async function unlock({ file, hold }: Descriptor, { name, scope }: Locker, range
   await locks.unlock(name, range);
 }
 
-/** The change attribute cannot tell our writes from those of the lock's last holder, so nothing cached is kept. */
-async function revalidate(server: Server, { file: { inode }, hold }: Descriptor): Promise<void> {
-  if (server.inodes.isDelegated(inode)) return;
-  inode.expire();
-  // The lock is held whatever happens here. If this fails, so will the I/O that follows.
-  await server.refresh(inode, hold.credential).catch(ignore);
-  void server.inodes.kernel.invalidateData(inode);
-  await server.inodes.kernel.settled(inode);
+/** Resolves once the holder will see what the lock's earlier holders wrote. */
+async function revalidate(server: Server, descriptor: Descriptor): Promise<void> {
+  const { inode } = descriptor.file;
+  const { isDelegated } = inode;
+  if (!isDelegated) {
+    inode.expire();
+    // The lock is held whatever happens here. If this fails, so will the I/O that follows.
+    await server.refresh(inode, descriptor.hold.credential).catch(ignore);
+  }
+  await inode.kernel.admitLockHolder(descriptor, isDelegated);
+}
+
+/** Whether others may be let in where the owner could write. At a close, the kernel has sent its mapped pages unasked. */
+function endsWriteLock({ hold }: Descriptor, { name, scope }: Locker, { type }: LockRequest): boolean {
+  const held = hold.open.file.locks.ownerNamed(name)?.ranges.locks ?? [];
+  return scope === 'server' && type !== 'write' && held.some((lock) => lock.type === 'write');
 }

@@ -1,4 +1,5 @@
 import type { Attributes } from '../../nfs4/wire/attributes.js';
+import { Share } from '../../nfs4/wire/state-operations.js';
 import type { FileHandle } from '../../nfs4/wire/types.js';
 import type { FileIo } from '../../pnfs/file-io.js';
 import type { FileHost, FileSystemTraits } from '../../pnfs/host.js';
@@ -75,6 +76,17 @@ export class OpenFile implements FileHost {
   /** Call it before the bytes go to `io`. */
   countWrite(bytes: number): void {
     this.#bytesSinceFlush = bytes + (this.io.hasUnsafeWrites ? this.#bytesSinceFlush : 0);
+  }
+
+  /** Takes in what was written through mappings. A shared mapping keeps its descriptor, which reads and writes. */
+  async collectMappedWrites(): Promise<void> {
+    if ([...this.descriptors].some(({ hold }) => hold.access === Share.both)) await this.inode.kernel.writeBack();
+  }
+
+  /** Resolves when the server has all that was written here, by whatever means. */
+  async save(): Promise<void> {
+    await this.collectMappedWrites();
+    await this.io.flush();
   }
 
   dropReadAhead(): void {

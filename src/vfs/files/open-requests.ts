@@ -81,7 +81,8 @@ export async function openExisting(
   server.pnfs.statistics.countBytes('read', 'mds', contents.data.length);
   const isWhole = contents.data.length === inode.attributes.size && attributes?.change === inode.attributes.change;
   const isUndisturbed = version === inode.file?.io.version && !inode.file?.io.hasUnsafeWrites;
-  return { hold, contents: isWhole && isUndisturbed ? contents.data : undefined };
+  // A lock that was taken meanwhile may have brought writes that the attributes do not show.
+  return { hold, contents: isWhole && isUndisturbed && !inode.hasExpiredSince(sentAt) ? contents.data : undefined };
 }
 
 /** The inode comes pinned. Without O_EXCL, the file may turn out to exist already. */

@@ -42,15 +42,17 @@ export async function seek(
 ): Promise<number> {
   const { file, hold } = descriptor;
   const { credential } = hold;
-  await file.io.flush();
+  await file.save();
   if (hasVersion42(server)) {
     try {
       const [found] = await hold.withStateid((stateid) =>
         server.call(file.inode, [op.seek({ stateid, offset, what })], { credential }),
       );
       if (!found.eof) return found.offset;
+      // No data was found, whatever the offset says (RFC 7862, section 15.11.3).
+      if (what === 'data') throw new ErrnoError('ENXIO');
       if (found.offset >= file.io.size) await server.refresh(file.inode, credential);
-      if ((what === 'data' ? found.offset : offset) >= file.io.size) throw new ErrnoError('ENXIO');
+      if (offset >= file.io.size) throw new ErrnoError('ENXIO');
       return found.offset;
     } catch (error) {
       if (!hasStatus(error, 'NOTSUPP', 'OP_ILLEGAL', 'UNION_NOTSUPP', 'OPENMODE')) throw error;
@@ -71,7 +73,7 @@ export async function copyRange(
 ): Promise<number> {
   if (!hasVersion42(server) || source.file === target.file) throw new ErrnoError('EOPNOTSUPP');
   const { fromOffset, toOffset } = request;
-  await source.file.io.flush();
+  await source.file.save();
   if (fromOffset + request.length > source.file.size) await server.refresh(source.file.inode, source.hold.credential);
   // To a server, a length of 0 means the whole file, and one that passes the end is an error.
   const length = Math.min(request.length, MAX_COPY, source.file.size - fromOffset);

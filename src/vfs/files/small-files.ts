@@ -24,7 +24,7 @@ export class SmallFiles {
     const limits = [MAX_FILE, pnfs.smallFileBytes, options.readSize, client.maxIo.read, traits.maxRead || Infinity];
     const length = Math.min(...limits);
     const { size = 0 } = inode.attributes;
-    const isCached = inode.contents !== undefined || (inode.hasPages && !inode.hasChangedSinceOpen);
+    const isCached = inode.contents !== undefined || inode.kernel.hasCurrentPages;
     if (size === 0 || size > length || isCached || inode.file?.io.hasUnsafeWrites) return [];
     return [optional(op.read({ stateid: CURRENT_STATEID, offset: 0, length }))];
   }

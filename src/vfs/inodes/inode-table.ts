@@ -1,14 +1,14 @@
 import type { ClientState } from '../../nfs4/state/client-state.js';
 import { handleKey } from '../../nfs4/state/context.js';
 import type { Attributes } from '../../nfs4/wire/attributes.js';
-import { type FileHandle, fsidKey } from '../../nfs4/wire/types.js';
+import { type FileHandle, type FileType, fsidKey } from '../../nfs4/wire/types.js';
 import { unpooled } from '../../support/bytes.js';
 import { ErrnoError } from '../../support/errors.js';
-import { Kernel } from '../coherence/kernel.js';
-import { type NodeId, ROOT_NODE } from '../file-system.js';
+import type { Observation } from '../coherence/belief.js';
+import { type KernelCaches, type NodeId, ROOT_NODE } from '../file-system.js';
 import { NameCache, type NameCacheHost } from '../names/name-cache.js';
 import type { CacheTime, FileSystemOptions } from '../options.js';
-import { Inode, type InodeHost, type Observation } from './inode.js';
+import { Inode, type InodeHost } from './inode.js';
 import { Volume } from './volume.js';
 
 /** In all directories together. */
@@ -21,7 +21,8 @@ const NO_FSID = { major: 0n, minor: 0n };
 
 /** The inodes that the kernel or a cached name refers to. */
 export class InodeTable implements InodeHost, NameCacheHost {
-  readonly kernel = new Kernel();
+  /** Undefined under a front end that cannot invalidate. */
+  kernelCaches: KernelCaches | undefined;
   readonly #inodesByNode = new Map<NodeId, Inode>();
   readonly #inodesByKey = new Map<string, Inode>();
   readonly #volumesByFsid = new Map<string, Volume>();
@@ -101,8 +102,8 @@ export class InodeTable implements InodeHost, NameCacheHost {
     if (inode === undefined) return undefined;
     inode.references = Math.max(0, inode.references - references);
     if (inode.references > 0) return undefined;
-    inode.hasPages = false;
-    inode.contents = undefined;
+    inode.kernel.noteForgotten();
+    inode.dropData();
     void this.state.returnDelegation(inode.key, 'soon');
     this.#dropIfUnused(inode);
     return inode;
@@ -118,18 +119,12 @@ export class InodeTable implements InodeHost, NameCacheHost {
     }
   }
 
-  cacheTimeOf(inode: Inode): CacheTime {
-    return inode.isDirectory ? this.options.directoryCacheTime : this.options.fileCacheTime;
+  cacheTimeOf(type: FileType): CacheTime {
+    return type === 'directory' ? this.options.directoryCacheTime : this.options.fileCacheTime;
   }
 
   isDelegated(inode: Inode): boolean {
     return this.state.isDelegated(inode.key);
-  }
-
-  onForeignChange(inode: Inode, before: Attributes): void {
-    const { file } = inode;
-    if (before.size !== inode.attributes.size) void file?.io.releaseLayout();
-    this.kernel.invalidateAfterReply(inode);
   }
 
   countNames(cache: NameCache, change: number): void {

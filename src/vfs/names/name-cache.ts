@@ -1,12 +1,10 @@
 /** Keeps what is known of the names in one directory, and takes them back from the kernel when that changes. */
 import type { ChangeInfo } from '../../nfs4/wire/types.js';
 import { now } from '../../support/clock.js';
-import type { Kernel } from '../coherence/kernel.js';
 import type { OpenFile } from '../files/open-file.js';
 import type { Inode } from '../inodes/inode.js';
 
 export interface NameCacheHost {
-  readonly kernel: Kernel;
   unpin(inode: Inode): void;
   countNames(cache: NameCache, change: number): void;
   makeRoom(names: number): void;
@@ -146,7 +144,7 @@ export class NameCache {
   /** The kernel must ask before it next uses the name. */
   takeBack(name: Buffer): void {
     const record = this.get(name);
-    if (record !== undefined && this.host.kernel.sparesNamesInUse) this.#takeBack(keyOf(name), record);
+    if (record !== undefined && this.directory.kernelCaches?.sparesNamesInUse) this.#takeBack(keyOf(name), record);
   }
 
   /** Resolves once the kernel has let go of every name that has been taken back. Not under the directory's lock. */
@@ -156,10 +154,10 @@ export class NameCache {
 
   /** On older kernels, taking a directory back would break getcwd(3) within it. So those are lent only briefly. */
   #takeBack(key: string, record: NameRecord): void {
-    const { kernel } = this.host;
-    if (record.lentUntil <= now() || (record.inode?.isDirectory && !kernel.sparesNamesInUse)) return;
+    const { kernel, kernelCaches } = this.directory;
+    if (record.lentUntil <= now() || (record.inode?.isDirectory && !kernelCaches?.sparesNamesInUse)) return;
     record.lentUntil = 0;
-    const sent = kernel.invalidateName(this.directory, Buffer.from(key, 'latin1'));
+    const sent = kernel.dropName(Buffer.from(key, 'latin1'));
     this.#takingBack.add(sent);
     void sent.then(() => this.#takingBack.delete(sent));
   }

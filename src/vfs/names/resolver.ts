@@ -148,6 +148,7 @@ export class Resolver {
   async handOver(place: Place, inode: Inode, finder?: number): Promise<Entry> {
     const { ids, inodes } = this.server;
     if (!ids.knows(inode.attributes)) await ids.learn(inode.attributes);
+    if (inode.isOpen) await inode.kernel.beforeAttributes();
     const entry = this.lend(place, inode, finder);
     inodes.unpin(inode);
     return entry;
@@ -168,7 +169,7 @@ export class Resolver {
   #lendingMs(parent: Inode, inode: Inode): number {
     const { allowOther, kernelChecksModes, lookupCache, fileCacheTime } = this.server.options;
     // Unless it checks modes, the kernel lets any user walk the names that it has cached.
-    if ((allowOther && !kernelChecksModes) || lookupCache === 'none' || !this.server.inodes.kernel.isAttached) return 0;
+    if ((allowOther && !kernelChecksModes) || lookupCache === 'none' || !this.server.inodes.kernelCaches) return 0;
     return inode.isDirectory ? Math.min(parent.freshMs, fileCacheTime.minMs) : parent.freshMs;
   }
 

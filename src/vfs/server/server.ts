@@ -1,7 +1,6 @@
 import type { CallOptions, Nfs4Client } from '../../nfs4/client.js';
 import { ClientState } from '../../nfs4/state/client-state.js';
 import { principalKey } from '../../nfs4/state/context.js';
-import type { FileState } from '../../nfs4/state/file-state.js';
 import { type Attributes, STAT_MASK } from '../../nfs4/wire/attributes.js';
 import { op } from '../../nfs4/wire/compound.js';
 import { Access } from '../../nfs4/wire/file-operations.js';
@@ -77,7 +76,7 @@ export class Server implements FileSystemParts {
     this.log = log;
     this.options = options;
     this.router = router;
-    this.state = new ClientState(client, log, (file, what) => this.#onExposed(file, what), router);
+    this.state = new ClientState(client, log, ({ key }, what) => this.inodes.find(key)?.noteExposed(what), router);
     this.inodes = new InodeTable(options, this.state);
     this.ids = new IdMap(options.domain);
   }
@@ -148,14 +147,5 @@ export class Server implements FileSystemParts {
       volume.traits ??= { ...attributes, fsid: volume.fsid };
     }
     return volume.traits;
-  }
-
-  #onExposed({ key }: FileState, what: 'attributes' | 'data'): void {
-    const inode = this.inodes.find(key);
-    if (inode === undefined) return;
-    inode.expire();
-    if (what === 'data') void this.inodes.kernel.invalidateData(inode);
-    // With unsafe writes the kernel caches no attributes. It may be asking for the size, and would ignore the answer.
-    else if (!inode.file?.io.hasUnsafeWrites) void this.inodes.kernel.invalidateStat(inode);
   }
 }
