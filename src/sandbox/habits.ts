@@ -22,6 +22,30 @@ export const HABITS = [
    * servers of the files and flexible files layouts too.
    */
   'refusesLargeIo',
+
+  /**
+   * Linux: a recall of a layout that gets no answer for a tenth of a lease, or a second if that is longer, is given up.
+   * The layout is dropped, nobody is fenced, and SEQUENCE reports a fault of the back channel.
+   */
+  'givesUpOnRecalls',
+
+  /** XFS: blocks that a file has given up go to the next file that needs any. With `autoSnapshot`, few are ever freed. */
+  'reusesFreedBlocks',
+
+  /**
+   * Linux: the MDS reads and writes blocks through a cache. A LAYOUTGET empties it, and a LAYOUTCOMMIT drops only the
+   * blocks that it lists. `readFile` and `sha256` go through it too.
+   */
+  'cachesBlocks',
+
+  /** The recall of a file's layout names the flexible files type, whatever the layout's. Any answer but OK drops it. */
+  'recallsUnderWrongType',
+
+  /** In a write layout, READ_WRITE_DATA ends at the exact size of the file, and INVALID_DATA goes on within the block. */
+  'splitsExtentAtFileSize',
+
+  /** dCache: returning a write layout unasked ends the upload. Writing on under that open is refused, and a violation. */
+  'returnEndsUpload',
 ] as const;
 
 export type Habit = (typeof HABITS)[number];

@@ -46,6 +46,8 @@ export class Loan {
   readonly #writable: BlockMap = new Map();
   /** Those of them that are not yet part of the file. */
   readonly #uninitialised: BlockMap = new Map();
+  /** Those that are part of the file, but were granted as uninitialised from the file's end on. */
+  readonly #split: BlockMap = new Map();
 
   constructor(
     private readonly pool: Pool,
@@ -74,6 +76,22 @@ export class Loan {
     return { start, end, extents: list.extents };
   }
 
+  /** The same extents, with the writable data cut off at `fileSize`, and the rest of that block uninitialised. */
+  splitAt(fileSize: number, extents: readonly WireExtent[]): WireExtent[] {
+    return extents.flatMap((extent) => {
+      const kept = fileSize - extent.fileOffset;
+      if (extent.state !== 'readWrite' || kept <= 0 || kept >= extent.length || extent.length - kept >= BLOCK)
+        return [extent];
+      const block = Math.floor(fileSize / BLOCK);
+      this.#split.set(block, this.#writable.get(block) as number);
+      const rest = { fileOffset: fileSize, length: extent.length - kept, storageOffset: extent.storageOffset + kept };
+      return [
+        { ...extent, length: kept },
+        { ...extent, ...rest, state: 'invalid' },
+      ];
+    });
+  }
+
   /** What is wrong with a commit list (RFC 5663, section 2.3.2), if anything. */
   faultOf(list: readonly WireExtent[]): string | undefined {
     let reach = 0;
@@ -83,7 +101,7 @@ export class Loan {
       if (fileOffset < reach) return 'is not sorted and disjoint';
       reach = fileOffset + length;
       for (let block = fileOffset / BLOCK; block < reach / BLOCK; block++) {
-        const address = this.#uninitialised.get(block);
+        const address = this.#uninitialised.get(block) ?? this.#split.get(block);
         if (address === undefined) return 'has a block that is not held as INVALID_DATA';
         if (!this.deviceIds[volumeIndexOf(address)]?.equals(deviceId)) return 'names the wrong device';
       }
@@ -92,7 +110,8 @@ export class Loan {
   }
 
   commit(list: readonly WireExtent[]): void {
-    const blocks = list.flatMap(({ fileOffset, length }) => blocksOf({ start: fileOffset, end: fileOffset + length }));
+    const listed = list.flatMap(({ fileOffset, length }) => blocksOf({ start: fileOffset, end: fileOffset + length }));
+    const blocks = listed.filter((block) => !this.#split.delete(block));
     this.file.adopt(new Map(blocks.map((block) => [block, this.#uninitialised.get(block) as number])));
     for (const block of blocks) this.#uninitialised.delete(block);
   }
@@ -116,6 +135,7 @@ export class Loan {
     this.pool.release(ended.flatMap(([block]) => this.#uninitialised.get(block) ?? []));
     for (const [block] of ended) {
       this.#writable.delete(block);
+      this.#split.delete(block);
       this.#uninitialised.delete(block);
     }
     return ended.length > 0;

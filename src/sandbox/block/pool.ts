@@ -35,6 +35,7 @@ export class Pool {
   constructor(
     private readonly volumes: readonly ServedVolume[],
     private readonly longestRun: number,
+    private readonly reusesAtOnce: () => boolean,
   ) {
     this.#spaces = volumes.map(({ size }) => {
       const blocks = size / BLOCK - 2 * LABEL_BLOCKS;
@@ -76,7 +77,10 @@ export class Pool {
       else if (this.#referencesByAddress.delete(address)) freed.push(address);
     }
     for (const [index, space] of this.#spaces.entries()) {
-      space.free += freed.filter((address) => volumeIndexOf(address) === index).length;
+      const own = freed.filter((address) => volumeIndexOf(address) === index);
+      space.free += own.length;
+      if (own.length > 0 && this.reusesAtOnce())
+        space.next = storageOffsetOf(own.reduce((a, b) => Math.min(a, b))) / BLOCK - LABEL_BLOCKS;
     }
     this.walk(freed, (image, offset, length) => {
       for (let done = 0; done < length; done += POISON.length) {

@@ -5,6 +5,7 @@ import { extentList, type WireExtent } from '../../layouts/extents/wire.js';
 import { LayoutType } from '../../nfs4/wire/types.js';
 import { GiB, MiB, type Range, roundUp } from '../../support/range.js';
 import * as xdr from '../../xdr/index.js';
+import { type Habit, hasHabit } from '../habits.js';
 import type {
   GrantedSegment,
   HeldLayout,
@@ -17,6 +18,7 @@ import type {
 } from '../provider.js';
 import { refuse } from '../refusal.js';
 import { BlockFile } from './block-file.js';
+import { CachedFile } from './cached-file.js';
 import { Image } from './image.js';
 import { Loan } from './loan.js';
 import { BLOCK, Pool } from './pool.js';
@@ -103,13 +105,13 @@ class BlockProvider implements LayoutProvider {
     );
     this.#volumes = isSimple ? this.#images.map(simple) : nested(this.#images);
     this.#deviceIds = this.#volumes.map(() => host.newDeviceId());
-    this.#pool = new Pool(this.#volumes, options.extentBlocks ?? Infinity);
+    this.#pool = new Pool(this.#volumes, options.extentBlocks ?? Infinity, () => this.#has('reusesFreedBlocks'));
     this.info = { images: this.#images.map(({ path }) => path) };
     this.mountOptions = this.info.images.map((path) => `device=${path}`);
   }
 
   createStorage(): BlockFile {
-    return new BlockFile(this.#pool);
+    return this.#has('cachesBlocks') ? new CachedFile(this.#pool) : new BlockFile(this.#pool);
   }
 
   grant(layout: HeldLayout, request: LayoutRequest): readonly GrantedSegment[] {
@@ -121,7 +123,9 @@ class BlockProvider implements LayoutProvider {
     const { start, end, extents } = loan.grant(request, layout.file.size);
     this.#loanByLayout.set(layout, loan);
     if (request.iomode === 'write' && extents.some(({ state }) => state === 'read')) this.#totals.copyOnWriteGrants++;
-    const sent = this.#spoiler ? extents.flatMap<WireExtent>(SPOILERS[this.#spoiler]) : extents;
+    if (layout.file.storage instanceof CachedFile) layout.file.storage.dropCache();
+    const listed = this.#has('splitsExtentAtFileSize') ? loan.splitAt(layout.file.size, extents) : extents;
+    const sent = this.#spoiler ? listed.flatMap<WireExtent>(SPOILERS[this.#spoiler]) : listed;
     return [{ start, end, iomode: request.iomode, body: xdr.encode(extentList, sent) }];
   }
 
@@ -162,6 +166,10 @@ class BlockProvider implements LayoutProvider {
 
   close(): void {
     for (const image of this.#images) image.close();
+  }
+
+  #has(habit: Habit): boolean {
+    return hasHabit(this.host.mds.config, habit);
   }
 
   #shrink(layout: HeldLayout, held: readonly HeldSegment[]): void {

@@ -6,6 +6,7 @@ import { LayoutType, type Stateid } from '../../nfs4/wire/types.js';
 import { overlaps, type Range, WHOLE_FILE } from '../../support/range.js';
 import * as xdr from '../../xdr/index.js';
 import { without } from '../data-file.js';
+import { hasHabit } from '../habits.js';
 import { referringTo } from '../nfs4/callbacks.js';
 import type { Context, Handlers } from '../nfs4/context.js';
 import type { HeldSegment, LayoutProvider, LayoutRequest } from '../provider.js';
@@ -13,7 +14,7 @@ import { refuse } from '../refusal.js';
 import type { Inode } from './inode.js';
 import type { Mds } from './mds.js';
 import { EVERYTHING, isIn } from './recalls.js';
-import { advance, type Layout, newStateid } from './states.js';
+import { advance, type Layout, newStateid, type Open } from './states.js';
 
 type Args<Name extends keyof Operations> = ArgsOf<Operations[Name]>;
 type Result<Name extends keyof Operations> = ResultOf<Operations[Name]>;
@@ -49,6 +50,20 @@ function checkConflicts(mds: Mds, layout: Layout, request: LayoutRequest): void 
   if (rivals.length > 0) refuse('LAYOUTTRYLATER', false);
 }
 
+const opensOf = ({ file, client }: Layout): Open[] => file.held('open').filter((open) => open.client === client);
+
+function checkUploadGoesOn(mds: Mds, layout: Layout): void {
+  const writers = opensOf(layout).filter(({ access }) => access & Share.write);
+  if (writers.some(({ stateid, uploadEndedAt }) => stateid !== uploadEndedAt)) return;
+  mds.violation('a layout for writing was asked for after a LAYOUTRETURN had ended the upload');
+  refuse('PERM');
+}
+
+function noteEndOfUpload(layout: Layout): void {
+  if (layout.recalls.size > 0 || layout.segments.every(({ iomode }) => iomode === 'read')) return;
+  for (const open of opensOf(layout)) open.uploadEndedAt = open.stateid;
+}
+
 function layoutGet(mds: Mds, context: Context, args: Args<'layoutGet'>): Result<'layoutGet'> {
   const { type, iomode, offset, length, minLength } = args;
   const file = mds.current(context).asFile();
@@ -59,6 +74,7 @@ function layoutGet(mds: Mds, context: Context, args: Args<'layoutGet'>): Result<
   mds.checkGrace(context.client, false);
   const request = { start: offset, end: offset + length, minEnd: offset + minLength, iomode };
   checkConflicts(mds, layout, request);
+  if (iomode === 'write') checkUploadGoesOn(mds, layout);
   mds.settle(file);
   const granted = provider.grant(layout, request);
   const segments = granted.map(({ start, end, iomode, body }) => ({
@@ -120,6 +136,7 @@ function layoutReturn(mds: Mds, context: Context, args: Args<'layoutReturn'>): R
     const layout = mds.states.resolveAs('layout', context, scope.stateid, mds.current(context));
     if (layout.type !== type || scope.length === 0) refuse('INVAL');
     mds.recalls.checkNoBulkRecall(layout);
+    if (hasHabit(mds.config, 'returnEndsUpload')) noteEndOfUpload(layout);
     mds.recalls.takeBack(layout, { start: scope.offset, end: scope.offset + scope.length, iomode }, scope.body);
     return layout.segments.length > 0 ? context.giving(advance(layout)) : undefined;
   }

@@ -2,10 +2,12 @@
 import { callback } from '../../nfs4/wire/callback-operations.js';
 import type { Request } from '../../nfs4/wire/operation.js';
 import type { StatusName } from '../../nfs4/wire/status.js';
+import { LayoutType } from '../../nfs4/wire/types.js';
 import { ignore, within } from '../../support/async.js';
 import { overlaps, WHOLE_FILE } from '../../support/range.js';
 import type { Config } from '../config.js';
 import { without } from '../data-file.js';
+import { hasHabit } from '../habits.js';
 import { callBack, type Referring } from '../nfs4/callbacks.js';
 import type { Client } from '../nfs4/clients.js';
 import type { HeldSegment } from '../provider.js';
@@ -85,7 +87,8 @@ export class Recalls {
   layout(layout: Layout, wanted: LayoutScope = EVERYTHING, changed = false): Promise<StatusName> {
     const { start: offset, end } = wanted;
     const scope = { kind: 'file', fileHandle: layout.file.handle, offset, length: end - offset } as const;
-    const { type, client, referring } = layout;
+    const { client, referring } = layout;
+    const type = hasHabit(this.config, 'recallsUnderWrongType') ? LayoutType.flexfiles : layout.type;
     const request = callback.recallLayout({ ...wanted, type, changed, scope: { ...scope, stateid: advance(layout) } });
     return this.layouts(client, [layout], wanted, request, referring);
   }
@@ -127,15 +130,35 @@ export class Recalls {
     const isOwed = (layout: Layout): boolean => layout.file.states.has(layout) && layout.recalls.has(recall);
     for (const layout of affected) layout.recalls.add(recall);
     const ends = affected.map((layout) => this.#revokeUnlessGivenUp(layout, () => isOwed(layout)));
-    const status = await this.send(
-      client,
-      request,
-      referring,
-      affected.length === 0 ? undefined : () => affected.some(isOwed),
-    );
-    if (status === 'NOMATCHING_LAYOUT') for (const layout of affected.filter(isOwed)) this.takeBack(layout, recall);
+    const isWanted = affected.length === 0 ? undefined : () => affected.some(isOwed);
+    const isImpatient = isWanted !== undefined && hasHabit(this.config, 'givesUpOnRecalls');
+    const status = await (isImpatient
+      ? this.#sendImpatiently(client, request, referring, isWanted)
+      : this.send(client, request, referring, isWanted));
+    const isDropped =
+      status === 'NOMATCHING_LAYOUT' ||
+      (isImpatient && status === 'CB_PATH_DOWN') ||
+      (status !== 'OK' && hasHabit(this.config, 'recallsUnderWrongType'));
+    if (isDropped) for (const layout of affected.filter(isOwed)) this.takeBack(layout, recall);
     await Promise.all(ends);
     return status;
+  }
+
+  /** DELAY is an answer, after which the wait begins again. */
+  async #sendImpatiently(
+    client: Client,
+    request: Request,
+    referring: Referring | undefined,
+    isWanted: () => boolean,
+  ): Promise<StatusName> {
+    const patienceMs = 1000 * Math.max(1, Math.floor(this.config.leaseSeconds / 10));
+    for (;;) {
+      const session = client.callbackSession;
+      const status = await callBack(client, request, patienceMs, { referring, isWanted, stopsAtDelay: true });
+      if (!isWanted()) return status;
+      if (status === 'CB_PATH_DOWN' && session !== undefined) session.hasBackChannelFault = true;
+      if (status !== 'DELAY') return status;
+    }
   }
 
   async #revokeUnlessGivenUp(state: State, isHeld: () => boolean): Promise<void> {

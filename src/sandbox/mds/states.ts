@@ -25,6 +25,8 @@ export interface Open extends Common {
   readonly owner: string;
   access: number;
   deny: number;
+  /** Its stateid when a LAYOUTRETURN ended its upload. A further OPEN begins another. */
+  uploadEndedAt?: Stateid;
 }
 
 export interface LockedRange extends Range {

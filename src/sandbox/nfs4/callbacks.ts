@@ -18,12 +18,19 @@ export function referringTo({ turn }: Context): Referring {
   return [{ sessionId: turn.session.id, calls: [{ sequenceId: turn.slot.sequenceId, slot: turn.slot.index }] }];
 }
 
+interface CallbackOptions {
+  readonly referring?: Referring;
+  readonly isWanted?: () => boolean;
+  /** Gives DELAY, after the usual pause, instead of trying again. */
+  readonly stopsAtDelay?: boolean;
+}
+
 /** Gives the client's answer. Tries again after DELAY or a lost connection, while `isWanted` and for `limitMs`. */
 export async function callBack(
   client: Client,
   request: Request,
   limitMs: number,
-  { referring = [], isWanted = () => true }: { referring?: Referring; isWanted?: () => boolean } = {},
+  { referring = [], isWanted = () => true, stopsAtDelay = false }: CallbackOptions = {},
 ): Promise<StatusName> {
   const deadline = performance.now() + limitMs;
   const timedOut = (): Error => new Error('no answer');
@@ -33,6 +40,7 @@ export async function callBack(
     status = await within(deadline - performance.now(), attempt, timedOut).catch(() => 'CB_PATH_DOWN' as const);
     if (status !== 'DELAY' && status !== 'CB_PATH_DOWN') break;
     await sleep(RETRY_MS);
+    if (status === 'DELAY' && stopsAtDelay) break;
   }
   return status;
 }

@@ -35,6 +35,8 @@ export interface Session {
   readonly callbackProgram: number;
   callbackSequenceId: number;
   backChannel: Connection | undefined;
+  /** A callback went unanswered, and was given up. */
+  hasBackChannelFault?: boolean;
 }
 
 export class Client {
@@ -202,7 +204,10 @@ export class Clients {
     context.turn = { session, slot, cacheReply: args.cacheReply, isReplay };
     client.renewedAt = performance.now();
     const isCutOff = this.config.backChannel && session.backChannel?.isOpen === false;
-    const flags = (this.role.statusFlags?.(client) ?? 0) | (isCutOff ? SequenceFlag.sessionCallbackPathDown : 0);
+    const flags =
+      (this.role.statusFlags?.(client) ?? 0) |
+      (isCutOff ? SequenceFlag.sessionCallbackPathDown : 0) |
+      (session.hasBackChannelFault ? SequenceFlag.backChannelFault : 0);
     return { ...args, highestSlot: slots.length - 1, targetHighestSlot, flags };
   }
 }

@@ -3,7 +3,9 @@ import { closeSync, openSync, readSync, statSync, writeSync } from 'node:fs';
 import { extentList, type WireExtent } from '../../layouts/extents/wire.js';
 import { scsiCommitList, scsiDeviceAddress } from '../../layouts/scsi/wire.js';
 import { LayoutType } from '../../nfs4/wire/types.js';
+import { roundDown } from '../../support/range.js';
 import * as xdr from '../../xdr/index.js';
+import { BLOCK } from '../block/pool.js';
 import { type BlockOptions, createProvider as createBlockProvider } from '../block/provider.js';
 import { DiskUnit } from '../iscsi/disk-unit.js';
 import { IscsiTarget } from '../iscsi/target.js';
@@ -23,7 +25,8 @@ function blocksIn(body: Buffer, granted: readonly WireExtent[]): WireExtent[] {
   for (const { fileOffset, length } of xdr.decode(scsiCommitList, body)) {
     for (let at = fileOffset; at < fileOffset + length; ) {
       const extent =
-        granted.findLast((one) => one.fileOffset <= at && at < one.fileOffset + one.length) ?? refuse('INVAL');
+        granted.findLast((one) => roundDown(one.fileOffset, BLOCK) <= at && at < one.fileOffset + one.length) ??
+        refuse('INVAL');
       const end = Math.min(fileOffset + length, extent.fileOffset + extent.length);
       const storageOffset = extent.storageOffset + at - extent.fileOffset;
       blocks.push({ ...extent, fileOffset: at, length: end - at, storageOffset, state: 'readWrite' });
