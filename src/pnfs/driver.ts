@@ -159,8 +159,6 @@ export interface LayoutUpdate {
   readonly body: Buffer;
   /** Where a commit is split: the part of the file that this piece is for, so that the size never runs ahead of it. */
   readonly range?: Range;
-  /** A block that was overwritten in place, if any was. The body cannot name those, and the MDS may have them cached. */
-  readonly overwrittenBlock?: number;
 }
 
 export interface Layout {
@@ -168,6 +166,8 @@ export interface Layout {
   readonly prefersFreshLayout: boolean;
   /** The write segments added so far must not serve reads, so the core gets read segments too. */
   readonly readsNeedReadSegment?: boolean;
+  /** The offset of some block that was overwritten in place since the last commit. No commit can list those. */
+  readonly overwrittenBlock?: number;
 
   /**
    * Decodes and checks a segment. It may overlap earlier ones, and I/O may be running. A driver that learns here that

@@ -1,10 +1,29 @@
+/**
+ * One file's layout, from its first LAYOUTGET to its LAYOUTRETURN, and the one gate between its driver and storage.
+ *
+ *     EMPTY --extend--> USABLE <----------------------+  extend, transfer and commit
+ *       |                |   |                        |
+ *       |                |   +-- window closed --> WAITING for a SEQUENCE (not for a lasting layout)
+ *       |                |                            |
+ *       +----------------+----------------------------+
+ *       |  a recall, a failure, broken trust, the last close, or a change through the MDS
+ *       v
+ *     LEAVING     the gate is shut; transfers end; the last commit; failed writes settle
+ *       |
+ *       v
+ *     CLOSED --LAYOUTRETURN, a bulk return, or forgotten--> GONE     its devices are let go
+ *
+ * There is no way back from LEAVING: further I/O takes a new layout.
+ */
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { IoRight } from '../nfs4/io-right.js';
 import { COMPOUND_OVERHEAD } from '../nfs4/registration.js';
 import { op } from '../nfs4/wire/compound.js';
 import type { WireSegment } from '../nfs4/wire/layout-operations.js';
 import { ignore, Mutex } from '../support/async.js';
+import { now } from '../support/clock.js';
 import { messageOf } from '../support/errors.js';
+import type { Permit } from '../support/permit.js';
 import { type Range, RangeSet, roundDown, roundUp } from '../support/range.js';
 import { MAX_IO, PAGE } from '../support/slab.js';
 import { XdrError } from '../xdr/index.js';
@@ -19,7 +38,9 @@ import {
   type Placement,
 } from './driver.js';
 import type { FileHost } from './host.js';
+import type { RegisteredLayout } from './layout-registry.js';
 import { type LayoutRequest, LayoutState } from './layout-state.js';
+import { type Trust, WindowedTrust } from './layout-trust.js';
 import type { Offer } from './layout-types.js';
 import { STAT_AFTERWARDS, WHOLE_FILE_COMMIT } from './mds-path.js';
 import { Activity, type Transfer } from './path.js';
@@ -38,8 +59,9 @@ const MAX_SEGMENTS = 65_536;
 
 const NO_RANGE: Range = { start: 0, end: 0 };
 
-/** One file's layout, from its first LAYOUTGET to its LAYOUTRETURN. */
-export class HeldLayout implements DeviceUser {
+const TOO_SLOW = 'the server answers too slowly for a recall to be heard in time';
+
+export class HeldLayout implements DeviceUser, RegisteredLayout {
   readonly state: LayoutState;
   readonly blockSize: number;
   wasRecalled = false;
@@ -51,8 +73,9 @@ export class HeldLayout implements DeviceUser {
   readonly #transfers = new Activity();
   readonly #additions = new Activity();
   readonly #committing = new Mutex();
-  /** The doubts and stalls there had been when the layout was first asked for. */
-  #suspicions: number | undefined;
+  readonly #trust: Trust;
+  /** The same object, where the layout is good only within the recall window. */
+  readonly #windowed: WindowedTrust | undefined;
   #segmentCount = 0;
   #uncommitted: Range | undefined;
   #hasLostWrites = false;
@@ -69,13 +92,14 @@ export class HeldLayout implements DeviceUser {
     const { layoutBlockSize = 0 } = host.fileSystem;
     this.blockSize = layoutBlockSize >= 512 && layoutBlockSize <= 64 * MAX_IO ? layoutBlockSize : PAGE;
     this.state = new LayoutState(core.mds, host.fileHandle, offer.type);
+    this.#trust = core.layouts.newTrust(offer.driver);
+    this.#windowed = this.#trust instanceof WindowedTrust ? this.#trust : undefined;
     this.#layout = offer.driver.begin(this.#fileForDriver());
     core.layouts.add(this);
   }
 
   get isUsable(): boolean {
-    if (this.isLeaving || !this.core.mds.isInGoodStanding) return false;
-    return this.#suspicions === undefined || this.#suspicions === this.core.layouts.suspicions;
+    return !this.isLeaving && this.#trust.holds;
   }
 
   get isLeaving(): boolean {
@@ -109,8 +133,8 @@ export class HeldLayout implements DeviceUser {
   /** LAYOUTGET. Fails with the server's Nfs4Error, a DirectIoError or GateClosed. */
   async extend(right: IoRight, request: LayoutRequest): Promise<void> {
     const { segments, fileSize } = await this.state.get(right, request, () => {
-      this.#suspicions ??= this.core.layouts.suspicions;
-      this.#checkUsable();
+      this.#trust.begin();
+      if (!this.isUsable || !this.core.mds.isInGoodStanding) throw new GateClosed();
     });
     this.#additions.enter();
     try {
@@ -127,24 +151,30 @@ export class HeldLayout implements DeviceUser {
   /** Moves the whole of `transfer`, which must lie in held segments. Fails with a DirectIoError or GateClosed. */
   async transfer({ iomode, right, offset, bytes, mustBeStable }: Transfer): Promise<void> {
     const end = offset + bytes.length;
-    const gate = (): void => this.#gate(iomode, right, offset, end);
+    const gate = (): Permit | undefined => this.#gate(iomode, right, offset, end);
+    const window = this.#windowed?.window;
     this.#transfers.enter();
+    window?.enter();
     try {
+      if (window?.hasHeadroom === false) await this.#confirm();
       gate();
       if (iomode === 'write') {
         await this.#layout.write({ offset, right, gate, isStable: mustBeStable?.() }, bytes);
         const { start: first = offset, end: last = end } = this.#uncommitted ?? {};
         this.#uncommitted = { start: Math.min(first, offset), end: Math.max(last, end) };
       } else {
+        const safeUntil = window?.closesAt;
         await this.#layout.read({ offset, right, gate }, bytes);
         // Had the layout been lost during the read, these could be another file's bytes.
-        if (this.#suspicions !== this.core.layouts.suspicions) throw new GateClosed();
+        if (safeUntil !== undefined && now() >= safeUntil) await this.#confirm();
+        if (!this.#trust.isUnbroken) throw new GateClosed();
       }
       this.core.statistics.countBytes(iomode, this.offer.driver.name, bytes.length, this.host);
     } catch (error) {
       this.#hasFailedWrite ||= iomode === 'write';
       throw this.#fail(error);
     } finally {
+      window?.leave();
       this.#transfers.leave();
     }
   }
@@ -190,29 +220,56 @@ export class HeldLayout implements DeviceUser {
     return this.#returned;
   }
 
+  /** Ends a layout for reading with no word to the server, unless there is something to report. Never rejects. */
+  forget(): Promise<void> {
+    this.#returned ??= this.close().then((body) => {
+      const isOwed = this.wasRecalled || body.length > 0 || this.failure !== undefined;
+      return isOwed ? this.#return(body).catch(ignore) : this.#letGo();
+    });
+    return this.#returned;
+  }
+
   onDeviceForgotten(): void {
     void this.giveBack();
   }
 
   /** The one check between a driver and storage. A disk obeys any write, so it allows nothing that it is unsure of. */
-  #gate(iomode: Iomode, right: IoRight, start: number, end: number): void {
+  #gate(iomode: Iomode, right: IoRight, start: number, end: number): Permit | undefined {
     const isGranted = this.#held[iomode].reachFrom(start) >= end;
     const isEntitled = right.isValid && (iomode === 'read' || right.canWrite);
     if (!isGranted || !isEntitled || !this.isUsable) throw new GateClosed();
+    if (this.#windowed !== undefined && this.#windowed.remainingMs() <= 0) throw new GateClosed();
+    return this.#windowed;
+  }
+
+  /** Waits until the server has lately been heard to leave us the layout, or fails. */
+  async #confirm(): Promise<void> {
+    const isInTime = await this.#windowed
+      ?.confirm(() => this.isUsable)
+      .catch(() => {
+        throw new GateClosed();
+      });
+    this.#checkUsable();
+    if (isInTime !== false) return;
+    this.offer.suspend(TOO_SLOW);
+    throw new DirectIoError('failed', TOO_SLOW);
   }
 
   async #return(body: Buffer): Promise<void> {
-    const { devices, layouts } = this.core;
     try {
       if (await this.state.giveBack(body)) return;
     } finally {
-      // A return waits for no driver to reach its devices, but to close them under it would look like their failure.
-      void this.#additions.idle().then(() => devices.releaseAll(this));
-      layouts.delete(this);
+      this.#letGo();
     }
-    await layouts.bulkRecallDone();
+    await this.core.layouts.bulkRecallDone();
     // A bulk return has no body, and the MDS must hear of a failed write before its bytes are sent again.
     if (body.length > 0 && (this.#hasFailedWrite || this.#hasLostWrites)) await this.state.reportAfresh(body);
+  }
+
+  #letGo(): void {
+    // A return waits for no driver to reach its devices, but to close them under it would look like their failure.
+    void this.#additions.idle().then(() => this.core.devices.releaseAll(this));
+    this.core.layouts.delete(this);
   }
 
   #checkUsable(): void {
@@ -234,7 +291,9 @@ export class HeldLayout implements DeviceUser {
   }
 
   async #commitRange(written: Range): Promise<void> {
+    const { overwrittenBlock } = this.#layout;
     const updates = await this.#updates();
+    const isShown = await this.#showOverwrite(overwrittenBlock);
     const unit = this.offer.driver.asksForWholeFile ? 1 : this.blockSize;
     const whole = { start: roundDown(written.start, unit), end: roundUp(written.end, unit) };
     let attributes = updates.length === 0 ? (await this.state.onFile([STAT_AFTERWARDS]))[1] : undefined;
@@ -249,6 +308,19 @@ export class HeldLayout implements DeviceUser {
       );
     }
     this.host.onWritten(written.end, attributes);
+    if (!isShown) throw new DirectIoError('stale', 'the layout was taken before the server had seen an overwrite');
+  }
+
+  /**
+   * Linux's server serves READ and WRITE from its page cache, which a commit empties only of the blocks that it lists.
+   * Any LAYOUTGET empties all of it. That comes first, so that nobody finds the old bytes under the new change attribute.
+   * During a recall there is no LAYOUTGET, and whoever caused it may put the old bytes back: ours must then be sent again.
+   */
+  async #showOverwrite(start: number | undefined): Promise<boolean> {
+    if (start === undefined) return true;
+    const { blockSize } = this;
+    const request = { iomode: 'write', start, end: start + blockSize, minLength: blockSize } as const;
+    return this.state.getAgain(request, () => this.wasRecalled);
   }
 
   async #commitFailure(): Promise<void> {
@@ -265,7 +337,7 @@ export class HeldLayout implements DeviceUser {
     // A write that the gate stopped halfway leaves the driver's picture of the file in doubt too.
     void this.giveBack();
     if (error instanceof GateClosed) return error;
-    const failure = asDirectIoError(error, this.#suspicions !== this.core.layouts.suspicions || this.wasRecalled);
+    const failure = asDirectIoError(error, !this.#trust.isUnbroken || this.wasRecalled);
     this.failure ??= failure;
     if (failure.forgetDevice !== undefined) this.core.devices.forget(this.offer.type, failure.forgetDevice);
     return failure;

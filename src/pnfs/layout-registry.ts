@@ -1,3 +1,4 @@
+/** Every layout that the mount holds, and the callbacks and events that take them away (RFC 5661, section 12.5.5). */
 import type { Nfs4Client } from '../nfs4/client.js';
 import { Nfs4Error } from '../nfs4/errors.js';
 import { type Callbacks, deviceChange, deviceDeletion } from '../nfs4/wire/callback-operations.js';
@@ -9,8 +10,11 @@ import { ignore, sleep } from '../support/async.js';
 import { now } from '../support/clock.js';
 import { Reader } from '../xdr/index.js';
 import type { DeviceCache } from './devices.js';
-import type { HeldLayout } from './held-layout.js';
-import { StallWatch } from './stall-watch.js';
+import type { Iomode, LayoutDriver } from './driver.js';
+import type { FileHost } from './host.js';
+import type { LayoutState } from './layout-state.js';
+import { LastingTrust, type Trust, WindowedTrust } from './layout-trust.js';
+import { RecallWindow } from './recall-window.js';
 import type { Statistics } from './statistics.js';
 
 type Recall = ArgsOf<Callbacks['recallLayout']>;
@@ -19,11 +23,24 @@ type Recall = ArgsOf<Callbacks['recallLayout']>;
 const BULK_RECALL_WAIT_MS = 1000;
 const BULK_RECALL_POLL_MS = 10;
 
-/** Every layout that the mount holds, and the callbacks and events that take them away (RFC 5661, section 12.5.5). */
+/** A layout, as the registry sees it. */
+export interface RegisteredLayout {
+  readonly host: FileHost;
+  readonly offer: { readonly type: number; readonly driver: LayoutDriver };
+  readonly state: LayoutState;
+  readonly iomode: Iomode;
+  readonly isLeaving: boolean;
+  wasRecalled: boolean;
+  close(): Promise<unknown>;
+  giveBack(): Promise<void>;
+}
+
 export class LayoutRegistry {
   /** Oldest first. */
-  readonly #layouts = new Set<HeldLayout>();
-  readonly #stallWatch = new StallWatch();
+  readonly #layouts = new Set<RegisteredLayout>();
+  readonly #window: RecallWindow;
+  /** How often the server has, or may have, taken our layouts without a recall. */
+  #lapses = 0;
   #bulkReturn: Promise<void> | undefined;
   #bulkRecallDueBy = 0;
 
@@ -32,10 +49,13 @@ export class LayoutRegistry {
     private readonly devices: DeviceCache,
     private readonly statistics: Statistics,
   ) {
+    this.#window = new RecallWindow(mds);
     mds.onCallback('recallLayout', (recall) => this.#onRecall(recall));
     mds.onCallback('recallAny', (recall) => this.#onRecallAny(recall));
     mds.onCallback('notifyDevices', (notifications) => this.#onDeviceNotifications(notifications));
-    mds.on('doubt', () => void this.returnAll());
+    mds.on('doubt', () => this.#onDoubt());
+    mds.on('stateLost', () => this.#onLapse());
+    mds.on('stateRevoked', () => this.#onLapse());
     // Device ids do not outlive the client id (RFC 5661, section 12.2.10).
     mds.on('stateLost', () => void devices.forgetAll());
     // The server may have fenced us from its disks (RFC 5663, section 2.3.8).
@@ -47,23 +67,21 @@ export class LayoutRegistry {
     return this.#layouts.size;
   }
 
-  /** Grows whenever a recall may have been missed. A layout is good only while this stands as it did when it was got. */
-  get suspicions(): number {
-    return this.mds.doubts + this.#stallWatch.stalls;
+  /** For a layout that is about to be asked for. */
+  newTrust({ isLasting }: LayoutDriver): Trust {
+    return isLasting ? new LastingTrust(this.mds, () => this.#lapses) : new WindowedTrust(this.mds, this.#window);
   }
 
-  has(layout: HeldLayout): boolean {
+  has(layout: RegisteredLayout): boolean {
     return this.#layouts.has(layout);
   }
 
-  add(layout: HeldLayout): void {
+  add(layout: RegisteredLayout): void {
     this.#layouts.add(layout);
-    this.#stallWatch.start();
   }
 
-  delete(layout: HeldLayout): void {
+  delete(layout: RegisteredLayout): void {
     this.#layouts.delete(layout);
-    if (this.#layouts.size === 0) this.#stallWatch.stop();
   }
 
   /** A bulk recall has no stateid to order it by, so no layout is asked for meanwhile (section 12.5.5.2.1.5). */
@@ -76,20 +94,31 @@ export class LayoutRegistry {
     await Promise.all([...this.#layouts].map((layout) => layout.giveBack()));
   }
 
+  #onDoubt(): void {
+    if (this.mds.lease.remainingMs === 0) this.#onLapse();
+    else for (const layout of this.#layouts) if (!layout.offer.driver.isLasting) void layout.giveBack();
+  }
+
+  #onLapse(): void {
+    this.#lapses++;
+    void this.returnAll();
+  }
+
   #onRecall(recall: Recall): void {
     const { type, scope } = recall;
-    const isNamed = ({ host, state }: HeldLayout): boolean => {
+    const isNamed = ({ host, offer, state }: RegisteredLayout): boolean => {
+      // The stateid says which layout is meant. One server names the wrong type, and drops the layout unless we say OK.
       if (scope.kind === 'file') return host.fileHandle.equals(scope.fileHandle) && state.noteRecall(scope.stateid);
-      return scope.kind === 'all' || fsidKey(host.fileSystem.fsid) === fsidKey(scope.fsid);
+      return offer.type === type && (scope.kind === 'all' || fsidKey(host.fileSystem.fsid) === fsidKey(scope.fsid));
     };
-    const recalled = [...this.#layouts].filter((layout) => layout.offer.type === type && isNamed(layout));
+    const recalled = [...this.#layouts].filter(isNamed);
     if (scope.kind !== 'file') this.#onBulkRecall(recall, scope.kind, recalled);
     else if (recalled.length === 0) throw new Nfs4Error('NOMATCHING_LAYOUT');
     this.#recall(recalled);
   }
 
   /** From here on, the stateids serve only to commit, and one return frees them all (section 12.5.5.2.1.5). */
-  #onBulkRecall({ type, iomode }: Recall, kind: 'fsid' | 'all', recalled: readonly HeldLayout[]): void {
+  #onBulkRecall({ type, iomode }: Recall, kind: 'fsid' | 'all', recalled: readonly RegisteredLayout[]): void {
     const isCrossed =
       this.#bulkReturn !== undefined || recalled.some(({ isLeaving, state }) => isLeaving || state.isAsking);
     this.#bulkRecallDueBy = isCrossed ? now() + BULK_RECALL_WAIT_MS : 0;
@@ -112,13 +141,13 @@ export class LayoutRegistry {
   }
 
   #onRecallAny({ keep, kinds }: ArgsOf<Callbacks['recallAny']>): void {
-    const isNamed = ({ offer, iomode }: HeldLayout): boolean =>
+    const isNamed = ({ offer, iomode }: RegisteredLayout): boolean =>
       kinds.some((bit) => offer.driver.recallAnyBits[bit] === 'any' || offer.driver.recallAnyBits[bit] === iomode);
     const named = [...this.#layouts].filter(isNamed);
     this.#recall(named.slice(0, Math.max(0, named.length - keep)));
   }
 
-  #recall(layouts: readonly HeldLayout[]): void {
+  #recall(layouts: readonly RegisteredLayout[]): void {
     for (const layout of layouts) {
       if (!layout.wasRecalled) this.statistics.countRecall();
       layout.wasRecalled = true;

@@ -1,3 +1,4 @@
+/** A layout's stateid, and the operations that use it, in the order that RFC 5661 asks for (section 12.5.5.2). */
 import type { CallOptions, Nfs4Client } from '../nfs4/client.js';
 import { hasStatus, isStateLost, Nfs4Error } from '../nfs4/errors.js';
 import type { IoRight } from '../nfs4/io-right.js';
@@ -45,7 +46,6 @@ export const TRY_AGAIN = [
 /** It wraps round to 1, never to 0 (RFC 5661, section 12.5.5.2.1.4). */
 const seqidAfter = ({ seqid }: Stateid): number => (seqid % 0xffffffff) + 1;
 
-/** A layout's stateid, and the operations that use it, in the order that RFC 5661 asks for (section 12.5.5.2). */
 export class LayoutState {
   /** The stateid may then be used only to commit. */
   isRecalledInBulk = false;
@@ -94,6 +94,7 @@ export class LayoutState {
       };
       return this.#sendGet(stateid, request, { credential: right.credential, gate: gateOnce, noDelay: true });
     };
+    while (this.#pendingGet !== undefined) await this.#pendingGet.catch(ignore);
     if (this.#asked === undefined || request.iomode === 'write') this.#asked = { right, request };
     const pending = this.#stateid === undefined ? right.withStateid(send) : send(this.#stateid);
     this.#pendingGet = pending;
@@ -102,7 +103,25 @@ export class LayoutState {
       if (this.#bodyOwed !== undefined) await this.#return(this.#bodyOwed).catch(ignore);
       return grant;
     } finally {
-      this.#pendingGet = undefined;
+      if (this.#pendingGet === pending) this.#pendingGet = undefined;
+    }
+  }
+
+  /** Asks for a range that is already held, and has no use for the grant. Gives whether there was one. Never rejects. */
+  async getAgain(request: LayoutRequest, isRecalled: () => boolean): Promise<boolean> {
+    const right = this.#asked?.right;
+    if (right === undefined || isRecalled() || this.#epoch !== this.mds.epoch) return false;
+    const gate = (): void => {
+      if (isRecalled()) throw new Nfs4Error('RECALLCONFLICT');
+    };
+    const outcome = this.get(right, request, gate).then(
+      () => true,
+      () => false,
+    );
+    // The return waits for this, and a server may hold a LAYOUTGET until it has the return.
+    for (;;) {
+      const isGranted = await within(PENDING_GET_WAIT_MS, outcome, () => new Error()).catch(ignore);
+      if (isGranted !== undefined || isRecalled()) return isGranted === true;
     }
   }
 

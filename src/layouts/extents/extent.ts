@@ -25,13 +25,18 @@ export interface Extent extends Range {
   readonly target: Place | undefined;
   /** The source may hold anything from this file offset on, which was the end of the file: that reads as zeros. */
   readonly dataEnd: number;
+  /** One block, which the server calls INVALID_DATA from `dataEnd` on. So a commit lists it, once it is written. */
+  readonly hasInvalidTail?: boolean;
 }
 
 export const samePlace = (a: Place | undefined, b: Place | undefined): boolean =>
   a === b || (a?.device === b?.device && a?.shift === b?.shift);
 
 export const extentsAlike = (a: Extent, b: Extent): boolean =>
-  samePlace(a.source, b.source) && samePlace(a.target, b.target) && a.dataEnd === b.dataEnd;
+  samePlace(a.source, b.source) &&
+  samePlace(a.target, b.target) &&
+  a.dataEnd === b.dataEnd &&
+  a.hasInvalidTail === b.hasInvalidTail;
 
 export const isInitialised = ({ source, target }: Extent): boolean => target !== undefined && samePlace(source, target);
 

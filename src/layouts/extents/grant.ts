@@ -1,6 +1,6 @@
 /** Checks the extent list of a segment (RFC 5663, sections 2.1 and 2.3.1; RFC 8154, section 2.4.1). */
 import type { Segment } from '../../pnfs/driver.js';
-import { MiB, type Range, RangeSet } from '../../support/range.js';
+import { MiB, type Range, RangeSet, roundDown, roundUp } from '../../support/range.js';
 import type { VolumeDevice } from './device.js';
 import { type Extent, extentsAlike, type Place } from './extent.js';
 import { RangeMap } from './range-map.js';
@@ -29,15 +29,59 @@ export async function extentsGranted(
   blockSize: number,
   deviceOf: (id: Buffer) => Promise<VolumeDevice>,
 ): Promise<Extent[]> {
-  const listed = decodeOrRefuse(extentList, segment.body, 'extent list');
+  const sent = decodeOrRefuse(extentList, segment.body, 'extent list');
   demand(
     blockSize > 0 && blockSize <= LARGEST_BLOCK && isAligned(SMALLEST_SECTOR, blockSize),
     'its block size cannot be used',
   );
+  const { listed, splitAt } = withLastBlockWhole(sent, segment, blockSize);
   for (const [index, extent] of listed.entries()) checkExtent(extent, listed[index - 1], segment, blockSize);
   checkCoverage(listed, segment, blockSize);
   if (segment.iomode === 'write') checkCopySources(listed);
-  return resolve(listed, await placesOf(listed, blockSize, deviceOf), segment);
+  const map = resolve(listed, await placesOf(listed, blockSize, deviceOf), segment);
+  if (splitAt !== undefined) {
+    const block = { start: roundDown(splitAt, blockSize), end: roundUp(splitAt, blockSize) };
+    const hasInvalidTail = segment.iomode === 'write';
+    for (const last of map.within(block))
+      map.set({ ...last, dataEnd: Math.min(last.dataEnd, splitAt), hasInvalidTail });
+  }
+  return map.within(segment);
+}
+
+/**
+ * One server ends its data at the exact size of the file, where the RFC wants a whole block. Gives the list with that
+ * block made whole, and the offset at which it was split. For writing, the rest of the block must have been granted too.
+ */
+function withLastBlockWhole(
+  sent: readonly WireExtent[],
+  segment: Segment,
+  blockSize: number,
+): { listed: readonly WireExtent[]; splitAt?: number } {
+  const isWrite = segment.iomode === 'write';
+  const index = sent.findLastIndex(({ state }) => state === (isWrite ? 'readWrite' : 'read'));
+  const [data, next] = [sent[index], sent[index + 1]];
+  if (data === undefined) return { listed: sent };
+  const splitAt = endOf(data);
+  // A commit of ours may have made the file longer between the grant and the look at its size.
+  const isAtFileEnd = isWrite ? splitAt <= segment.fileSize : splitAt === segment.fileSize;
+  if (!isAtFileEnd || !Number.isSafeInteger(splitAt) || isAligned(isWrite ? blockSize : SMALLEST_SECTOR, splitAt))
+    return { listed: sent };
+
+  const rest = roundUp(splitAt, blockSize) - splitAt;
+  const follows = next?.fileOffset === splitAt;
+  const ownsRest = isWrite
+    ? follows &&
+      next.state === 'invalid' &&
+      next.length >= rest &&
+      next.deviceId.equals(data.deviceId) &&
+      next.storageOffset === storageOf(data).end
+    : next === undefined || follows;
+  if (!ownsRest) return { listed: sent };
+  const beyond =
+    next === undefined || next.length <= rest
+      ? []
+      : [{ ...next, fileOffset: splitAt + rest, length: next.length - rest, storageOffset: next.storageOffset + rest }];
+  return { listed: sent.toSpliced(index, 2, { ...data, length: data.length + rest }, ...beyond), splitAt };
 }
 
 function checkExtent(extent: WireExtent, previous: WireExtent | undefined, segment: Segment, blockSize: number): void {
@@ -131,8 +175,12 @@ function checkStorageIsExclusive(extents: readonly WireExtent[]): void {
   }
 }
 
-/** Lays the sources of copies over their targets, and cuts the result to the segment. */
-function resolve(listed: readonly WireExtent[], places: ReadonlyMap<WireExtent, Place>, segment: Segment): Extent[] {
+/** Lays the sources of copies over their targets. */
+function resolve(
+  listed: readonly WireExtent[],
+  places: ReadonlyMap<WireExtent, Place>,
+  segment: Segment,
+): RangeMap<Extent> {
   const map = new RangeMap(extentsAlike);
   map.set({ start: segment.start, end: segment.end, source: undefined, target: undefined, dataEnd: Infinity });
   for (const extent of listed.filter(({ state }) => state === 'invalid')) {
@@ -147,5 +195,5 @@ function resolve(listed: readonly WireExtent[], places: ReadonlyMap<WireExtent, 
       map.set({ ...below, source, target: extent.state === 'read' ? below.target : source, dataEnd });
     }
   }
-  return map.within(segment);
+  return map;
 }

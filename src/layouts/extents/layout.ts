@@ -49,6 +49,7 @@ export class ExtentLayout implements Layout {
   /** A commit lets the server reuse the old place of a copied block, so reads that began before it must end first. */
   readonly #reads = new Set<Promise<unknown>>();
   #copiedSinceCommit = false;
+  #overwrittenBlock: number | undefined;
   /** A write that failed may yet land, on top of any later one to the same block: so there is no later one. */
   #writeFailure: DirectIoError | undefined;
   readonly #unsettled = new Set<VolumeDevice>();
@@ -59,6 +60,10 @@ export class ExtentLayout implements Layout {
     private readonly file: Pick<LayoutFile<VolumeDevice>, 'blockSize' | 'device'>,
     private readonly dialect: ExtentDialect,
   ) {}
+
+  get overwrittenBlock(): number | undefined {
+    return this.#overwrittenBlock;
+  }
 
   async add(segment: Segment): Promise<void> {
     this.#checkRoom();
@@ -95,6 +100,7 @@ export class ExtentLayout implements Layout {
     const written = this.#uncommitted.all();
     const devices = [...this.#unflushed];
     const oldReads = this.#copiedSinceCommit ? [...this.#reads] : [];
+    this.#overwrittenBlock = undefined;
     this.#uncommitted = noWrittenBlocks();
     this.#unflushed.clear();
     this.#copiedSinceCommit = false;
@@ -192,11 +198,20 @@ export class ExtentLayout implements Layout {
     const { start, end, source } = extent;
     const place = extent.target as Place;
     this.#unflushed.add(place.device);
-    if (!isInitialised(extent)) {
+    if (!isInitialised(extent) || extent.hasInvalidTail) {
       this.#uncommitted.set({ start, end, place });
       this.#copiedSinceCommit ||= source !== undefined;
-    } else if (extent.dataEnd >= end) return;
+    } else {
+      this.#overwrittenBlock ??= this.#firstUnlisted(extent);
+      if (extent.dataEnd >= end) return;
+    }
     this.#extents.set({ start, end, source: place, target: place, dataEnd: Infinity });
+  }
+
+  #firstUnlisted(range: Range): number | undefined {
+    let reach = range.start;
+    for (const listed of this.#uncommitted.within(range)) if (listed.start === reach) reach = listed.end;
+    return reach < range.end ? reach : undefined;
   }
 
   /** Pads a write to whole blocks with what the file holds around it. Writes that share a block take turns. */
