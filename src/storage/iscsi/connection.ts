@@ -128,7 +128,7 @@ export class Connection implements ChannelListener {
     clearInterval(this.#pinger);
     const sent = [...this.#sentByTag.values()];
     const looseWrites = sent.filter(({ command }) => command.dataOut !== undefined).map(({ lun }) => lun);
-    this.onEnd({ error, looseWrites, isOurChoice: this.#isWithdrawing });
+    this.onEnd({ error, looseWrites, isOurChoice: this.#isWithdrawing || this.#channel.hasExpired });
     for (const task of [...sent, ...this.#waiting]) this.#fail(task, error);
     this.#over.resolve();
   }
@@ -169,8 +169,9 @@ export class Connection implements ChannelListener {
 
   #passesGate(task: Task): boolean {
     try {
-      task.gate();
-      return true;
+      const permit = task.gate();
+      if (permit && task.command.dataOut !== undefined) this.#channel.guard.watch(task, permit);
+      return this.isOpen;
     } catch (error) {
       this.#isWithdrawing = task.isSent;
       this.#abandon(task, error, 'a write was withdrawn');
@@ -237,6 +238,7 @@ export class Connection implements ChannelListener {
 
   #forget(task: Task): void {
     clearTimeout(task.timer);
+    this.#channel.guard.release(task);
     this.#waiting.delete(task);
     this.#sentByTag.delete(task.tag);
   }

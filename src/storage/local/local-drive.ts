@@ -15,7 +15,7 @@ const QUEUE_DEPTH = 32;
 /** The kernel lets one writer at a time into a file. More would spin on its lock, and wait there past the gate. */
 const IMAGE_WRITERS = 2;
 
-/** A thread that could not run within this time of the gate does nothing, and the gate is asked again. */
+/** A thread that could not run within this time of the gate, or within its permit, does nothing, and the gate is asked again. */
 const START_WITHIN_MS = 100;
 
 const IMAGE_SECTOR = 512;
@@ -236,8 +236,8 @@ export class LocalDrive implements Drive {
       slab = Slab.take(piece.length);
       const own = slab.bytes.subarray(0, piece.length);
       if (writing) own.set(piece);
-      const startBy = helper.diskClock() + START_WITHIN_MS;
-      this.#admit(gate);
+      const clock = helper.diskClock();
+      const startBy = clock + Math.floor(Math.min(START_WITHIN_MS, this.#admit(gate)?.remainingMs() ?? Infinity));
       helper.diskTransfer(this.file.fd, writing, own, offset, startBy, done);
     })
       .then((result) => {
@@ -258,9 +258,9 @@ export class LocalDrive implements Drive {
     return result;
   }
 
-  #admit(gate: Gate): void {
+  #admit(gate: Gate): ReturnType<Gate> {
     this.#requireOpen();
-    gate();
+    return gate();
   }
 
   #requireOpen(): void {

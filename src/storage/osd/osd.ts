@@ -105,8 +105,8 @@ export class Osd {
       object,
       { dataOut: data },
       () => {
-        gate();
         upsets = this.session.upsets;
+        return gate();
       },
     );
     this.#requireGood(reply, 'a write');

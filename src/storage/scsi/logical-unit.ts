@@ -56,9 +56,10 @@ export class LogicalUnit {
   execute(build: () => ScsiCommand, gate: Gate, deadline = this.deadline()): Promise<ScsiReply> {
     return this.#persist(deadline, async (connection) => {
       const check = await this.#verified(connection, deadline);
-      const checkedGate = (): void => {
-        gate();
+      const checkedGate: Gate = () => {
+        const permit = gate();
         if (check.attentions !== connection.attentions) throw new CheckAgain();
+        return permit;
       };
       return connection.execute(this.lun, build(), checkedGate, deadline);
     });
