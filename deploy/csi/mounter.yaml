@@ -25,11 +25,17 @@ spec:
       containers:
         - name: mounter
           image: pnfs-mount:0.1.0
-          args: [csi-mounter]
+          args: [csi-mounter, --metrics, "9811"]
+          ports:
+            - { name: metrics, containerPort: 9811 }
+          # Room for a few busy volumes. There is no limit, because a kill would end every mount of the node.
+          resources:
+            requests: { cpu: 250m, memory: 768Mi }
           securityContext: { privileged: true }
           volumeMounts:
             - { name: pods, mountPath: /var/lib/kubelet/pods, mountPropagation: Bidirectional }
             - { name: mounter, mountPath: /run/pnfs-mount-csi }
+            - { name: runtime, mountPath: /run/pnfs-mount }
             - { name: logs, mountPath: /var/log }
             # For block and SCSI layouts, whose disks may be attached after this pod starts.
             - { name: devices, mountPath: /dev }
@@ -38,6 +44,9 @@ spec:
           hostPath: { path: /var/lib/kubelet/pods, type: Directory }
         - name: mounter
           hostPath: { path: /run/pnfs-mount-csi, type: DirectoryOrCreate }
+        # It holds the volumes' secrets, which must not reach a disk.
+        - name: runtime
+          emptyDir: { medium: Memory }
         - name: logs
           hostPath: { path: /var/log/pnfs-mount, type: DirectoryOrCreate }
         - name: devices

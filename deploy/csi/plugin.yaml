@@ -26,6 +26,8 @@ spec:
             - name: PNFS_MOUNT_NODE_ID
               valueFrom:
                 fieldRef: { fieldPath: spec.nodeName }
+          resources:
+            requests: { cpu: 10m, memory: 96Mi }
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
@@ -38,6 +40,8 @@ spec:
           args:
             - --csi-address=/csi/csi.sock
             - --kubelet-registration-path=/var/lib/kubelet/plugins/pnfs-mount.csi/csi.sock
+          resources:
+            requests: { cpu: 10m, memory: 32Mi }
           volumeMounts:
             - { name: plugin, mountPath: /csi }
             - { name: registration, mountPath: /registration }

@@ -23,6 +23,7 @@ export interface CsiSettings {
   readonly endpoint?: string;
   readonly nodeId?: string;
   readonly mounter?: string;
+  readonly metrics?: string;
   readonly version: string;
 }
 
@@ -60,6 +61,7 @@ export const csi = (settings: CsiSettings, signal: AbortSignal): Promise<never> 
 export const csiMounter = (settings: CsiSettings, signal: AbortSignal): Promise<never> =>
   runService(async (log) => {
     const volumes = localVolumes(log);
+    if (settings.metrics) await (await import('./exporter.js')).exportMetrics('--metrics', settings.metrics, log);
     await serveNode(volumes, settings, signal, log);
     // The kernel is about to kill the daemons, with whatever they have not saved.
     if (isInit) await volumes.stopAll();

@@ -55,6 +55,14 @@ export function declareDeployment(program: Command, optionList: (description: st
       await (await import('./sidecar.js')).sidecar({ ...flags, source, directory, options }, signal);
     });
   program
+    .command('exporter')
+    .description("serve the Prometheus metrics of all this host's mounts")
+    .addOption(setting('--metrics <[host:]port>', 'where to listen', 'PNFS_MOUNT_METRICS').default('localhost:9811'))
+    .action(async ({ metrics }) => {
+      const signal = stopRequests();
+      await (await import('./exporter.js')).exporter(metrics, signal);
+    });
+  program
     .command('csi')
     .description('serve CSI on a Kubernetes node')
     .addOption(setting('--endpoint <socket>', 'where to listen, as unix:///path', 'CSI_ENDPOINT'))
@@ -77,6 +85,7 @@ export function declareDeployment(program: Command, optionList: (description: st
     .command('csi-mounter')
     .description('run the mounts of the CSI plugin, outside its container')
     .option('--endpoint <socket>', 'where to listen', 'unix:///run/pnfs-mount-csi/mounter.sock')
+    .addOption(setting('--metrics <[host:]port>', "serve the mounts' Prometheus metrics here", 'PNFS_MOUNT_METRICS'))
     .action(async (flags) => {
       const signal = stopRequests();
       await (await import('./csi.js')).csiMounter({ ...flags, version }, signal);

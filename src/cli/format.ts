@@ -27,3 +27,19 @@ export function table(alignment: string, rows: readonly (readonly string[])[]): 
     alignment[column] === 'r' ? cell.padStart(widths[column] ?? 0) : cell.padEnd(widths[column] ?? 0);
   return rows.map((row) => row.map(pad).join('  ').trimEnd());
 }
+
+export function formatMs(ms: number): string {
+  if (ms >= 1000) return `${(ms / 1000).toFixed(1)} s`;
+  return `${ms.toFixed(ms >= 100 ? 0 : ms >= 1 ? 1 : 2)} ms`;
+}
+
+/** Joins the words into lines of at most `width`, where they allow it. */
+export function wrapped(words: readonly string[], separator: string, width: number): string[] {
+  const lines: string[] = [];
+  for (const word of words) {
+    const last = lines.at(-1);
+    if (last === undefined || last.length + separator.length + word.length > width) lines.push(word);
+    else lines[lines.length - 1] = last + separator + word;
+  }
+  return lines;
+}

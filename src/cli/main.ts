@@ -12,7 +12,7 @@ import { complain, failureOf } from './report.js';
 const require = createRequire(import.meta.url);
 
 // Importing a CommonJS package makes Node parse it twice.
-const { Command, Option } = require('commander') as typeof Commander;
+const { Argument, Command, Option } = require('commander') as typeof Commander;
 
 const optionList = (description: string): Commander.Option =>
   new Option('-o, --options <list>', description)
@@ -68,12 +68,25 @@ function declareDemo(program: Commander.Command): void {
 function declareInspection(program: Commander.Command): void {
   program
     .command('status')
-    .description("show which way a mount's bytes went, and why any went through the server")
-    .argument('<dir>', 'the mount point, or any path in the mount')
+    .description("list the mounts, or show where one mount's bytes and time went")
+    .argument('[dir]', 'the mount point, or any path in the mount')
     .option('--json', 'print JSON; with --watch, one object a line')
-    .option('--watch', 'show throughput and latency, live')
+    .option('--watch', 'show throughput and latency, live; q quits')
     .option('--interval <seconds>', 'the time between two views of --watch', '1')
     .action(async (directory, flags) => (await import('./status.js')).status(directory, flags));
+  program
+    .command('trace')
+    .description('show each call of the file system as it ends')
+    .argument('<dir>', 'the mount point, or any path in the mount')
+    .option('--json', 'print one JSON object a line')
+    .action(async (directory, flags) => (await import('./trace.js')).trace(directory, flags));
+  program
+    .command('bench')
+    .description('measure streams, small files and latency, and say what limits them')
+    .argument('<dir>', 'a directory in a mount, in which a scratch directory is made and removed')
+    .option('--seconds <seconds>', 'the longest that each measurement takes', '3')
+    .option('--json', 'print JSON')
+    .action(async (directory, flags) => (await import('./bench/bench.js')).bench(directory, flags));
   program
     .command('layout')
     .description("draw where a file's bytes live")
@@ -101,6 +114,37 @@ function declareInspection(program: Commander.Command): void {
     });
 }
 
+function declareSaving(program: Commander.Command): void {
+  const timeout = [
+    '--timeout <seconds>',
+    "how long to wait for the server; the mount's stoptimeo if left out",
+  ] as const;
+  program
+    .command('sync')
+    .description('wait until all that has been written to a mount is safe on the server')
+    .argument('<dir>', 'the mount point, or any path in the mount')
+    .option(...timeout)
+    .action(async (directory, flags) => (await import('./sync.js')).sync(directory, flags));
+  program
+    .command('umount')
+    .alias('unmount')
+    .description('unmount once the data is safe, and report any file that is not')
+    .argument('<dir>', 'the mount point')
+    .option(...timeout)
+    .option('--force', 'unmount even if it is busy or dead, or data would be lost')
+    .action(async (directory, flags) => (await import('./sync.js')).umount(directory, flags));
+}
+
+function declareCompletion(program: Commander.Command): void {
+  program
+    .command('completion')
+    .description('print a script that completes commands, flags and mount options')
+    .addArgument(new Argument('[shell]').choices(['bash', 'zsh', 'fish']).default('bash'))
+    .action(async (shell: 'bash' | 'zsh' | 'fish') =>
+      console.log((await import('./completion.js')).COMPLETIONS[shell](program)),
+    );
+}
+
 /** Runs the command line, and ends the process if it fails. */
 export async function main(argv: readonly string[]): Promise<void> {
   const { version, description } = require('../../package.json') as { version: string; description: string };
@@ -114,7 +158,9 @@ export async function main(argv: readonly string[]): Promise<void> {
   declareMount(program, basename(argv[1] ?? '') === 'mount.pnfs');
   declareDemo(program);
   declareInspection(program);
+  declareSaving(program);
   declareDeployment(program, optionList);
+  declareCompletion(program);
 
   // The reader has had enough, as in `pnfs-mount status --watch | head`.
   process.stdout.on('error', (error) => process.exit(systemCodeOf(error) === 'EPIPE' ? 0 : ExitCode.system));

@@ -25,13 +25,14 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
   const mount = await startMount(request, { ...hooks, signal });
   // A working directory keeps its file system busy.
   process.chdir('/');
-  await listenForControl(mount, log);
+  const tellWaiters = await listenForControl(mount, log);
   hooks.onMounted?.(mount);
   log.info({ source: request.source.text }, 'mounted');
 
   if (signal.aborted) void mount.stop();
   signal.addEventListener('abort', () => void mount.stop());
   const unsaved = await mount.ended;
+  await tellWaiters();
   if (unsaved.length > 0) {
     throw new UserError(
       `the mount has ended, and the server does not have all that was written to: ${unsaved.join(', ')}`,

@@ -63,7 +63,9 @@ async function openPorts(settings: SidecarSettings, status: () => MountStatus | 
   };
   const isReady = (): boolean => status()?.server.connected ?? false;
   await open('health', async () => (await import('../deploy/health.js')).healthServer(isReady));
-  await open('metrics', async () => (await import('../deploy/metrics.js')).metricsServer(status));
+  await open('metrics', async () =>
+    (await import('../deploy/metrics.js')).metricsServer(async () => [{ status: status() }]),
+  );
 }
 
 async function run(settings: SidecarSettings, signal: AbortSignal): Promise<void> {

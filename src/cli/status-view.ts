@@ -1,43 +1,70 @@
 /** The text of `pnfs-mount status`. */
+import type { SurveyedMount } from '../control/survey.js';
 import type { MountStatus } from '../mount/inspection.js';
 import type { DeviceTotals, IoTotals, PathName } from '../pnfs/statistics.js';
 import { describeProtection } from '../rpc/protection.js';
-import { counted, formatBytes, formatShare, table } from './format.js';
-
-/** An earlier status, against which rates are taken. */
-export interface Earlier {
-  readonly status: MountStatus;
-  readonly agoMs: number;
-}
+import { type Earlier, renderOperations, renderRpcs } from './calls-view.js';
+import { counted, formatBytes, formatShare, table, wrapped } from './format.js';
 
 const NOTHING: IoTotals = { operations: 0, bytes: 0, elapsedMs: 0 };
 
 export function renderStatus(status: MountStatus, earlier?: Earlier): string[] {
   const sections = [
-    summary(status),
+    summary(status, earlier === undefined),
     paths(status),
     devices(status, earlier),
     fallbacks(status.fallbacks, 'WENT THROUGH THE MDS BECAUSE'),
+    renderOperations(status, earlier),
+    renderRpcs(status, earlier),
     metadataServers(status),
     fallbacks(status.metastripe?.fallbacks ?? {}, 'THE MDS STOOD IN BECAUSE'),
   ];
   return sections.filter((lines) => lines.length > 0).flatMap((lines, index) => (index > 0 ? ['', ...lines] : lines));
 }
 
-function summary(status: MountStatus): string[] {
+export function renderMounts(mounts: readonly SurveyedMount[]): string[] {
+  if (mounts.length === 0) return ['Nothing is mounted by pnfs-mount.'];
+  const rows = mounts.map(({ source, mountPoint, status, problem = '' }) => {
+    if (status === undefined) return [mountPoint, source, '-', '-', '-', problem];
+    const { read, written } = status.bytes;
+    const all = sumOf(read) + sumOf(written);
+    const share = formatShare(all - read.mds - written.mds, all);
+    const health = status.serversDown.length > 0 ? `DOWN: ${status.serversDown.join(', ')}` : stateOf(status);
+    return [mountPoint, source, formatBytes(sumOf(read)), formatBytes(sumOf(written)), share, health];
+  });
+  const [heading = '', ...lines] = table('llrrrl', [
+    ['MOUNT POINT', 'SOURCE', 'READ', 'WRITTEN', 'DIRECT', 'STATE'],
+    ...rows,
+  ]);
+  const optionsOf = (index: number): string[] =>
+    wrapped(mounts[index]?.status?.options ?? [], ',', 96).map((line) => `    ${line}`);
+  return [heading, ...lines.flatMap((line, index) => [line, ...optionsOf(index)])];
+}
+
+const sumOf = (bytes: Record<PathName, number>): number => Object.values(bytes).reduce((sum, count) => sum + count, 0);
+
+const stateOf = ({ server, serversDown }: MountStatus): string =>
+  server.connected && !serversDown.includes(server.address) ? 'connected' : 'NOT RESPONDING';
+
+function summary(status: MountStatus, withOptions: boolean): string[] {
   const { source, mountPoint, pid, server, protection, layouts, recalls, state, memory } = status;
   const recovered = server.recoveries > 0 ? `, state recovered ${counted(server.recoveries, 'time')}` : '';
   const offered = layouts.offered.join(', ') || 'none';
   return [
     `${source} on ${mountPoint}, process ${pid}`,
     ...table('ll', [
-      ['Server', `${server.address}, NFS ${server.nfsVersion}, ${server.connected ? 'connected' : 'NOT RESPONDING'}`],
+      ['Server', `${server.address}, NFS ${server.nfsVersion}, ${stateOf(status)}`],
+      ...status.serversDown.map((address) => ['DOWN', `${address} does not answer`]),
       // A daemon that was started before an upgrade does not tell.
       ...(protection ? [['Security', describeProtection(protection)]] : []),
       ['Lease', `${server.leaseRemainingSeconds} s left of ${server.leaseSeconds} s${recovered}`],
       ['Layouts', `${offered} offered; ${layouts.held} held, ${counted(recalls, 'recall')}`],
       ...Object.values(layouts.barred).map((reason) => ['', `not used: ${reason}`]),
       ['Files', `${state.opens} open, ${formatBytes(memory.unsavedBytes)} not yet saved`],
+      ...(withOptions ? wrapped(status.options, ',', 68) : []).map((line, index) => [
+        index === 0 ? 'Options' : '',
+        line,
+      ]),
     ]),
   ];
 }
@@ -45,10 +72,7 @@ function summary(status: MountStatus): string[] {
 function paths({ bytes: { read, written } }: MountStatus): string[] {
   const direct = (Object.keys(read) as PathName[]).filter((path) => path !== 'mds' && read[path] + written[path] > 0);
   const row = (path: PathName): string[] => [path, formatBytes(read[path]), formatBytes(written[path])];
-  const share = (bytes: Record<PathName, number>): string => {
-    const all = Object.values(bytes).reduce((sum, count) => sum + count, 0);
-    return formatShare(all - bytes.mds, all);
-  };
+  const share = (bytes: Record<PathName, number>): string => formatShare(sumOf(bytes) - bytes.mds, sumOf(bytes));
   return table('lrr', [
     ['PATH', 'READ', 'WRITTEN'],
     ...direct.map(row),

@@ -2,29 +2,45 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import { join, relative } from 'node:path';
-import { Client, credentials, type MethodDefinition, type ServiceError, status } from '@grpc/grpc-js';
+import {
+  Client,
+  type ClientReadableStream,
+  credentials,
+  type MethodDefinition,
+  type ServiceError,
+  status,
+} from '@grpc/grpc-js';
 import type { FileLayout, MountStatus } from '../mount/inspection.js';
 import { findOurMount, type OurMount } from '../mount/paths.js';
 import { runtimeDirectoriesOf } from '../mount/runtime-directory.js';
+import { ignore } from '../support/async.js';
 import { UserError } from '../support/errors.js';
 import { MiB } from '../support/range.js';
 import { controlService } from './definition.js';
 import { socketsFor, UNKNOWN_DEVICE } from './sockets.js';
+import type { TracedCalls } from './trace-stream.js';
 
 const STATUS_MS = 15_000;
 const LAYOUT_MS = 60_000;
 const MAX_REPLY_BYTES = 64 * MiB;
 
+interface Verdict {
+  readonly unsaved: string[];
+}
+
 /** The daemon has gone since the connection was made. */
 export class DaemonGone extends UserError {}
+
+export class NoDaemon extends UserError {}
 
 export class ControlClient {
   readonly #service = controlService();
   readonly #client: Client;
+  readonly #streams: { cancel(): void }[] = [];
 
   private constructor(
     private readonly mount: OurMount,
-    socketPath: string,
+    private readonly socketPath: string,
   ) {
     this.#client = new Client(`unix:${socketPath}`, credentials.createInsecure(), {
       'grpc.enable_http_proxy': 0,
@@ -34,14 +50,57 @@ export class ControlClient {
 
   /** `path` is a mount point, or lies in the mount. */
   static async open(path: string): Promise<ControlClient> {
-    const mount = findOurMount(path);
+    return ControlClient.of(findOurMount(path));
+  }
+
+  static async of(mount: OurMount): Promise<ControlClient> {
     return new ControlClient(mount, await findSocket(mount));
   }
 
-  async status(): Promise<MountStatus> {
+  get mountPoint(): string {
+    return this.mount.mountPoint;
+  }
+
+  /** False once the kernel sends the daemon no more requests. */
+  async isListening(): Promise<boolean> {
+    return (await ifListening(this.socketPath)).length > 0;
+  }
+
+  async status(limitMs: number = STATUS_MS): Promise<MountStatus> {
     // The decoder puts lists and maps first, where they would bury the rest.
-    const { fallbacks, devices, metastripe, ...rest } = await this.#call<MountStatus>('GetStatus', {}, STATUS_MS);
-    return { ...rest, fallbacks, devices, ...(metastripe && { metastripe }) };
+    const { fallbacks, devices, operations, rpcs, metastripe, ...rest } = await this.#call<MountStatus>(
+      'GetStatus',
+      {},
+      limitMs,
+    );
+    return { ...rest, fallbacks, devices, operations, rpcs, ...(metastripe && { metastripe }) };
+  }
+
+  /** Gives the paths of the files that are not safe after `limitMs`. */
+  async sync(limitMs: number): Promise<string[]> {
+    return (await this.#call<Verdict>('Sync', { limitMs: Math.ceil(limitMs) }, limitMs + STATUS_MS)).unsaved;
+  }
+
+  /** Resolves once the daemon knows that we wait. `verdict` gives the paths of the files that it could not save. */
+  async awaitEnd(): Promise<{ verdict: Promise<string[]> }> {
+    const stream = this.#stream<Verdict>('AwaitEnd');
+    const explain = (error: ServiceError): never => {
+      throw this.#explain(error);
+    };
+    const verdict = once(stream, 'data').then(([{ unsaved }]) => unsaved as string[], explain);
+    verdict.catch(ignore).finally(() => stream.cancel());
+    await once(stream, 'metadata').catch(explain);
+    return { verdict };
+  }
+
+  /** Until the mount ends. */
+  async *trace(onStarted: () => void): AsyncGenerator<TracedCalls> {
+    try {
+      yield* this.#stream<TracedCalls>('Trace').on('metadata', onStarted);
+    } catch (error) {
+      const failure = this.#explain(error as ServiceError);
+      if (!(failure instanceof DaemonGone)) throw failure;
+    }
   }
 
   /** Of the path that the client was opened with. */
@@ -53,7 +112,15 @@ export class ControlClient {
   }
 
   close(): void {
+    for (const stream of this.#streams) stream.cancel();
     this.#client.close();
+  }
+
+  #stream<Reply>(name: string): ClientReadableStream<Reply> {
+    const { path, requestSerialize, responseDeserialize } = this.#service[name] as MethodDefinition<object, Reply>;
+    const stream = this.#client.makeServerStreamRequest(path, requestSerialize, responseDeserialize, {});
+    this.#streams.push(stream);
+    return stream.on('error', ignore);
   }
 
   #call<Reply>(name: string, request: object, limitMs: number): Promise<Reply> {
@@ -70,6 +137,12 @@ export class ControlClient {
     const { mountPoint, path } = this.mount;
     if (code === status.UNAVAILABLE || code === status.CANCELLED) {
       return new DaemonGone(`the daemon of ${mountPoint} has ended.`, 'Its log says why.');
+    }
+    if (code === status.UNIMPLEMENTED) {
+      return new UserError(
+        `the daemon of ${mountPoint} is of an earlier version.`,
+        'Mount it again to use this command.',
+      );
     }
     if (code === status.DEADLINE_EXCEEDED) {
       return new UserError(`the daemon of ${mountPoint} does not answer.`, 'It is stopped, or waits for its server.');
@@ -90,7 +163,7 @@ async function findSocket({ device, mountPoint, owner }: OurMount): Promise<stri
   const live = await Promise.all((named.length > 0 ? named : sockets(UNKNOWN_DEVICE)).map(ifListening));
   const [found, another] = live.flat();
   if (found !== undefined && another === undefined) return found;
-  throw new UserError(
+  throw new NoDaemon(
     `no daemon answers for ${mountPoint}.`,
     'If it has died, mount again, which replaces the dead mount. If it runs in a container, run this command there.',
   );

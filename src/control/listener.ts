@@ -1,24 +1,30 @@
 /** The daemon's control socket. gRPC takes longer to load than a mount to start, so it waits for the first caller. */
 import { once } from 'node:events';
 import { chmodSync, rmSync } from 'node:fs';
-import { createServer, type Socket } from 'node:net';
+import { createServer } from 'node:net';
 import type { Mount } from '../mount/mount.js';
 import { ownRuntimeDirectory } from '../mount/runtime-directory.js';
-import { ignore } from '../support/async.js';
+import { ignore, sleep } from '../support/async.js';
 import { messageOf } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
+import type { ControlService } from './service.js';
 import { newSocketPath, socketsFor, UNKNOWN_DEVICE } from './sockets.js';
 
 const MAX_CONNECTIONS = 64;
 
-/** Listens until the mount is detached. A mount is worth more than its status, so a failure is only logged. */
-export async function listenForControl(mount: Mount, log: Logger): Promise<void> {
-  let service: Promise<(socket: Socket) => void> | undefined;
+const TELLING_MS = 1000;
+
+/**
+ * Listens until the mount is detached. A mount is worth more than its status, so a failure is only logged.
+ * Gives a function to wait for before the process ends, so that `pnfs-mount umount` hears how the mount ended.
+ */
+export async function listenForControl(mount: Mount, log: Logger): Promise<() => Promise<unknown>> {
+  let service: Promise<ControlService> | undefined;
   const server = createServer((socket) => {
     socket.on('error', ignore);
     service ??= import('./service.js').then(({ serveControl }) => serveControl(mount));
     service
-      .then((accept) => accept(socket))
+      .then(({ accept }) => accept(socket))
       .catch((error: unknown) => {
         log.warn({ reason: messageOf(error) }, 'cannot serve the control socket');
         socket.destroy();
@@ -36,4 +42,6 @@ export async function listenForControl(mount: Mount, log: Logger): Promise<void>
     log.warn({ reason: messageOf(error) }, 'there is no control socket, so "status" will not work');
   }
   void mount.detached.then(() => server.close());
+  return () =>
+    Promise.race([service?.then(({ told }) => told(), ignore), sleep(TELLING_MS, undefined, { ref: false })]);
 }

@@ -1,8 +1,23 @@
+/** The methods of control.proto, as the daemon of a mount serves them. */
+import { once } from 'node:events';
 import type { Socket } from 'node:net';
-import { type handleUnaryCall, Server, ServerCredentials, status } from '@grpc/grpc-js';
+import {
+  type handleUnaryCall,
+  Metadata,
+  Server,
+  ServerCredentials,
+  type ServerWritableStream,
+  status,
+} from '@grpc/grpc-js';
 import type { Mount } from '../mount/mount.js';
+import { ignore } from '../support/async.js';
 import { type Errno, ErrnoError, messageOf } from '../support/errors.js';
 import { controlService } from './definition.js';
+import { streamTrace, type TracedCalls } from './trace-stream.js';
+
+/** On one connection. */
+const MAX_CALLS = 16;
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 const CODE_BY_ERRNO: Partial<Record<Errno, status>> = {
   ENOENT: status.NOT_FOUND,
@@ -24,13 +39,32 @@ const unary =
     );
   };
 
-/** Gives a function that serves one connection. */
-export function serveControl(mount: Mount): (socket: Socket) => void {
-  const server = new Server({ 'grpc.enable_channelz': 0 });
+export interface ControlService {
+  accept(socket: Socket): void;
+  /** Resolves once all who wait for the mount's end have been told of it. */
+  told(): Promise<unknown>;
+}
+
+export function serveControl(mount: Mount): ControlService {
+  const waiters = new Set<Promise<unknown>>();
+  const awaitEnd = (stream: ServerWritableStream<object, object>): void => {
+    const gone = once(stream, 'cancelled')
+      .catch(ignore)
+      .finally(() => waiters.delete(gone));
+    waiters.add(gone);
+    stream.sendMetadata(new Metadata());
+    void mount.ended.then((unsaved) => stream.write({ unsaved }));
+  };
+  const server = new Server({ 'grpc.enable_channelz': 0, 'grpc.max_concurrent_streams': MAX_CALLS });
   server.addService(controlService(), {
     GetStatus: unary(async () => mount.status()),
     GetLayout: unary(({ path }: { path: Buffer }) => mount.layoutOf(path)),
+    Trace: (stream: ServerWritableStream<object, TracedCalls>) => streamTrace(mount, stream),
+    Sync: unary(async ({ limitMs }: { limitMs: number }) => ({
+      unsaved: await mount.saveAll(Math.min(limitMs, LONGEST_TIMER_MS) || undefined),
+    })),
+    AwaitEnd: awaitEnd,
   });
   const injector = server.createConnectionInjector(ServerCredentials.createInsecure());
-  return (socket) => injector.injectConnection(socket);
+  return { accept: (socket) => injector.injectConnection(socket), told: () => Promise.all(waiters) };
 }

@@ -24,7 +24,7 @@ export const COMMAND = [process.execPath, ENTRY] as const;
 const MARK = 'Written by "pnfs-mount setup", which will replace it.';
 
 const DRAIN_UNIT = 'pnfs-mount-drain.service';
-const UNITS = ['pnfs-mount@.service', DRAIN_UNIT, 'pnfs-mount-csi.service'];
+const UNITS = ['pnfs-mount@.service', DRAIN_UNIT, 'pnfs-mount-csi.service', 'pnfs-mount-exporter.service'];
 const EXAMPLES = ['mnt-data.mount', 'mnt-data.automount', 'example.conf'];
 
 type Item = { readonly path: string } & ({ readonly text: string; readonly mode?: number } | { readonly link: string });

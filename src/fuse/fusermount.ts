@@ -29,6 +29,7 @@ function remedyFor(complaint: string): string {
   if (complaint.includes('user_allow_other')) {
     return 'Add the line "user_allow_other" to /etc/fuse.conf, or leave out allow_other.';
   }
+  if (complaint.includes('busy')) return 'Close its files and leave its directories: "fuser -m" names the processes.';
   if (complaint.includes('determine username')) return 'Run as a user who has an entry in /etc/passwd.';
   if (complaint.includes('not permitted')) return 'Run as root. In a container, add CAP_SYS_ADMIN, or pass /dev/fd/N.';
   return 'Run as root, or use a mount point that you own and can write to.';
@@ -74,6 +75,12 @@ export async function mountAsUser(helper: DescriptorHelper, options: FuseOptions
 }
 
 export const detachAsUser = (mountPoint: string): Promise<void> => fusermount(['-u', '-z', '--', mountPoint]);
+
+/** Fails if files are open in the mount, unless `evenIfBusy`. */
+export function unmountIfIdle(mountPoint: string, evenIfBusy = false): Promise<void> {
+  if (process.geteuid?.() !== 0) return fusermount([evenIfBusy ? '-uz' : '-u', '--', mountPoint]);
+  return runProgram('umount', [...(evenIfBusy ? ['-l'] : []), '-i', '-c', '--', mountPoint]);
+}
 
 /** For root on a host with neither the native helper nor, perhaps, fusermount. */
 export const detachByUmount = (mountPoint: string): Promise<void> => runProgram('umount', ['-l', '--', mountPoint]);

@@ -40,6 +40,8 @@ export interface MountStatus extends IoStatistics {
   };
   /** The mount options in effect. */
   readonly options: readonly string[];
+  /** How long the daemon's one thread of decisions has worked. */
+  readonly eventLoopBusyMs: number;
   /** The calls that the kernel has passed on, by the operation. */
   readonly operations: Readonly<Record<string, OperationStatistics>>;
   readonly rpcs: readonly RpcStatistics[];
@@ -115,6 +117,7 @@ export function statusOf(
     },
     ...pnfs.statistics.snapshot(),
     options: describeOptions(options, client.registration.minorVersion),
+    eventLoopBusyMs: performance.eventLoopUtilization().active,
     operations: monitor.statistics(),
     rpcs: rpcStatistics(),
     serversDown: serversDown(),

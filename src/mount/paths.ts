@@ -34,7 +34,7 @@ export interface OurMount extends MountEntry {
 
 /** The mount of ours that `path` is, or lies in. */
 export function findOurMount(path: string): OurMount {
-  const remedy = `"findmnt -t fuse.${SUBTYPE}" lists the mounts.`;
+  const remedy = '"pnfs-mount status" lists the mounts.';
   let canonical: string;
   try {
     canonical = canonicalPath(path);
@@ -44,8 +44,12 @@ export function findOurMount(path: string): OurMount {
   }
   const entry = mountHolding(canonical);
   if (entry === undefined || !isOurs(entry)) throw new UserError(`${path} is not in a pnfs-mount mount.`, remedy);
+  return withOwner(entry, canonical);
+}
+
+export function withOwner(entry: MountEntry, path: string): OurMount {
   const owner = entry.superOptions.find((option) => option.startsWith('user_id='))?.split('=')[1];
-  return { ...entry, path: canonical, owner: Number(owner) };
+  return { ...entry, path, owner: Number(owner) };
 }
 
 export const isOnPath = (command: string): boolean =>
