@@ -10,10 +10,10 @@ Main mount options (docs/options.md has them all, and most of nfs(5) works):
 Examples:
   pnfs-mount demo                                 try it, with no server of your own
   pnfs-mount doctor nas1:/export                  will my I/O go direct?
-  pnfs-mount nas1:/export /mnt                    mount; undo with umount or fusermount3 -u
+  pnfs-mount nas1:/export /mnt                    mount; undo with pnfs-mount umount /mnt
   pnfs-mount nas1:/export /mnt -o device=/dev/sdb,allow_other
-  pnfs-mount status /mnt --watch                  see which way the bytes go
-  pnfs-mount layout /mnt/big.iso                  see where they live
+  pnfs-mount status /mnt --watch                  see where the bytes and the time go
+  pnfs-mount layout /mnt/big.iso                  see where a file's bytes live
 
   In /etc/fstab:  nas1:/export  /mnt  pnfs  _netdev,nofail  0 0
 
