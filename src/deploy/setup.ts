@@ -43,6 +43,30 @@ const launcher = (path: string, ...flags: string[]): Item => ({
   mode: 0o755,
 });
 
+/**
+ * `umount -f` frees the callers that wait, and at once finds the mount busy with them. The daemon then detaches it, and
+ * this helper of umount(8) waits for that. Every other unmount goes through unchanged.
+ */
+export const UNMOUNT_HELPER = `#!/bin/sh
+# ${MARK}
+PATH=/usr/sbin:/usr/bin:/sbin:/bin
+[ "$(id -u)" = 0 ] || exec umount -i "$@"
+forced=
+for word; do [ "$word" = -f ] && forced=yes; done
+[ "$forced" ] || exec umount -ic "$@"
+mounts() { findmnt -Cno ID -M "$1"; }
+before=$(mounts "$1")
+complaint=$(umount -ic "$@" 2>&1) && exit
+status=$?
+for try in $(seq 50); do
+  [ "$(mounts "$1")" = "$before" ] || exit 0
+  sleep 0.1
+done
+umount -ic "$@" 2>/dev/null && exit
+echo "$complaint" >&2
+exit $status
+`;
+
 function systemdFile(directory: string, name: string): Item {
   const text = packaged(`systemd/${name}`).replaceAll('/usr/bin/env pnfs-mount', () => COMMAND.map(unitWord).join(' '));
   return { path: join(directory, name), text: `# ${MARK}\n${text}` };
@@ -54,6 +78,7 @@ function itemsFor(prefix: string | undefined): Item[] {
   const items = [
     // mount(8) looks for helpers in /sbin alone.
     launcher(join(prefix ?? '/', 'sbin/mount.pnfs'), '--mount-helper'),
+    { path: join(prefix ?? '/', 'sbin/umount.fuse.pnfs-mount'), text: UNMOUNT_HELPER, mode: 0o755 },
     // mount.fuse3 looks for this on the shell's default PATH.
     launcher(under('sbin/pnfs-mount')),
     ...UNITS.map((name) => systemdFile(units, name)),

@@ -44,6 +44,8 @@ export interface FuseOptions {
 export interface FuseMount {
   /** Resolves once the kernel sends no more requests: after umount, umount -f, an abort or `unmount`. */
   readonly ended: Promise<void>;
+  /** Whether it was umount(2) that ended it, where the front end can tell. */
+  wasUnmounted?(): boolean;
   /** Detaches the mount even if it is busy, and fails the calls that are still waiting. Never rejects. */
   unmount(): Promise<void>;
 }

@@ -72,6 +72,20 @@ export async function clearMountPoint(mountPoint: string, source: Source, log: L
   }
 }
 
+/**
+ * `umount -f` ends the connection, and then finds the mount still busy with the callers that it has just freed. This
+ * takes away what is left. The kernel soon gives a free `device` number to another mount, but that one is alive.
+ */
+export async function finishForcedUnmount(mountPoint: string, device: string | undefined, log: Logger): Promise<void> {
+  const isStillThere = (): boolean => device !== undefined && mountAt(mountPoint)?.device === device;
+  if (!isStillThere() || !(await isDead(mountPoint))) return;
+  const { detachMount } = await import('../fuse/mounting.js');
+  if (isStillThere())
+    await detachMount(mountPoint).catch((error: unknown) =>
+      log.warn({ reason: messageOf(error) }, 'could not unmount'),
+    );
+}
+
 /** In a process of its own, because a live mount may wait for its server for ever, and a thread cannot be killed. */
 function isDead(mountPoint: string): Promise<boolean> {
   return new Promise((resolve) => {

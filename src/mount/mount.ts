@@ -8,7 +8,7 @@ import { deferred, ignore } from '../support/async.js';
 import type { Logger } from '../support/log.js';
 import { type OpenExport, openExport } from './export.js';
 import { type FileLayout, layoutOf, type MountStatus, statusOf } from './inspection.js';
-import { checkFilesOutside, clearMountPoint, resolveMountPoint } from './mount-point.js';
+import { checkFilesOutside, clearMountPoint, finishForcedUnmount, resolveMountPoint } from './mount-point.js';
 import type { MountOptions } from './options/settings.js';
 import { type RetryHooks, retrying } from './retry.js';
 import type { Source } from './source.js';
@@ -78,7 +78,7 @@ export async function startMount(asked: MountRequest, hooks: MountHooks): Promis
     const monitor = new CallMonitor();
     const fuse = await frontEnd(opened.fileSystem, { ...fuseOptions, extraGroup: options.extraGroup, monitor, log });
     if (limits !== undefined) hooks.onNotice?.(limits);
-    return running(request, opened, fuse, monitor);
+    return running(request, opened, fuse, monitor, log);
   } catch (error) {
     await opened.close();
     throw error;
@@ -113,13 +113,18 @@ async function unlessAborted(opening: Promise<OpenExport>, signal: AbortSignal |
   return Promise.race([aborted.promise, opening]).finally(() => signal?.removeEventListener('abort', abort));
 }
 
-function running(request: MountRequest, opened: OpenExport, fuse: FuseMount, monitor: CallMonitor): Mount {
+function running(request: MountRequest, opened: OpenExport, fuse: FuseMount, monitor: CallMonitor, log: Logger): Mount {
   const startedAt = new Date();
   const stopRequested = deferred();
-  const detached = Promise.race([fuse.ended, stopRequested.promise]).then(() => fuse.unmount());
+  const device = deviceOf(request.mountPoint);
+  const detached = Promise.race([fuse.ended, stopRequested.promise]).then(async () => {
+    const wasUnmounted = fuse.wasUnmounted?.();
+    await fuse.unmount();
+    if (wasUnmounted) await finishForcedUnmount(request.mountPoint, device, log);
+  });
   const ended = detached.then(() => opened.close());
   return {
-    device: deviceOf(request.mountPoint),
+    device,
     detached,
     ended,
     stop: () => {

@@ -114,15 +114,32 @@ t.test('without /dev/fuse, it says so', async (t) => {
   t.strictSame(daemonsOf(dir), []);
 });
 
-t.test('umount -f works with the server gone, and frees a waiter', async (t) => {
+/** Mounts, and leaves a caller waiting for a server that does not answer. The caller keeps the mount busy once freed. */
+async function blockCaller(t) {
   t.match(await mountAll('pnfs', 'hard,actimeo=0'), { code: 0 });
-  await sandbox.kill('mds');
-  const waiter = inside('cat', [join(dir, 'hello')]);
-  await eventually('the mount to miss its server', () => readFileSync(logFile, 'utf8').includes('not responding'));
   const pid = await daemonPid();
-  // As on any NFS mount, the first try can find the mount still busy with the waiter that it has just freed.
-  await eventually('umount -f', async () => (await inside('umount', ['-f', dir], { timeout: 10_000 })).code === 0);
+  await sandbox.inject('mds', { operation: 'open', reply: 'hold' });
+  await sandbox.resetCounters();
+  t.teardown(() => sandbox.release());
+  const waiter = inside('sh', ['-c', 'cd "$0"; cat hello || { sleep 1; exit 1; }', dir]);
+  await eventually('the OPEN', async () => (await sandbox.counters()).mds.operations.open);
+  return { pid, waiter };
+}
+
+t.test('without its helper, umount -f with a blocked caller still takes the mount away', async (t) => {
+  const { pid, waiter } = await blockCaller(t);
+  await inside('umount', ['-if', dir]);
   t.match(await waiter, { code: 1 });
+  await sandbox.release();
   await eventually('the daemon to end', () => !isRunning(pid));
   t.strictSame(await mounts(), []);
+});
+
+t.test('umount -f works the first time with the server gone, and frees a waiter', async (t) => {
+  const { pid, waiter } = await blockCaller(t);
+  await sandbox.kill('mds');
+  t.match(await inside('umount', ['-f', dir]), { code: 0, stderr: /^$/ });
+  t.strictSame(await mounts(), []);
+  t.match(await waiter, { code: 1 });
+  await eventually('the daemon to end', () => !isRunning(pid));
 });

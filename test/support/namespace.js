@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { UNMOUNT_HELPER } from '../../dist/deploy/setup.js';
 import { BIN, makeMountPoint, NO_DISKS } from './mount.js';
 import { attempt } from './process.js';
 
@@ -18,7 +19,7 @@ const quoted = (word) => `'${word.replaceAll("'", "'\\''")}'`;
 export const mountHelperScript = (flag) => `#!/bin/sh\nexec ${quoted(process.execPath)} ${quoted(BIN)} ${flag} "$@"\n`;
 
 /**
- * A mount namespace whose /sbin also has `mount.pnfs` and `pnfs-mount`. Needs root.
+ * A mount namespace whose /sbin also has the helpers that `setup` installs. Needs root.
  * `inside` runs a command there, like `attempt`. `dir` is free to be mounted on. `pid` is a process there.
  */
 export async function useMountNamespace(t, name) {
@@ -28,6 +29,7 @@ export async function useMountNamespace(t, name) {
   for (const [file, flag] of Object.entries({ 'mount.pnfs': '--mount-helper', 'pnfs-mount': '' })) {
     writeFileSync(join(helpers, file), mountHelperScript(flag), { mode: 0o755 });
   }
+  writeFileSync(join(helpers, 'umount.fuse.pnfs-mount'), UNMOUNT_HELPER, { mode: 0o755 });
   const holder = spawn('unshare', ['--mount', 'sh', '-c', SET_UP, 'sh', helpers], {
     stdio: ['pipe', 'pipe', 'inherit'],
   });

@@ -31,6 +31,8 @@ class Inbox {
 
 /** A mounted descriptor of /dev/fuse, read and written on the event loop. */
 export class Channel {
+  /** An unmount ended the connection, and not an abort or a failure. */
+  wasUnmounted = false;
   readonly #ended = deferred();
   readonly #header = Buffer.alloc(OUT_HEADER_SIZE);
   #inbox = new Inbox();
@@ -68,7 +70,8 @@ export class Channel {
     const length = this.helper.readNow(this.fd, this.#inbox.bytes);
     if (length >= 0) return this.#takeRequest(length);
     if (length === -EAGAIN || length === -EINTR || length === -ENOENT) return undefined;
-    if (length !== -ENODEV) this.log.warn({ errno: -length }, 'the connection to the kernel has failed');
+    this.wasUnmounted = length === -ENODEV;
+    if (!this.wasUnmounted) this.log.warn({ errno: -length }, 'the connection to the kernel has failed');
     this.#stopListening();
     return undefined;
   }

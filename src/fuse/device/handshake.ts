@@ -23,6 +23,8 @@ const FEATURES = {
   asyncDirectIo: 15,
   parallelDirectoryOperations: 18,
   serverClearsSetuid: 19,
+  /** An abort through /sys/fs/fuse then reads as ECONNABORTED, and only an unmount as ENODEV. */
+  abortError: 21,
   maxPages: 22,
   /** From Linux 5.11. It also stops the kernel asking for security.capability before each write. */
   serverClearsSetuidV2: 28,

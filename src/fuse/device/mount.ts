@@ -64,5 +64,5 @@ export const mountFuse: FrontEnd = async (fileSystem, options) => {
   }
   void channel.ended.then(unmount);
   await mount.raiseReadAhead();
-  return { ended: channel.ended, unmount };
+  return { ended: channel.ended, wasUnmounted: () => channel.wasUnmounted, unmount };
 };

@@ -14,7 +14,15 @@ export const { O_RDONLY, O_WRONLY, O_RDWR, O_CREAT, O_EXCL, O_TRUNC, O_APPEND, O
 export const { O_NOFOLLOW, O_SYNC, O_DIRECT, O_NONBLOCK, R_OK, W_OK, X_OK } = constants;
 export const { S_IFMT, S_IFREG, S_IFDIR, S_IFLNK, S_IFIFO, S_IFSOCK, S_IFCHR, S_IFBLK } = constants;
 export const Seek = { set: 0, current: 1, end: 2, data: 3, hole: 4 };
-export const Fcntl = { setFlags: 4, getLock: 5, setLock: 6, waitLock: 7, setOfdLock: 37, waitOfdLock: 38 };
+export const Fcntl = {
+  setFlags: 4,
+  getLock: 5,
+  setLock: 6,
+  waitLock: 7,
+  getOfdLock: 36,
+  setOfdLock: 37,
+  waitOfdLock: 38,
+};
 export const Flock = { shared: 1, exclusive: 2, noWait: 4, unlock: 8 };
 export const NOW = [0, 2 ** 30 - 1];
 export const OMIT = [0, 2 ** 30 - 2];
@@ -200,6 +208,8 @@ export class Application {
   getxattr = (path, name, room = 4096) => this.#counted('getxattr', path, name, out(room), room);
   listxattr = async (path, room = 4096) =>
     String(await this.#counted('listxattr', path, out(room), room)).match(/[^\0]+/g) ?? [];
+
+  getcwd = async () => String(await this.#counted('getcwd', out(4096), 4096)).slice(0, -1);
 
   flock = (fd, operation) => this.call('flock', fd, operation);
 

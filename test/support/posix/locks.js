@@ -1,5 +1,4 @@
 /** Checks of fcntl, OFD and flock locks. */
-import { eventually } from '../process.js';
 import { Fcntl, Flock, O_RDWR } from './application.js';
 import { fails, gives, has, holds } from './expect.js';
 
@@ -14,15 +13,6 @@ const withRivals =
     };
     await check(await rival(app), await rival(await another()));
   };
-
-/** The kernel reports a last close in the background, and the locks that end with it end a moment later. */
-const comesFree = (take) =>
-  eventually('the lock to come free', () =>
-    take().then(
-      () => true,
-      (error) => (error.code === 'EAGAIN' ? false : Promise.reject(error)),
-    ),
-  );
 
 const KINDS = {
   fcntl: { take: (a) => a.lock('write', 0, 0, Fcntl.waitLock), drop: (a) => a.lock('unlock') },
@@ -107,7 +97,7 @@ export const lockChecks = [
       await app.close(await app.call('dup', fd));
       await fails(takeOther(), 'EAGAIN');
       await app.close(fd);
-      await comesFree(takeOther);
+      await takeOther();
     }),
   },
   {
@@ -120,7 +110,7 @@ export const lockChecks = [
       await a.app.close(await a.app.call('dup', a.fd));
       await fails(b.flock(Flock.shared | Flock.noWait), 'EAGAIN');
       await a.app.close(a.fd);
-      await comesFree(() => b.flock(Flock.exclusive | Flock.noWait));
+      await b.flock(Flock.exclusive | Flock.noWait);
     }),
   },
   {

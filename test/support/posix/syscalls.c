@@ -26,7 +26,8 @@ static const struct {
     CALL(munmap),    CALL(openat),    CALL(pread64),         CALL(pwrite64),  CALL(read),      CALL(readlinkat),
     CALL(removexattr), CALL(renameat2), CALL(setgid),        CALL(setgroups), CALL(setitimer), CALL(setuid),
     CALL(setxattr),  CALL(statfs),    CALL(statx),           CALL(symlinkat), CALL(truncate),  CALL(umask),
-    CALL(unlinkat),  CALL(utimensat), CALL(write),
+    CALL(unlinkat),  CALL(utimensat), CALL(write),           CALL(socket),    CALL(bind),      CALL(listen),
+    CALL(connect),   CALL(getcwd),
 };
 
 struct argument {
