@@ -46,6 +46,21 @@ export const HABITS = [
 
   /** dCache: returning a write layout unasked ends the upload. Writing on under that open is refused, and a violation. */
   'returnEndsUpload',
+
+  /** dCache: BIND_CONN_TO_SESSION is answered with NOTSUPP, so only a new session has a back channel again. */
+  'cannotBindConnections',
+
+  /** Linux 6.14: a session gets a fifth more slots whenever its highest is used. Here it starts with four. */
+  'growsSlotsOnDemand',
+
+  /**
+   * Linux, beside a client whose WRITEs keep failing: the write verifier has changed by each COMMIT, on data servers
+   * too, though nothing was lost.
+   */
+  'keepsChangingVerifier',
+
+  /** Client ids outlive a restart, and their state does not. Only SEQ4_STATUS_RESTART_RECLAIM_NEEDED says so. */
+  'keepsClientIds',
 ] as const;
 
 export type Habit = (typeof HABITS)[number];

@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import type { Endpoint } from '../rpc/address.js';
 import type { Config, LayoutConfig } from './config.js';
 import { DataFile } from './data-file.js';
+import { hasHabit } from './habits.js';
 import { dataOperations, xattrOperations } from './mds/data-operations.js';
 import type { Inode, Volume } from './mds/inode.js';
 import { layoutOperations } from './mds/layout-operations.js';
@@ -47,6 +48,8 @@ export class Sandbox {
     const endpoint = await server.listenRpc(service.answer, port);
     const exported = await this.#addVolume(1n, tree.root, EXPORT_NAME, layouts);
     if (otherLayouts !== undefined) await this.#addVolume(2n, exported, 'other', otherLayouts);
+    for (const each of this.serverByName.values())
+      each.hasFickleVerifier = hasHabit(this.config, 'keepsChangingVerifier');
     return endpoint;
   }
 

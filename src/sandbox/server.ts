@@ -53,6 +53,8 @@ export class Server {
   counters = noCounts();
   /** The write verifier, which changes with every restart. */
   verifier: Buffer = randomBytes(8);
+  /** It changes before each COMMIT as well. */
+  hasFickleVerifier = false;
   delayMs = 0;
   bytesPerSecond = Infinity;
   callsPerSecond = Infinity;
@@ -116,6 +118,7 @@ export class Server {
   begin(operation: string): Fault | undefined {
     const { operations } = this.counters;
     operations[operation] = (operations[operation] ?? 0) + 1;
+    if (this.hasFickleVerifier && operation === 'commit') this.verifier = randomBytes(8);
     const armed = this.#faults.find(({ fault, left }) => fault.operation === operation && left > 0);
     if (armed === undefined || armed.skip-- > 0) return undefined;
     armed.left--;

@@ -176,7 +176,7 @@ export class Mds {
     for (const { owner, lastGrant } of clients.all) if (lastGrant !== undefined) this.#formerOwners.add(owner);
     this.#graceEndsAt = performance.now() + 1000 * this.config.graceSeconds;
     this.#isRestarting = this.config.preservesUnlinked;
-    clients.forgetAll();
+    clients.crash();
     this.#isRestarting = false;
     for (const file of this.tree.inodeById.values()) {
       if (file.stableSize === undefined) continue;

@@ -13,11 +13,15 @@ import type { Connection } from '../../rpc/connection.js';
 import { Mutex } from '../../support/async.js';
 import { KiB } from '../../support/range.js';
 import type { Config } from '../config.js';
+import { hasHabit } from '../habits.js';
 import { refuse } from '../refusal.js';
 import type { Context, Handlers } from './context.js';
 import type { Outcome } from './service.js';
 
 const HEADER_ROOM = 4 * KiB;
+
+/** What a session starts with under the habit `growsSlotsOnDemand`. */
+const FIRST_SLOTS = 4;
 
 export interface Slot {
   readonly index: number;
@@ -30,7 +34,7 @@ export interface Session {
   readonly client: Client;
   readonly minorVersion: number;
   readonly limits: ChannelLimits;
-  readonly slots: readonly Slot[];
+  readonly slots: Slot[];
   targetHighestSlot: number;
   readonly callbackProgram: number;
   callbackSequenceId: number;
@@ -46,6 +50,7 @@ export class Client {
   readonly callbackTurn = new Mutex();
   renewedAt = performance.now();
   hasReclaimed = false;
+  hasOutlivedRestart = false;
   /** Of the next CREATE_SESSION. */
   sequenceId = 1;
   lastGrant: ResultOf<Operations['createSession']> | undefined;
@@ -88,6 +93,7 @@ export class Clients {
     createSession: (context, args) => this.#createSession(context, args),
     sequence: (context, args) => this.#sequence(context, args),
     bindConnection: (context, { sessionId, channel }) => {
+      if (hasHabit(this.config, 'cannotBindConnections')) refuse('NOTSUPP');
       const session = this.#session(sessionId);
       const takesCallbacks = this.config.backChannel && (channel & Channel.back) !== 0;
       if (takesCallbacks) session.backChannel = context.connection;
@@ -120,6 +126,12 @@ export class Clients {
 
   forgetAll(): void {
     for (const client of this.all) this.forget(client);
+  }
+
+  crash(): void {
+    const kept = hasHabit(this.config, 'keepsClientIds') ? [...this.all] : [];
+    this.forgetAll();
+    for (const client of kept) this.all.add(Object.assign(client, { hasReclaimed: false, hasOutlivedRestart: true }));
   }
 
   #expire(): void {
@@ -187,20 +199,21 @@ export class Clients {
       maxResponse: Math.min(wanted.maxResponse, maxIo + HEADER_ROOM),
       maxCachedResponse: Math.min(wanted.maxCachedResponse, maxCachedResponse),
       maxOperations: Math.min(wanted.maxOperations, maxOperations),
-      slots: Math.min(wanted.slots, slots),
+      slots: Math.min(wanted.slots, slots, hasHabit(this.config, 'growsSlotsOnDemand') ? FIRST_SLOTS : Infinity),
       rdmaReads: undefined,
     };
   }
 
   #sequence(context: Context, args: ArgsOf<Operations['sequence']>): ResultOf<Operations['sequence']> {
     const session = this.#session(args.sessionId);
-    const { client, limits, slots, targetHighestSlot } = session;
+    const { client, limits, slots } = session;
     const slot = slots[args.slot] ?? refuse('BADSLOT');
     if (context.operationCount > limits.maxOperations) refuse('TOO_MANY_OPS');
     if (context.requestLength > limits.maxRequest) refuse('REQ_TOO_BIG');
     const isReplay = args.sequenceId === slot.sequenceId;
     if (!isReplay && args.sequenceId !== (slot.sequenceId + 1) >>> 0) refuse('SEQ_MISORDERED');
     slot.sequenceId = args.sequenceId;
+    if (args.slot === slots.length - 1 && hasHabit(this.config, 'growsSlotsOnDemand')) this.#grow(session);
     context.turn = { session, slot, cacheReply: args.cacheReply, isReplay };
     client.renewedAt = performance.now();
     const isCutOff = this.config.backChannel && session.backChannel?.isOpen === false;
@@ -208,6 +221,15 @@ export class Clients {
       (this.role.statusFlags?.(client) ?? 0) |
       (isCutOff ? SequenceFlag.sessionCallbackPathDown : 0) |
       (session.hasBackChannelFault ? SequenceFlag.backChannelFault : 0);
-    return { ...args, highestSlot: slots.length - 1, targetHighestSlot, flags };
+    const reclaimFlag = client.hasOutlivedRestart && !client.hasReclaimed ? SequenceFlag.reclaimNeeded : 0;
+    const { targetHighestSlot } = session;
+    return { ...args, highestSlot: slots.length - 1, targetHighestSlot, flags: flags | reclaimFlag };
+  }
+
+  #grow(session: Session): void {
+    const { slots } = session;
+    const count = Math.min(this.config.slots, Math.ceil(1.2 * slots.length));
+    while (slots.length < count) slots.push({ index: slots.length, sequenceId: 0 });
+    session.targetHighestSlot = count - 1;
   }
 }

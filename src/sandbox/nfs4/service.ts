@@ -72,7 +72,7 @@ export class Nfs4Service {
     this.clients = new Clients(config, role);
     this.handlers = { ...this.clients.handlers };
     for (const [name, spec] of Object.entries(OPERATIONS)) this.#operationByNumber.set(spec.number, { name, spec });
-    server.onCrash.push(() => this.clients.forgetAll());
+    server.onCrash.push(() => this.clients.crash());
   }
 
   /** Serves an operation that the standard lacks, or a standard one in a wider form. */
