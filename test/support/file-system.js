@@ -58,7 +58,7 @@ function fileOf(fs, { handle, keepCache }, node, flags) {
 }
 
 /** Calls by path, as `caller`. Each directory on the way is looked up, as by a kernel that caches no names. */
-function pathCalls(fs, caller) {
+export function pathCalls(fs, caller) {
   async function placeOf(path) {
     const names = path.split('/');
     const name = Buffer.from(names.pop());

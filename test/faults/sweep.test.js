@@ -1,0 +1,13 @@
+/** A seeded sample of the sweep. `npm run soak` runs all of it. */
+import t from 'tap';
+import { SWEPT, sweep } from '../support/sweep.js';
+
+const SAMPLE = 12;
+
+for (const name of Object.keys(SWEPT)) {
+  t.test(name, async (t) => {
+    const { cases, struck, failures } = await sweep(name, { seed: 'sample', sample: SAMPLE });
+    t.same(failures, []);
+    t.ok(cases >= SAMPLE && struck > cases / 2, `${struck} of ${cases} faults struck`);
+  });
+}
