@@ -11,6 +11,7 @@ import { outcome } from '../support/file-system.js';
 import { eventually } from '../support/process.js';
 import { useSandbox } from '../support/sandbox.js';
 
+const UNIT = 64;
 const [OLD, NEW] = ['the old bytes', 'THE NEW BYTES'];
 
 /** While `isHolding`, each call that carries OLD is kept back. `deliver` sends them on, and waits for their answers. */
@@ -52,7 +53,7 @@ async function atWork(t, sandbox, queue, options) {
 }
 
 /** Far enough apart to be separate WRITEs, on more slots than anything after them uses. */
-const PLACES = Array.from({ length: 12 }, (_, index) => 100 * index);
+const PLACES = Array.from({ length: 12 }, (_, index) => UNIT * index);
 
 async function writeAll(file, text) {
   for (const offset of PLACES) await file.write(text, offset);
@@ -78,16 +79,22 @@ for (const nconnect of [1, 4]) {
 }
 
 t.test('when the MDS is its own data server', async (t) => {
-  const sandbox = await useSandbox(t, { layouts: [{ kind: 'files', dataServers: 1, includesMds: true }] });
+  const layout = { kind: 'files', dataServers: 1, includesMds: true, stripeIndices: [0, 0], stripeUnit: UNIT };
+  const sandbox = await useSandbox(t, { layouts: [layout] });
   const queue = await useQueue(t, sandbox);
-  const body = encode(deviceAddress, { stripeIndices: [0], dataServers: [[netAddressOf(queue)]] });
+  const body = encode(deviceAddress, { stripeIndices: [0, 0], dataServers: [[netAddressOf(queue)]] });
   await sandbox.inject('mds', { operation: 'getDeviceInfo', times: Infinity, body });
   const file = await atWork(t, sandbox, queue, 'smallfile=0,iotimeo=1');
-  await writeAll(file, OLD);
+  // It leaves as one WRITE a unit, and is sent again through the MDS as a single one.
+  await file.write(OLD.padEnd(UNIT).repeat(PLACES.length));
   const saved = file.sync();
   await eventually('the WRITEs to leave', () => queue.held.length >= PLACES.length);
   queue.isHolding = false;
   await saved;
+  await eventually('a layout, without which a late WRITE is refused', async () => {
+    await file.write(NEW).then(file.sync);
+    return (await sandbox.layouts('file')).length > 0;
+  });
   await expectNewToStay(t, sandbox, queue, file);
 });
 

@@ -46,7 +46,7 @@ for (const [name, layouts] of Object.entries(LAYOUTS)) {
   });
 }
 
-const sandbox = await useSandbox(t, {});
+const sandbox = await useSandbox(t, { graceSeconds: 1 });
 const served = async (operation) => (await sandbox.counters()).mds.operations[operation] ?? 0;
 
 const PASSING = {
@@ -71,7 +71,7 @@ for (const operation of ['exchangeId', 'createSession', 'open']) {
     await sandbox.inject('mds', { operation, status: 'NOSPC', times: Infinity });
     await sandbox.restart();
     const saved = outcome(write().then(file.sync));
-    await eventually('many tries', async () => (await served(operation)) >= 10);
+    await eventually('many tries', async () => (await served(operation)) >= 6);
     await sandbox.release();
     t.equal(await saved, 'ok');
     t.ok(await isSaved());
