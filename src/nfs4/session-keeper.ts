@@ -22,7 +22,7 @@ import { messageOf } from '../support/errors.js';
 import { BackChannel } from './back-channel.js';
 import type { CallOptions } from './call-options.js';
 import { hasStatus, Nfs4Error } from './errors.js';
-import { Link, type LinkOptions } from './link.js';
+import { Link, type LinkOptions, timedOut } from './link.js';
 import { type Caller, Reclaim, type ReclaimOptions } from './reclaim.js';
 import { Registration, type RegistrationOptions } from './registration.js';
 import { SESSION_GONE, Session } from './session.js';
@@ -147,7 +147,9 @@ export class SessionKeeper {
         return await this.#open(deadline);
       } catch (error) {
         const pauseMs = backoffMs(attempt, 100, 2000);
-        if (this.link.isClosed || maxAttempts !== undefined || now() + pauseMs >= deadline) throw error;
+        if (this.link.isClosed || maxAttempts !== undefined) throw error;
+        // The status says nothing about the caller's file, and NOSPC would look as if it did.
+        if (now() + pauseMs >= deadline) throw error instanceof Nfs4Error ? timedOut(this.link.name) : error;
         if (attempt === 0)
           log.warn({ server: this.link.name, reason: messageOf(error) }, 'the server gives no session');
         await this.link.pause(pauseMs);

@@ -1,7 +1,8 @@
-/** `npm run soak`: the model test, for as long as asked, on every kind of cluster. */
+/** `npm run soak`: the sweep, and then the model test for as long as asked, on every kind of cluster. */
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { formatBytes, table } from '../../dist/cli/format.js';
 import { CLUSTERS, runModel } from '../support/model.js';
+import { sweepAll } from '../support/sweep.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'];
 
@@ -11,13 +12,14 @@ function minutesIn(text) {
   return minutes;
 }
 
-const { minutes, seed, layout } = new Command('npm run soak --')
+const command = new Command('npm run soak --')
   .description('Makes random calls through two mounts of a sandbox among random faults, and checks every result.')
   .option('--minutes <N>', 'how long to run, shared equally between the layouts', minutesIn, 15)
   .option('--seed <S>', 'fixes the calls and the faults', String(Date.now()))
   .addOption(new Option('--layout <NAME>', 'only this layout').choices(Object.keys(CLUSTERS)))
-  .parse()
-  .opts();
+  .option('--sweep', 'only the sweep, which --minutes leaves out')
+  .parse();
+const { minutes, seed, layout, sweep } = command.opts();
 
 let isInterrupted = false;
 for (const signal of SIGNALS) process.on(signal, () => (isInterrupted = true));
@@ -40,6 +42,11 @@ function report(results) {
     ...kinds.map((kind) => row(`  ${kind}`, ({ faults }) => faults[kind] ?? 0)),
     ...[0, 1].map((mount) => row(`peak memory of daemon ${mount + 1}`, peakOf(mount), formatBytes, highest)),
   ]);
+}
+
+if (sweep || command.getOptionValueSource('minutes') === 'default') {
+  if (!(await sweepAll({ seed, layout, isDone: () => isInterrupted }))) process.exitCode = 1;
+  if (sweep) process.exit(process.exitCode ?? (isInterrupted ? 130 : 0));
 }
 
 const names = layout === undefined ? Object.keys(CLUSTERS) : [layout];

@@ -139,9 +139,10 @@ export async function sweep(name, { seed, sample = Infinity, only = /./, isDone 
 }
 
 /** All of it, for `npm run soak`. Prints a line for each layout, and gives whether every case passed. */
-export async function sweepAll({ seed, names = Object.keys(SWEPT), isDone }) {
+export async function sweepAll({ seed, layout = '', isDone }) {
+  console.log(`Sweeping with --seed ${seed}`);
   let hasPassed = true;
-  for (const name of names) {
+  for (const name of Object.keys(SWEPT).filter((swept) => swept.startsWith(layout))) {
     if (isDone()) break;
     const { cases, struck, failures } = await sweep(name, { seed, isDone });
     console.log(
