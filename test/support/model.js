@@ -6,7 +6,10 @@ import { deepStrictEqual } from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { allEnded, Condition } from '../../dist/support/async.js';
 import { KiB } from './data-checks.js';
+import { Bystanders } from './model/bystanders.js';
 import { Saboteur } from './model/faults.js';
+import { Link } from './model/link.js';
+import { prepareNetworkFaults } from './model/network.js';
 import { Worker } from './model/worker.js';
 import { startMount } from './mount.js';
 import { Application } from './posix/application.js';
@@ -16,12 +19,25 @@ import { startSandbox } from './sandbox.js';
 
 const stripeUnit = 64 * KiB;
 
+/** Linux's server: it waits one second for the answer to a recall, and reuses at once the blocks that it then frees. */
+const impatient = (kind) => ({
+  layouts: [{ kind, autoSnapshot: false }],
+  leaseSeconds: 10,
+  habits: ['givesUpOnRecalls', 'reusesFreedBlocks'],
+});
+
 /** One for each way that data can take. `path` is its name in a mount's status. */
 export const CLUSTERS = {
   none: { path: 'mds', config: { delegations: true } },
   files: { path: 'files', config: { layouts: [{ kind: 'files', stripeUnit }] } },
+  'files-on-mds': {
+    path: 'files',
+    config: { layouts: [{ kind: 'files', stripeUnit, dataServers: 2, includesMds: true }] },
+  },
   flexfiles: { path: 'flexfiles', config: { layouts: [{ kind: 'flexfiles', stripes: 2, mirrors: 2, stripeUnit }] } },
   block: { path: 'block', config: { layouts: [{ kind: 'block' }] } },
+  'block-reused': { path: 'block', config: impatient('block') },
+  'scsi-reused': { path: 'scsi', config: impatient('scsi') },
   objects: { path: 'objects', config: { layouts: [{ kind: 'objects' }] } },
   draft02: { path: 'flexfiles', config: { layouts: [{ kind: 'flexfiles-draft' }] } },
 };
@@ -38,11 +54,14 @@ const TRACE_LINES = 400;
 class Run {
   steps = 0;
   mounts = [];
+  sides = [];
   workers = [];
   #trace = [];
   #cleanUps = [];
   #hasEnded = false;
   #stepped = new Condition();
+  #stepsUnderWay = new Set();
+  #rest;
 
   note = (who) => (what) => {
     if (!this.#hasEnded && this.#trace.push(`${Date.now()} ${who}: ${what}`) > TRACE_LINES) this.#trace.shift();
@@ -52,11 +71,19 @@ class Run {
     const sandbox = await startSandbox(config);
     this.#cleanUps.push(sandbox.stop);
     const saboteur = new Saboteur(sandbox, seeded(`${seed} faults`), extraFaults);
-    Object.assign(this, { sandbox, saboteur });
+    const bystanders = new Bystanders(sandbox, seeded(`${seed} bystanders`));
+    Object.assign(this, { sandbox, saboteur, bystanders });
+    await Promise.all([bystanders.add(), prepareNetworkFaults(sandbox)]);
     while (this.mounts.length < 2) {
-      const mount = await startMount(sandbox.source, [sandbox.mountOptions, MOUNT_OPTIONS, options]);
+      const link = await Link.to(sandbox);
+      this.#cleanUps.push(() => link.close());
+      const ways = sandbox.mountOptions.map((option) => option.replace(/^port=.*/, `port=${link.port}`));
+      const mount = await startMount(sandbox.source, [ways, MOUNT_OPTIONS, options]);
       this.#cleanUps.push(mount.stop);
       this.mounts.push(mount);
+      const app = await Application.start(mount.dir);
+      this.#cleanUps.unshift(() => app.kill());
+      this.sides.push({ link, app });
     }
     while (this.workers.length < WORKERS) {
       const home = `worker${this.workers.length}`;
@@ -72,7 +99,7 @@ class Run {
   async exercise(isDone, stepsPerFault) {
     const repeat = async (who, act) => {
       try {
-        while (!this.#hasEnded && !isDone(this.steps)) await act();
+        while (!this.#hasEnded && !isDone(this)) await act();
       } catch (cause) {
         this.#hasEnded = true;
         throw new Error(`${who}: ${cause.message}`, { cause });
@@ -81,18 +108,23 @@ class Run {
       }
     };
     const work = async (worker) => {
-      await worker.step();
+      await this.#rest;
+      const step = worker.step();
+      this.#stepsUnderWay.add(step);
+      await step.finally(() => this.#stepsUnderWay.delete(step));
       this.steps++;
       this.#stepped.notify();
     };
     const { random } = this.saboteur;
+    const { sides, bystanders } = this;
     const paths = this.workers.flatMap((worker) => worker.paths);
     const sabotage = async () => {
       // Some faults come in bursts, and hit the recovery from the one before.
       const due = this.steps + (random.chance(0.25) ? 0 : random.below(2.5 * stepsPerFault));
-      while (this.steps < due && !this.#hasEnded && !isDone(this.steps)) await this.#stepped.wait();
+      while (this.steps < due && !this.#hasEnded && !isDone(this)) await this.#stepped.wait();
       await sleep(random.below(10));
-      await this.saboteur.strike(paths, this.note('fault'));
+      await this.saboteur.strike({ paths, sides, bystanders, alone: this.#alone }, this.note('fault'));
+      await bystanders.check();
     };
     await allEnded([
       ...this.workers.map((worker) => repeat(worker.home, () => work(worker))),
@@ -100,12 +132,22 @@ class Run {
     ]);
   }
 
+  /** Runs `act` while the workers rest, with their files open. */
+  #alone = (act) => {
+    const acted = sleep(0)
+      .then(() => Promise.allSettled(this.#stepsUnderWay))
+      .then(act);
+    this.#rest = acted.catch(() => {});
+    return acted;
+  };
+
   /** Gives the status of each mount. */
   async finish() {
     const { sandbox, mounts, workers } = this;
     await sandbox.release();
     await allEnded(workers.map((worker) => worker.finish()));
     for (const { apps } of workers) for (const app of apps) await app.kill();
+    for (const { app } of this.sides) await app.kill();
 
     let statuses;
     await this.#becomesZero(async () => {
@@ -126,6 +168,7 @@ class Run {
     // What was acknowledged outlives a crash of every server.
     await sandbox.restart('*');
     for (const worker of workers) await worker.audit();
+    await this.bystanders.check();
     return statuses;
   }
 
@@ -155,10 +198,12 @@ class Run {
 
 /**
  * Runs the model on a sandbox of its own, made from `config`, and mounted with `options`. `extraFaults` are by name, in
- * the form of model/faults.js. It goes on for `steps` calls, or until `isDone(steps)`. A failure has a `history`.
+ * the form of model/faults.js. It goes on until it has made `steps` calls and met every kind of fault, or else until
+ * `isDone()`. A failure has a `history`.
  */
 export async function runModel({ config, options = [], extraFaults, seed = 1, ...pace }) {
-  const { steps = 600, isDone = (done) => done >= steps, stepsPerFault = 25 } = pace;
+  const { steps = 600, stepsPerFault = 25 } = pace;
+  const { isDone = (run) => run.steps >= steps && run.saboteur.hasDealtEveryKind } = pace;
   const run = new Run();
   try {
     await run.start({ config, options, extraFaults, seed });

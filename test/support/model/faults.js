@@ -1,8 +1,10 @@
 /**
- * The fault mix. A fault is `{ strike({ sandbox, random, paths }), weight, endsSessions, losesLocks }`. The last two say
- * what NFS then no longer promises: that a call under way is done only once, and that locks are still held.
+ * The fault mix. A fault is `{ strike({ sandbox, random, ...scene }), weight, endsSessions, losesLocks }`. The last two
+ * say what NFS then no longer promises: that a call under way is done only once, and that locks are still held.
+ * The scene has the workers' `paths`, and the `sides`, `bystanders` and `alone` of network.js.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
+import { networkFaults } from './network.js';
 
 const DATA_OPERATIONS = ['read', 'write', 'commit'];
 const MDS_OPERATIONS = [
@@ -85,10 +87,19 @@ export class Saboteur {
   /** An extra fault replaces the one of its name, and with a weight of 0 takes it out. */
   constructor(sandbox, random, extraFaults) {
     Object.assign(this, { sandbox, random });
-    this.#faultByKind = { ...FAULTS, ...(dataServersOf(sandbox).length > 0 && DATA_SERVER_FAULTS), ...extraFaults };
+    this.#faultByKind = {
+      ...FAULTS,
+      ...(dataServersOf(sandbox).length > 0 && DATA_SERVER_FAULTS),
+      ...networkFaults(sandbox),
+      ...extraFaults,
+    };
   }
 
-  async strike(paths, note) {
+  get hasDealtEveryKind() {
+    return Object.entries(this.#faultByKind).every(([kind, { weight }]) => weight === 0 || kind in this.countByKind);
+  }
+
+  async strike(scene, note) {
     const { sandbox, random } = this;
     if (this.#deck.length === 0)
       this.#deck = Object.entries(this.#faultByKind).flatMap(([kind, { weight = 1 }]) => Array(weight).fill(kind));
@@ -96,7 +107,7 @@ export class Saboteur {
     this.countByKind[kind] = (this.countByKind[kind] ?? 0) + 1;
     note(kind);
     this.#striking = this.#faultByKind[kind];
-    await this.#striking.strike({ sandbox, random, paths });
+    await this.#striking.strike({ sandbox, random, ...scene });
     for (const effect of Object.keys(this.#struck)) if (this.#striking[effect]) this.#struck[effect]++;
     this.#striking = undefined;
   }
