@@ -106,4 +106,4 @@ for (const seconds of [4, LEASE_SECONDS + 3]) {
   });
 }
 
-t.test('the file system is clean afterwards', (t) => checkFileSystemIsClean(t, lab, '/dev/ubda'));
+t.test('the file system is clean afterwards', (t) => checkFileSystemIsClean(t, lab));

@@ -10,7 +10,7 @@ export async function checkDirectData(t, lab, options) {
 }
 
 /** This ends the server's service, so it comes last. */
-export async function checkFileSystemIsClean(t, lab, device) {
-  const stop = 'cd / && exportfs -ua && rpc.nfsd 0 && umount /srv/export';
-  t.match(await lab.exec(`${stop} && xfs_repair -n ${device} 2>&1`), /Phase 7/, 'xfs_repair finds nothing to mend');
+export async function checkFileSystemIsClean(t, lab) {
+  const stop = 'disk=$(findmnt -no SOURCE /srv/export) && cd / && exportfs -ua && rpc.nfsd 0 && umount /srv/export';
+  t.match(await lab.exec(`${stop} && xfs_repair -n $disk 2>&1`), /Phase 7/, 'xfs_repair finds nothing to mend');
 }

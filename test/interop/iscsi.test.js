@@ -132,6 +132,17 @@ t.test('reservations', async (t) => {
   t.notMatch(await persist('--in --read-keys'), KEY.toString(16), 'closing removes the key');
 });
 
+t.test('a key comes and goes without changing whether keys outlive a loss of power', async (t) => {
+  const persists = async () => /\(PTPL_A\): (\d)/.exec(await persist('--in --report-capabilities'))[1] === '1';
+  for (const wanted of [true, false]) {
+    await persist(`--out --register-ignore --param-sark=1 ${wanted ? '--param-aptpl' : ''}`);
+    const { disk } = await useDisk(t);
+    const whileRegistered = await persists();
+    await disk.close();
+    t.same([whileRegistered, await persists()], [wanted, wanted]);
+  }
+});
+
 t.test("the reserved LUN as a guest's local disk", async (t) => {
   const script = fileURLToPath(new URL('local-scsi-guest.js', import.meta.url));
   const before = await stored(FREE, 512);
@@ -143,6 +154,7 @@ t.test("the reserved LUN as a guest's local disk", async (t) => {
     fenced: 'fenced',
     read: 2,
     isLeft: false,
+    persistence: [false, false, true, true],
   });
   t.ok((await stored(FREE, 1024)).equals(Buffer.concat([before, Buffer.alloc(512, 2)])));
 });

@@ -89,4 +89,4 @@ t.test('in a guest, a local SCSI disk is found by its designator, and one mount 
   t.same(await clientKeys(), []);
 });
 
-t.test('the file system is clean afterwards', (t) => checkFileSystemIsClean(t, lab, '/dev/sda'));
+t.test('the file system is clean afterwards', (t) => checkFileSystemIsClean(t, lab));

@@ -83,4 +83,4 @@ t.test('CHAP', async (t) => {
   t.match(Object.keys((await refused.status()).fallbacks).join(), /authentication failed/);
 });
 
-t.test('the file system is clean afterwards', (t) => checkFileSystemIsClean(t, lab, '/dev/ubda'));
+t.test('the file system is clean afterwards', (t) => checkFileSystemIsClean(t, lab));

@@ -47,9 +47,14 @@ export function labAt(profile, endpoints) {
   };
 }
 
+/** A file that sets this and then imports a test of `block` or `scsi` runs that test on Linux 6.12. */
+export const labChoice = { isRecent: false };
+
 /** A lab server for the length of a test. Teardowns run last first, so mounts made later go before it. */
 export async function useLab(t, profile, env) {
-  const lab = await startLab(profile, env);
+  const lab = labChoice.isRecent
+    ? await startLab(profile === 'block' ? 'recent' : profile, { ...env, LAB_KERNEL: '6.12' })
+    : await startLab(profile, env);
   t.teardown(lab.stop);
   return lab;
 }
