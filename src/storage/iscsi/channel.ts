@@ -44,6 +44,8 @@ export class Channel {
   );
   /** The guard has ended the connection, and nothing was wrong with the target. */
   hasExpired = false;
+  /** What the portal's name has led to, once the connection is made. */
+  address: string | undefined;
   readonly #socket: Socket;
   #cmdSN = 1;
   #maxCmdSN = 0;
@@ -59,6 +61,9 @@ export class Channel {
     });
     const onread = { buffer: () => this.reader.nextBuffer(), callback: (length: number) => this.#read(length) };
     this.#socket = connect({ host: portal.host, port: portal.port, noDelay: true, onread })
+      .on('connect', () => {
+        this.address = this.#socket.remoteAddress;
+      })
       .on('end', () => this.end(HUNG_UP, true))
       .on('error', (error) =>
         this.end(systemCodeOf(error) ?? error.message, PEER_ERRORS.has(systemCodeOf(error) ?? '')),

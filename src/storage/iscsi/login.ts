@@ -107,6 +107,8 @@ export interface ListedTarget {
 export interface LoggedIn {
   readonly channel: Channel;
   readonly agreement: Agreement;
+  /** The address of the portal that was asked first, before any redirection. */
+  readonly address: string;
 }
 
 /** Without a target's name, the session is for discovery. `signal` ends the attempt. */
@@ -117,13 +119,16 @@ export async function logIn(
   signal: AbortSignal,
 ): Promise<LoggedIn> {
   let algorithms = [...CHAP_HASHES].filter(([, hash]) => getHashes().includes(hash));
+  let first: Channel | undefined;
   for (let redirects = 0, next = portal; ; ) {
     const channel = new Channel(next);
+    first ??= channel;
     const abort = (): void => channel.end('the login was not answered in time');
     signal.addEventListener('abort', abort);
     try {
       if (signal.aborted) abort();
-      return { channel, agreement: await new Login(channel, identity, new Map(algorithms)).run(targetName) };
+      const agreement = await new Login(channel, identity, new Map(algorithms)).run(targetName);
+      return { channel, agreement, address: first.address ?? portal.host };
     } catch (error) {
       channel.end('the login failed');
       if (error instanceof HashInDoubt) {

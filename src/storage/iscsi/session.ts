@@ -36,7 +36,7 @@ export class Session {
   #closed = false;
 
   constructor(
-    private readonly target: TargetAddress,
+    private target: TargetAddress,
     readonly options: SessionOptions,
   ) {
     this.name = formatTarget(target);
@@ -128,6 +128,8 @@ export class Session {
   async #logIn(): Promise<Connection> {
     const { identity, ioTimeoutMs, log } = this.options;
     const loggedIn = await logIn(this.target, this.target.targetName, identity, loginSignal(ioTimeoutMs));
+    // A name may lead to another host each time, which has none of our old commands, or has a clone of the disk.
+    this.target = { ...this.target, host: loggedIn.address };
     const digests = loggedIn.channel.reader.digests;
     log.info(
       { target: this.name, initiator: identity.name, ...loggedIn.agreement, digests },

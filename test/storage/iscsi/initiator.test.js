@@ -1,3 +1,4 @@
+import dns from 'node:dns';
 import { inspect } from 'node:util';
 import t from 'tap';
 import { Chap } from '../../../dist/storage/iscsi/chap.js';
@@ -223,6 +224,15 @@ t.test('a new login keeps the ISID, and so the registration', async (t) => {
   await disk.write(0, Buffer.alloc(512, 5), open);
   await disk.flush();
   t.same([bytes[0], count('login'), count('reserveOut'), target.sessionByPort.size], [5, 2, 1, 1]);
+});
+
+t.test("a new login goes to the same host, without looking the portal's name up again", async (t) => {
+  const { lun, server, count } = await useTarget(t);
+  const lookUps = t.capture(dns, 'lookup', dns.lookup);
+  const disk = await useFinder(t, { luns: [{ ...lun, host: 'localhost' }] }).openByDesignator(NAA, KEY);
+  server.resetConnections();
+  await readBack(disk, 0, 512);
+  t.same([count('login'), lookUps().length], [2, 1]);
 });
 
 t.test('two mounts under one name have different ISIDs', async (t) => {
