@@ -5,7 +5,7 @@
  * a plain one, yet a cache may answer only the second of each. Whatever is not recognised here is `unknown`, for which
  * the server is asked. So a gap in these tables costs a request, and never gives a wrong answer.
  */
-import { constants, readFileSync } from 'node:fs';
+import { constants, readFileSync, readlinkSync } from 'node:fs';
 import { release } from 'node:os';
 import type { Purpose } from '../../vfs/file-system.js';
 
@@ -64,7 +64,16 @@ export function purposeIn(line: string, architecture: string): Purpose {
 
 /** Before Linux 5.7, reading the file waits for a lock that execve(2) holds while it waits for this daemon. */
 const [major = 0, minor = 0] = release().split('.').map(Number);
-const IS_SAFE_TO_READ = major > 5 || (major === 5 && minor >= 7);
+const IS_SAFE_TO_READ = (major > 5 || (major === 5 && minor >= 7)) && isOwnProc();
+
+/** The /proc of another pid namespace would show another thread under the same number. */
+function isOwnProc(): boolean {
+  try {
+    return readlinkSync('/proc/self') === String(process.pid);
+  } catch {
+    return false;
+  }
+}
 
 /** A thread that woke this daemon may have lost its CPU to it before it could go to sleep. */
 const NAP = { times: 3, ms: 0.02, on: new Int32Array(new SharedArrayBuffer(4)) };

@@ -31,9 +31,13 @@ const GET_STAT_AND_THRESHOLD = op.getAttr([...STAT_MASK, ...maskOf('mdsThreshold
 const statRequestOf = (traits: VolumeTraits): typeof GET_STAT =>
   supports(traits, 'mdsThreshold') ? GET_STAT_AND_THRESHOLD : GET_STAT;
 
-/** A server lets those who may only execute a file read it, so telling the two apart falls to us (RFC 5661, 6.2.1.3.1). */
+/**
+ * A server lets those who may only execute a file read it, so telling the two apart falls to us (RFC 5661, 6.2.1.3.1).
+ * Ganesha also lets an owner open for writing whatever the mode is.
+ */
 function isAllowed(flags: number, granted: number): boolean {
   if (flags & FMODE_EXEC) return (granted & Access.execute) !== 0;
+  if (shareOf(flags) & Share.write && !(granted & (Access.modify | Access.extend))) return false;
   return !(shareOf(flags) & Share.read) || (granted & Access.read) !== 0;
 }
 
