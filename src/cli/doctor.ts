@@ -1,4 +1,4 @@
-import { type Diagnosis, diagnose } from '../mount/diagnosis.js';
+import { type Check, type Diagnosis, diagnose } from '../mount/diagnosis.js';
 import { parseOptions } from '../mount/options/parse.js';
 import { parseSource } from '../mount/source.js';
 import { readStorageSettings } from '../mount/storage.js';
@@ -22,10 +22,19 @@ const ANSWERS: Readonly<Record<Diagnosis['direct'], string>> = {
   unknown: 'Whether I/O will go direct cannot be told until the failure above is mended.',
 };
 
+const UNGUARDED_USERS: Check = {
+  name: 'fuse',
+  outcome: 'warning',
+  finding: "with allow_other alone, users can reach each other's sockets and FIFOs, and fs.protected_symlinks is off.",
+  remedy: 'On a host with several users, add -o default_permissions, unless ACLs grant more than modes show.',
+};
+
 export async function doctor(source: string, flags: DoctorFlags): Promise<void> {
   const options = parseOptions(flags.options);
   await readStorageSettings(options);
-  const diagnosis = await diagnose(parseSource(source), options, flags.file);
+  const found = await diagnose(parseSource(source), options, flags.file);
+  const advice = options.allowOther && !options.kernelChecksModes ? [UNGUARDED_USERS] : [];
+  const diagnosis = { ...found, checks: [...found.checks, ...advice] };
   if (flags.json) printJson(diagnosis);
   else print(render(diagnosis, options.smallFileBytes));
   if (diagnosis.checks.some(({ outcome }) => outcome === 'failure')) process.exitCode = ExitCode.mountFailed;

@@ -71,6 +71,7 @@ t.test('doctor asks for a layout only with --file, and never writes', async (t) 
     ['layoutGet'],
   );
   t.match(await doctor('-o', 'layouts=block'), { code: 0, stdout: /Use layouts=flexfiles.*No: /s });
+  t.match(await doctor('-o', 'allow_other'), { code: 0, stdout: /add -o default_permissions/ });
   t.match(await doctor('--file', 'absent'), { code: 32, stdout: /cannot probe absent/ });
 
   await sandbox.kill(['ds0', 'ds2', 'ds1', 'ds3']);

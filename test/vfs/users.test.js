@@ -29,6 +29,12 @@ t.test('what one user has cached is no use to another', async (t) => {
   t.same((await attempts(MEMBER)).slice(0, 3), Array(3).fill('EACCES'), 'chmod takes effect at once');
 });
 
+t.test('the kernel may keep names for several users once it checks their modes', async (t) => {
+  await sandbox.writeFile('shared', '');
+  const mount = await useFileSystem(t, sandbox, { allowOther: true, kernelChecksModes: true });
+  t.ok((await mount.lookup('shared')).nameValidMs > 0);
+});
+
 t.test('one who may read a directory but not search it gets names and nothing else', async (t) => {
   await sandbox.makeDirectory('names', { ...OWNER, mode: 0o744 });
   await sandbox.writeFile('names/file', '');
