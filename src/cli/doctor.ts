@@ -1,7 +1,10 @@
 import { type Check, type Diagnosis, diagnose } from '../mount/diagnosis.js';
+import { isOnDisks } from '../mount/drivers.js';
 import { parseOptions } from '../mount/options/parse.js';
+import type { MountOptions } from '../mount/options/settings.js';
 import { parseSource } from '../mount/source.js';
 import { readStorageSettings } from '../mount/storage.js';
+import { SMALL_FILE_BYTES } from '../pnfs/mds-service.js';
 import { ExitCode } from '../support/errors.js';
 import { formatBytes, table } from './format.js';
 import { print, printJson } from './report.js';
@@ -36,8 +39,13 @@ export async function doctor(source: string, flags: DoctorFlags): Promise<void> 
   const advice = options.allowOther && !options.kernelChecksModes ? [UNGUARDED_USERS] : [];
   const diagnosis = { ...found, checks: [...found.checks, ...advice] };
   if (flags.json) printJson(diagnosis);
-  else print(render(diagnosis, options.smallFileBytes));
+  else print(render(diagnosis, options.smallFileBytes ?? usualSmallFileBytes(diagnosis, options)));
   if (diagnosis.checks.some(({ outcome }) => outcome === 'failure')) process.exitCode = ExitCode.mountFailed;
+}
+
+function usualSmallFileBytes({ offered }: Diagnosis, { layouts }: MountOptions): number {
+  const best = layouts.find((name) => offered.includes(name));
+  return best !== undefined && isOnDisks(best) ? SMALL_FILE_BYTES : 0;
 }
 
 function render({ checks, direct }: Diagnosis, smallFileBytes: number): string[] {
@@ -45,7 +53,10 @@ function render({ checks, direct }: Diagnosis, smallFileBytes: number): string[]
     [outcome, name, finding],
     ...(remedy?.split('\n') ?? []).map((line) => ['', '', line]),
   ]);
-  const hasSmallFiles = (direct === 'yes' || direct === 'likely') && smallFileBytes > 0;
+  const hasSmallFiles =
+    (direct === 'yes' || direct === 'likely') &&
+    smallFileBytes > 0 &&
+    !checks.some(({ name, outcome }) => name === 'mds' && outcome !== 'ok');
   const note = `Files of up to ${formatBytes(smallFileBytes)} go through the MDS, which is quicker for them (smallfile=).`;
   return [...table('lll', rows), '', ANSWERS[direct], ...(hasSmallFiles ? [note] : [])];
 }

@@ -3,7 +3,7 @@ Main mount options (docs/options.md has them all, and most of nfs(5) works):
   layouts=A:B       which layout types to use, best first: scsi, block, flexfiles, files, objects; or none
   device=PATH       a disk or image for block and SCSI layouts; a glob, and may be repeated
   iscsi=URL         a LUN, as iscsi://host[:port]/target/lun; may be repeated
-  smallfile=BYTES   files no larger go through the server (32768; 0 turns it off)
+  smallfile=BYTES   files no larger go through the server (32768 with block and scsi, else 0)
   allow_other       let every user in, each as themselves
   ro, port=N, vers=4.1, nconnect=N, soft, timeo=N, retry=MINUTES, bg, actimeo=N, logfile=PATH
 

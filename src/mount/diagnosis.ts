@@ -1,24 +1,23 @@
 /** Answers "will my I/O go direct, and if not, what do I change?", without mounting or writing. */
-import { closeSync, constants } from 'node:fs';
+import { closeSync } from 'node:fs';
 import { openFuseDevice } from '../fuse/mounting.js';
 import { nativeHelper } from '../native/helper.js';
 import { LAYOUT_NAMES, type LayoutName } from '../pnfs/driver.js';
 import { describeProtection } from '../rpc/protection.js';
-import { ignore, within } from '../support/async.js';
+import { within } from '../support/async.js';
 import { messageOf, UserError } from '../support/errors.js';
 import { silentLogger } from '../support/log.js';
-import { PAGE } from '../support/slab.js';
-import { ROOT_NODE } from '../vfs/file-system.js';
 import { type OpenExport, openExport } from './export.js';
 import { type FileLayout, layoutOf, offeredLayouts } from './inspection.js';
 import type { MountOptions } from './options/settings.js';
 import { isOnPath, isWithin } from './paths.js';
+import { type Comparison, compareWithMds, readPages } from './probe.js';
 import { barredLayouts, protectionOf, TRUST_THE_STORAGE_NETWORK } from './protection.js';
 import type { Source } from './source.js';
 import { missingDevices } from './storage.js';
 
 export interface Check {
-  readonly name: 'fuse' | 'server' | 'layouts' | 'devices';
+  readonly name: 'fuse' | 'server' | 'layouts' | 'devices' | 'mds';
   /** After a `warning` the export can be mounted. After a `failure` it cannot, or the check could not be made. */
   readonly outcome: 'ok' | 'warning' | 'failure';
   readonly finding: string;
@@ -39,7 +38,6 @@ interface Verdict {
   readonly checks: readonly Check[];
 }
 
-const MAX_PROBES = 32;
 const PROBE_FILE = 'To be sure, add --file PATH, naming a file of the export that has data in it.';
 
 const REMEDIES: Readonly<Record<LayoutName, string>> = {
@@ -158,14 +156,15 @@ async function probe(opened: OpenExport, options: MountOptions, usable: LayoutNa
     checks: [{ name: 'devices', outcome, finding, remedy }],
   });
   const names = file.split('/').filter((name) => name !== '' && name !== '.');
-  const look = async (): Promise<FileLayout> => {
+  const look = async (): Promise<[FileLayout, Comparison]> => {
     const layout = await layoutOf(opened, Buffer.from(names.join('/')));
-    await readAt(opened, names, probeOffsets(layout));
-    return layout;
+    const pages = await readPages(opened, names, layout);
+    return [layout, pages.length === 0 ? { kind: 'unproven' } : await compareWithMds(opened, names, layout, pages)];
   };
   let layout: FileLayout;
+  let comparison: Comparison;
   try {
-    layout = await within(4 * options.ioTimeoutMs, look(), () => new Error('it took too long'));
+    [layout, comparison] = await within(4 * options.ioTimeoutMs, look(), () => new Error('it took too long'));
   } catch (error) {
     const remedy = 'Name a regular file that you can read, by its path from the root of the export.';
     return verdict('unknown', 'failure', `cannot probe ${file}: ${messageOf(error)}.`, remedy);
@@ -180,32 +179,39 @@ async function probe(opened: OpenExport, options: MountOptions, usable: LayoutNa
   const read = devices.filter((device) => device.read.bytes > 0).map(({ name }) => name);
   if (read.length === 0)
     return verdict('likely', 'ok', `${file} got a ${layout.layout} layout, but is empty.`, PROBE_FILE);
-  return verdict('yes', 'ok', `${file} was read by its ${layout.layout} layout from ${read.join(', ')}.`);
+  const { direct, checks } = verdict(
+    'yes',
+    'ok',
+    `${file} was read by its ${layout.layout} layout from ${read.join(', ')}.`,
+  );
+  return { direct, checks: [...checks, checkMds(file, comparison)] };
 }
 
-/** An offset on each stripe of the first ranges that hold data. */
-function probeOffsets({ ranges }: FileLayout): number[] {
-  return ranges
-    .slice(0, MAX_PROBES)
-    .flatMap(({ offset, length, stripeUnit = 0, mirrors }) =>
-      (mirrors[0]?.stripes ?? []).map((_, index) => offset + index * stripeUnit).filter((at) => at < offset + length),
-    )
-    .slice(0, MAX_PROBES);
-}
-
-async function readAt({ client, fileSystem }: OpenExport, names: string[], offsets: number[]): Promise<void> {
-  const caller = client.options.identity.credential;
-  let node = ROOT_NODE;
-  for (const name of names) {
-    const found = (await fileSystem.lookup(caller, node, Buffer.from(name))).node;
-    if (found === undefined) throw new Error('it does not exist');
-    node = found;
-  }
-  const flags = constants.O_RDONLY | constants.O_DIRECT;
-  const { handle } = await fileSystem.open(caller, node, flags);
-  try {
-    for (const offset of offsets) await fileSystem.read(handle, { offset, length: PAGE, flags }, ignore);
-  } finally {
-    await fileSystem.release(handle);
+function checkMds(file: string, comparison: Comparison): Check {
+  const name = 'mds';
+  switch (comparison.kind) {
+    case 'same':
+      return { name, outcome: 'ok', finding: `${file} reads the same through the MDS.` };
+    case 'unproven':
+      return {
+        name,
+        outcome: 'ok',
+        finding: `${file} is blank or changing where it was read, so the MDS was not proven to hold data.`,
+      };
+    case 'refused':
+      return {
+        name,
+        outcome: 'warning',
+        finding: `the MDS does not serve ${file}: ${comparison.reason}.`,
+        remedy: 'A mount works, but nothing can stand in for a device that fails.',
+      };
+    case 'different':
+      return {
+        name,
+        outcome: 'warning',
+        finding: `the MDS and the devices give different bytes for ${file}, in the page at ${comparison.offset}.`,
+        remedy:
+          'What is written through this MDS may be lost. Do not use smallfile=, and mount only where the devices are in reach.',
+      };
   }
 }

@@ -16,8 +16,8 @@ export interface PnfsOptions {
   /** The largest READ and WRITE to send to the MDS. The server's own limits apply too. */
   readonly rsize?: number;
   readonly wsize?: number;
-  /** Files no larger than this go through the MDS, because a layout would cost more requests than it saves. */
-  readonly smallFileBytes: number;
+  /** Files no larger than this go through the MDS. If left out, that depends on the layout type (`mds-service.ts`). */
+  readonly smallFileBytes?: number;
   /** How long a data server or disk may take over one I/O. */
   readonly ioTimeoutMs: number;
 }

@@ -16,6 +16,8 @@ export interface FileHost {
   readonly fileSystem: FileSystemTraits;
   /** The size at the MDS, as last seen. It does not count writes that are not yet safe. */
   readonly size: number;
+  /** The change attribute, as last seen. */
+  readonly change?: bigint;
   /** The file's `mdsthreshold` attribute, if the server has it. */
   readonly mdsThreshold?: Attributes['mdsThreshold'];
 

@@ -20,7 +20,14 @@ export interface Refusal {
   readonly isFinal?: boolean;
   /** Nor will any later transfer. */
   readonly isPermanent?: boolean;
+  /** The server is busy with the file, and has not said no. */
+  readonly isBusy?: boolean;
+  /** It is worth waiting out, where the MDS cannot stand in. */
+  readonly isPassing?: boolean;
+  readonly cause?: unknown;
 }
+
+const BELOW_THRESHOLD: Refusal = { reason: "below the server's mdsthreshold", isPlanned: true, isFinal: true };
 
 /** With pauses that double from the first, these add up to about half a second, or five if the MDS is to be avoided. */
 const TRIES = { ordinary: 7, avoidingMds: 12 };
@@ -34,6 +41,7 @@ const PAUSE_AFTER_RECALL_MS = 20;
 export class LayoutSeeker {
   #layout: HeldLayout | undefined;
   #avoidsMds = false;
+  #wasGranted = false;
 
   constructor(
     private readonly core: Core,
@@ -46,6 +54,13 @@ export class LayoutSeeker {
     return this.#layout;
   }
 
+  /** A device does not answer, where devices have been seen to work. */
+  isOutage(error: unknown): boolean {
+    const isSilent =
+      error instanceof DirectIoError && (error.code === 'unreachable' || error.forgetDevice !== undefined);
+    return isSilent && this.#hasWorkingDevices;
+  }
+
   async release(): Promise<void> {
     const layout = this.#layout;
     if (layout === undefined) return;
@@ -55,8 +70,15 @@ export class LayoutSeeker {
     if (layout.wasRecalled) await sleep(PAUSE_AFTER_RECALL_MS);
   }
 
-  /** Resolves with a layout held at the transfer's offset, or with none held at all and the reason. */
-  async seek(transfer: Transfer, beforeFirstGrant: () => Promise<void>): Promise<Refusal | undefined> {
+  /**
+   * Resolves with a layout held at the transfer's offset, or with none held at all and the reason. The server's
+   * `mdsthreshold` counts only with `mayChooseMds`.
+   */
+  async seek(
+    transfer: Transfer,
+    mayChooseMds: boolean,
+    beforeFirstGrant: () => Promise<void>,
+  ): Promise<Refusal | undefined> {
     const offers = await this.core.types.offersOf(this.host.fileSystem);
     if (offers.length === 0)
       return { reason: this.core.types.whyNone(this.host.fileSystem), isPlanned: true, isPermanent: true };
@@ -66,8 +88,10 @@ export class LayoutSeeker {
     const current = this.#layout?.offer;
     let first: Refusal | undefined;
     for (const offer of current === undefined ? offers : [current, ...offers.filter((other) => other !== current)]) {
-      const refusal = await this.#seekType(offer, transfer, beforeFirstGrant);
+      const isWaived = mayChooseMds && this.#layout === undefined && isBelowThreshold(this.host, offer.type, transfer);
+      const refusal = isWaived ? BELOW_THRESHOLD : await this.#seekType(offer, transfer, beforeFirstGrant);
       if (refusal === undefined) {
+        this.#wasGranted = true;
         if (first !== undefined) this.core.statistics.noteOtherType(first.reason, offer.driver.name);
         return undefined;
       }
@@ -85,9 +109,7 @@ export class LayoutSeeker {
     beforeFirstGrant: () => Promise<void>,
   ): Promise<Refusal | undefined> {
     if (this.#layout === undefined) {
-      if (offer.suspendedFor !== undefined) return { reason: offer.suspendedFor };
-      if (isBelowThreshold(this.host, offer.type, transfer))
-        return { reason: "below the server's mdsthreshold", isPlanned: true, isFinal: true };
+      if (offer.suspendedFor !== undefined) return { reason: offer.suspendedFor, isPassing: this.#hasWorkingDevices };
       const declined = await this.#prepare(offer, transfer);
       if (declined !== undefined) return declined;
       await beforeFirstGrant();
@@ -108,7 +130,8 @@ export class LayoutSeeker {
         if (mustPause || isStateLost(error) || hasStatus(error, 'OLD_STATEID', 'BADLAYOUT')) await this.release();
         // During grace the MDS would serve no I/O either.
         if (!hasStatus(error, 'GRACE') && ++failures >= (this.#avoidsMds ? TRIES.avoidingMds : TRIES.ordinary)) {
-          return { reason: error instanceof GateClosed ? this.#whyClosed() : messageOf(error), isFinal: true };
+          const reason = error instanceof GateClosed ? this.#whyClosed() : messageOf(error);
+          return { reason, isFinal: true, isBusy: true, isPassing: true };
         }
         await sleep(backoffMs(attempt, FIRST_PAUSE_MS, LONGEST_PAUSE_MS));
       }
@@ -156,7 +179,18 @@ export class LayoutSeeker {
     const isOutOfReach =
       error instanceof DirectIoError && error.code === 'unreachable' && !this.core.devices.hasProvenDevice(offer.type);
     if (isOutOfReach || hasStatus(error, 'UNKNOWN_LAYOUTTYPE', 'NOTSUPP')) offer.suspend(reason);
-    return { reason, isFinal: !(error instanceof DirectIoError || error instanceof Nfs4Error) };
+    // A server may have no layout for a file while that file's devices are down.
+    const isPassing = hasStatus(error, 'LAYOUTUNAVAILABLE') ? this.#wasGranted : this.isOutage(error);
+    return {
+      reason,
+      isFinal: !(error instanceof DirectIoError || error instanceof Nfs4Error),
+      isPassing,
+      cause: error,
+    };
+  }
+
+  get #hasWorkingDevices(): boolean {
+    return this.core.types.serviceOf(this.host.fileSystem).hasWorkingDevices;
   }
 
   #whyClosed(): string {

@@ -3,11 +3,14 @@ import { ignore } from '../support/async.js';
 import { now } from '../support/clock.js';
 import type { DriverContext, DriverFileSystem, LayoutDriver, LayoutName } from './driver.js';
 import type { FileSystemTraits } from './host.js';
+import { type DataHome, MdsService } from './mds-service.js';
 
 /** A driver that is loaded only if a file system offers its type. */
 export interface DriverSource {
   readonly name: LayoutName;
   load(context: DriverContext): Promise<LayoutDriver>;
+  /** Its layouts point into the MDS's own file system. */
+  readonly isOnDisks?: boolean;
   /** Why the mount must not use this type now, if it must not. */
   whyBarred?(): string | undefined;
 }
@@ -49,11 +52,26 @@ export class Offer {
 export class LayoutTypes {
   readonly #driverByName = new Map<LayoutName, Promise<LayoutDriver>>();
   readonly #offersByFsid = new Map<string, Promise<readonly Offer[]>>();
+  readonly #serviceByFsid = new Map<string, MdsService>();
 
   constructor(
     private readonly sources: readonly DriverSource[],
     private readonly context: DriverContext,
+    private readonly smallFileBytes?: number,
   ) {}
+
+  /** What is known of the MDS as a way to this file system's data. */
+  serviceOf({ fsid, layoutTypes = [] }: FileSystemTraits): MdsService {
+    let service = this.#serviceByFsid.get(fsidKey(fsid));
+    if (service === undefined) {
+      if (this.#serviceByFsid.size >= MAX_FILE_SYSTEMS) this.#serviceByFsid.clear();
+      const [best] = this.#sourcesFor(layoutTypes);
+      const home: DataHome = best === undefined ? 'mds' : best.isOnDisks ? 'disks' : 'servers';
+      service = new MdsService(this.context.mds, this.context.log, home, this.smallFileBytes);
+      this.#serviceByFsid.set(fsidKey(fsid), service);
+    }
+    return service;
+  }
 
   /** Why a file system has no offers. */
   whyNone({ layoutTypes = [] }: FileSystemTraits): string {

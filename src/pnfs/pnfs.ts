@@ -7,6 +7,7 @@ import { FileIo } from './file-io.js';
 import type { FileHost, FileSystemTraits } from './host.js';
 import { LayoutRegistry } from './layout-registry.js';
 import { LayoutTypes } from './layout-types.js';
+import type { MdsService } from './mds-service.js';
 import { Statistics } from './statistics.js';
 import { WriteMemory } from './write-behind.js';
 
@@ -26,7 +27,11 @@ export class Pnfs {
       ...options,
       statistics,
       devices,
-      types: new LayoutTypes(options.drivers, { mds, log, ioTimeoutMs, meter: (name) => statistics.meter(name) }),
+      types: new LayoutTypes(
+        options.drivers,
+        { mds, log, ioTimeoutMs, meter: (name) => statistics.meter(name) },
+        options.smallFileBytes,
+      ),
       layouts: new LayoutRegistry(mds, devices, statistics),
       patienceMs: options.mds.options.patienceMs,
       writeMemory: new WriteMemory(),
@@ -44,9 +49,9 @@ export class Pnfs {
     return this.#core.writeMemory.used;
   }
 
-  /** A file up to this size is read through the MDS anyway, so its READ may as well go with its OPEN. */
-  get smallFileBytes(): number {
-    return this.#core.smallFileBytes;
+  /** Whether the MDS may be sent a file system's data, and up to what size it is by choice. */
+  serviceOf(fileSystem: FileSystemTraits): MdsService {
+    return this.#core.types.serviceOf(fileSystem);
   }
 
   /** It needs no disposal, once `releaseLayout` has ended. */

@@ -8,7 +8,9 @@ import type { HeldLayout } from './held-layout.js';
 import type { FileHost } from './host.js';
 import { LayoutSeeker, type Refusal } from './layout-seeker.js';
 import { MdsPath } from './mds-path.js';
+import { isDenial, isMdsRefusal, type MdsService, Sampler } from './mds-service.js';
 import type { Transfer } from './path.js';
+import { MdsUnfit, Stranded } from './stranded.js';
 
 /** Where a file's bytes live, or why that is not known. */
 export type LayoutMap =
@@ -30,9 +32,18 @@ const MAX_INTERRUPTIONS = 8;
 const FIRST_DETOUR_MS = 2000;
 const LONGEST_DETOUR_MS = 60_000;
 
+/** How long a busy server is asked for a layout, before an MDS that has not been seen to hold data takes over. */
+const UNEXAMINED_WAIT_MS = 15_000;
+
 const MAX_MAP_REQUESTS = 4096;
 
 const SMALL_FILE: Refusal = { reason: 'the file is small', isPlanned: true };
+
+/** A transfer that has been handed to the MDS, and why. */
+interface AtMds {
+  readonly moved: Promise<number>;
+  readonly because: Refusal;
+}
 
 /**
  * Sends each of a file's transfers directly or through the MDS. Writes are on one path at a time: before the path
@@ -41,20 +52,31 @@ const SMALL_FILE: Refusal = { reason: 'the file is small', isPlanned: true };
 export class Router {
   readonly #mds: MdsPath;
   readonly #seeker: LayoutSeeker;
+  readonly #service: MdsService;
+  readonly #sampler: Sampler;
+  readonly #stranded: Stranded;
   /** Held while the path changes, or the layout grows. */
   readonly #changing = new Mutex();
   /** Until this time the MDS serves, and no layout is asked for. */
   #detourEnd = 0;
+  #detourCause: Refusal = SMALL_FILE;
+  #isDetourNew = false;
   #detours = 0;
+  /** The MDS has refused this file's I/O, so none goes there by choice. */
+  #shunsMds = false;
+  #commits = 0;
   #failedCommits = 0;
   #lastPlannedReason: string | undefined;
 
   constructor(
     private readonly core: Core,
-    host: FileHost,
+    private readonly host: FileHost,
     private readonly events: RouterEvents,
   ) {
     this.#mds = new MdsPath(core, host, () => events.onLoss());
+    this.#service = core.types.serviceOf(host.fileSystem);
+    this.#sampler = new Sampler(this.#service, host.fileHandle);
+    this.#stranded = new Stranded(core.patienceMs, () => this.#endDetour());
     this.#seeker = new LayoutSeeker(core, host, {
       onLoss: (cause) => {
         const layout = this.#seeker.layout;
@@ -62,6 +84,7 @@ export class Router {
         events.onLoss();
       },
       onCommitted: () => {
+        this.#sampler.keep();
         if (this.#seeker.layout?.failure === undefined) this.#failedCommits = this.#detours = 0;
       },
     });
@@ -77,21 +100,34 @@ export class Router {
     let rest = whole;
     let failures = 0;
     let interruptions = 0;
+    let tries = 0;
     const startedAt = now();
+    if (whole.iomode === 'write') this.#sampler.noteWriting(whole);
     for (;;) {
       const done = rest.offset - whole.offset;
       const layout = this.#layoutAt(rest);
       if (layout === undefined) {
-        const throughMds = this.#isSettledOnMds
-          ? { moved: this.#throughMds(rest) }
-          : await this.#choosePath(rest, ++interruptions);
-        if (throughMds !== undefined) return done + (await throughMds.moved);
+        const atMds = this.#isSettledOnMds
+          ? this.#throughMds(rest, this.#detourCause, startedAt)
+          : await this.#choosePath(rest, ++interruptions, startedAt);
+        if (atMds === undefined) continue;
+        try {
+          return done + (await atMds.moved);
+        } catch (error) {
+          if (!this.#isTurnedAway(error, atMds.because)) throw error;
+          if (!atMds.because.isPlanned)
+            await this.#stranded.wait(atMds.because, error, { tries: ++tries, waitedMs: now() - startedAt });
+        }
+        interruptions = 0;
         continue;
       }
 
       const length = Math.min(rest.bytes.length, layout.held(rest.iomode).reachFrom(rest.offset) - rest.offset);
       try {
-        await layout.transfer(length === rest.bytes.length ? rest : { ...rest, bytes: rest.bytes.subarray(0, length) });
+        const part = length === rest.bytes.length ? rest : { ...rest, bytes: rest.bytes.subarray(0, length) };
+        await layout.transfer(part);
+        // The commit that is under way would be taken to cover it.
+        if (this.#commits === 0) this.#sampler.noteDirect(part);
         if (length === rest.bytes.length) return whole.bytes.length;
         rest = { ...rest, offset: rest.offset + length, bytes: rest.bytes.subarray(length) };
         interruptions = 0;
@@ -103,12 +139,17 @@ export class Router {
 
   /** Makes safe the writes that have finished, or reports what became of them. Never rejects. */
   async commit(): Promise<void> {
+    this.#commits++;
     await this.#seeker.layout?.commit();
+    this.#commits--;
     await this.#commitAtMds();
   }
 
   releaseLayout(): Promise<void> {
-    return this.#changing.run(() => this.#seeker.release());
+    return this.#changing.run(async () => {
+      await this.#seeker.release();
+      this.#sampler.letGo(this.host.change);
+    });
   }
 
   /** Gets read segments for the whole file. */
@@ -127,7 +168,13 @@ export class Router {
   }
 
   get #isSettledOnMds(): boolean {
-    return this.#seeker.layout === undefined && this.#changing.used === 0 && now() < this.#detourEnd;
+    return (
+      this.#seeker.layout === undefined && this.#changing.used === 0 && !this.#isDetourNew && now() < this.#detourEnd
+    );
+  }
+
+  get #mayChooseMds(): boolean {
+    return this.#service.mayServe && !this.#shunsMds;
   }
 
   #layoutAt({ iomode, right, offset }: Transfer): HeldLayout | undefined {
@@ -136,35 +183,59 @@ export class Router {
   }
 
   /** Ends with a layout that is worth a try, or with the transfer begun through the MDS while nothing could interfere. */
-  async #choosePath(transfer: Transfer, interruptions: number): Promise<{ moved: Promise<number> } | undefined> {
+  async #choosePath(transfer: Transfer, interruptions: number, startedAt: number): Promise<AtMds | undefined> {
     if (!transfer.right.isValid) await transfer.right.withStateid(async () => {});
     return this.#changing.run(async () => {
-      if (interruptions > MAX_INTERRUPTIONS) this.#detour('the layout keeps being taken away', 0);
+      if (interruptions > MAX_INTERRUPTIONS)
+        this.#detour({ reason: 'the layout keeps being taken away', isBusy: true, isPassing: true }, 0);
       else if (this.#layoutAt(transfer) !== undefined) return undefined;
 
+      let because = this.#detourCause;
       if (now() >= this.#detourEnd) {
-        const isSmall = this.#seeker.layout === undefined && transfer.fileSize <= this.core.smallFileBytes;
-        const refusal = isSmall ? SMALL_FILE : await this.#seek(transfer);
+        const mayBeSmall = this.#seeker.layout === undefined && this.#mayChooseMds;
+        const refusal =
+          mayBeSmall && transfer.fileSize <= this.#service.smallFileBytes ? SMALL_FILE : await this.#seek(transfer);
         if (refusal === undefined) return undefined;
         this.#noteRefusal(refusal);
+        because = refusal;
       }
       // Linux's server makes even the holder's own WRITE wait for the layout.
       await this.#seeker.release();
-      return { moved: this.#throughMds(transfer) };
+      if (this.#isDetourNew) await this.#service.examine();
+      this.#isDetourNew = false;
+      return this.#throughMds(transfer, because, startedAt);
     });
   }
 
   #seek(transfer: Transfer): Promise<Refusal | undefined> {
-    return this.#seeker.seek(transfer, async () => {
+    return this.#seeker.seek(transfer, this.#mayChooseMds, async () => {
       await this.#mds.writes.idle();
       await this.#commitAtMds();
     });
   }
 
-  #throughMds(transfer: Transfer): Promise<number> {
-    return transfer.iomode === 'read'
-      ? this.#mds.read(transfer)
-      : this.#mds.write(transfer).then(() => transfer.bytes.length);
+  #throughMds(transfer: Transfer, because: Refusal, startedAt: number): AtMds {
+    if (!because.isPlanned && !this.#mayStandIn(because, startedAt))
+      return { because, moved: Promise.reject(new MdsUnfit()) };
+    if (transfer.iomode === 'read') return { because, moved: this.#mds.read(transfer) };
+    return { because, moved: this.#mds.write(transfer).then(() => transfer.bytes.length) };
+  }
+
+  /** Whether what the MDS accepts can be taken for done. One that refuses does no harm by being asked. */
+  #mayStandIn({ isBusy }: Refusal, startedAt: number): boolean {
+    const service = this.#service;
+    if (!isBusy || !service.isUnexamined || service.hasRefused) return !service.hasSeparateCopy;
+    service.hasWaitedInVain ||= now() - startedAt >= Math.min(UNEXAMINED_WAIT_MS, this.core.patienceMs / 2);
+    return service.hasWaitedInVain;
+  }
+
+  /** Takes in a failure at the MDS, and tells whether a layout may yet do the work. */
+  #isTurnedAway(error: unknown, because: Refusal): boolean {
+    if (error instanceof MdsUnfit) return true;
+    if (!isMdsRefusal(error) || because.isPermanent || this.#service.home === 'mds') return false;
+    this.#service.noteRefusal(error);
+    this.#shunsMds = true;
+    return because.isPlanned === true || !isDenial(error);
   }
 
   #commitAtMds(): Promise<void> {
@@ -177,23 +248,31 @@ export class Router {
     const isCurable =
       failure.code === 'stale' ||
       failure.code === 'unreachable' ||
-      (failure.code === 'failed' && layout.prefersFreshLayout);
+      (failure.code === 'failed' && (layout.prefersFreshLayout || this.#service.isUnexamined));
     const reason = `${layout.offer.driver.name}: ${failure.message}`;
     if (isCurable && failures < MAX_FAILURES) this.core.statistics.noteFreshLayout(reason);
-    else this.#detour(reason, wastedMs);
+    else this.#detour({ reason, isPassing: this.#seeker.isOutage(failure), cause: failure.cause }, wastedMs);
   }
 
-  #noteRefusal({ reason, isPlanned, isPermanent }: Refusal): void {
-    if (isPermanent) this.#detourEnd = Infinity;
-    if (!isPlanned) this.#detour(reason, 0);
+  #noteRefusal(refusal: Refusal): void {
+    const { reason, isPlanned, isPermanent } = refusal;
+    if (isPermanent) [this.#detourEnd, this.#detourCause] = [Infinity, refusal];
+    if (!isPlanned) this.#detour(refusal, 0);
     else if (reason !== this.#lastPlannedReason) this.core.statistics.countFallback(reason, 'info');
     this.#lastPlannedReason = isPlanned ? reason : undefined;
   }
 
   /** A device that fails slowly is left alone for longer, so that most of the time goes to work and not to waiting. */
-  #detour(reason: string, wastedMs: number): void {
+  #detour(cause: Refusal, wastedMs: number): void {
     if (now() < this.#detourEnd) return;
     this.#detourEnd = now() + Math.max(backoffMs(this.#detours++, FIRST_DETOUR_MS, LONGEST_DETOUR_MS), 2 * wastedMs);
-    this.core.statistics.countFallback(reason);
+    this.#detourCause = cause;
+    this.#isDetourNew = true;
+    if (this.#service.hasSeparateCopy) this.core.statistics.noteFreshLayout(cause.reason);
+    else this.core.statistics.countFallback(cause.reason);
+  }
+
+  #endDetour(): void {
+    if (this.#detourEnd !== Infinity) this.#detourEnd = 0;
   }
 }

@@ -14,7 +14,7 @@ const SIZE = 8 * UNIT;
 const sandbox = await useSandbox(t, { layouts: [{ kind: 'flexfiles', stripes: 2, mirrors: 2, stripeUnit: UNIT }] });
 const { home } = useMountPoint(t);
 const env = { PNFS_MOUNT_RUNTIME_DIR: join(home, 'run') };
-const mount = await useMount(t, sandbox.source, sandbox.mountOptions, { env });
+const mount = await useMount(t, sandbox.source, [...sandbox.mountOptions, 'smallfile=4k'], { env });
 await mkdir(mount.path('in'));
 await writeFile(mount.path('in/big'), seeded('big').bytes(SIZE));
 await writeFile(mount.path('small'), 'tiny');

@@ -10,7 +10,10 @@ import { startSandbox, useSandbox } from '../support/sandbox.js';
  * to the habit, where `mount()` gives a new mount.
  */
 const ROWS = [
-  { habits: ['disablesReportedMirror'], layout: { kind: 'flexfiles', stripes: 1, mirrors: 2 }, options: 'smallfile=0' },
+  { habits: ['disablesReportedMirror'], layout: { kind: 'flexfiles', stripes: 1, mirrors: 2 } },
+  { habits: ['mdsHoldsNoData'], layout: { kind: 'flexfiles' } },
+  { habits: ['mdsHoldsNoData'], layout: { kind: 'files' } },
+  { habits: ['mdsHoldsNoData'], layout: { kind: 'block' } },
 ];
 
 for (const { habits, layout, settings, path = layout.kind, options = [], also } of ROWS)

@@ -1,6 +1,6 @@
 import { LAYOUT_NAMES, type LayoutName } from '../../pnfs/driver.js';
 import type { TransportSecurity } from '../../rpc/protection.js';
-import { KiB, MiB } from '../../support/range.js';
+import { MiB } from '../../support/range.js';
 import { MAX_STREAM_READ } from '../../support/slab.js';
 
 export const FRONT_ENDS = ['dev-fuse', 'fuse-native'] as const;
@@ -62,7 +62,8 @@ export interface MountOptions {
 
   /** In order of preference. */
   readonly layouts: readonly LayoutName[];
-  readonly smallFileBytes: number;
+  /** If left out, it depends on the layout type. */
+  readonly smallFileBytes?: number;
   readonly ioTimeoutMs: number;
   readonly mirrors?: number;
   readonly flexFilesDialect: 'rfc8435' | 'draft02';
@@ -109,7 +110,6 @@ export const DEFAULT_MOUNT_OPTIONS: MountOptions = {
   lookupCache: 'all',
   localLocks: 'none',
   layouts: LAYOUT_NAMES,
-  smallFileBytes: 32 * KiB,
   ioTimeoutMs: 30_000,
   flexFilesDialect: 'rfc8435',
   metastripe: false,

@@ -141,7 +141,7 @@ export class DescriptorTable {
   async #begin(file: OpenFile, { hold, contents }: Opening, flags: number, truncates: boolean): Promise<Opened> {
     const { inode } = file;
     const handle = this.newHandle();
-    const descriptor = new Descriptor(this.server, file, hold);
+    const descriptor = new Descriptor(this.server, file, hold, flags);
     this.#descriptorsByHandle.set(handle, descriptor);
     file.descriptors.add(descriptor);
     // With O_TRUNC the kernel drops everything itself, and holds locks meanwhile.

@@ -1,20 +1,16 @@
 import { constants } from 'node:fs';
 import type { Hold } from '../../nfs4/state/hold.js';
-import { op } from '../../nfs4/wire/compound.js';
 import { ErrnoError } from '../../support/errors.js';
 import type { Guest } from '../coherence/shrink-guard.js';
 import type { ReadRequest, WriteRequest } from '../file-system.js';
-
-import { S_ISGID, S_ISUID } from '../flags.js';
 import type { KernelName } from '../names/kernel-names.js';
 import type { Server } from '../server/server.js';
 import type { OpenFile } from './open-file.js';
+import { Privileges } from './privileges.js';
 import { ReadAhead } from './read-ahead.js';
 
 /** O_SYNC includes the bit of O_DSYNC. */
 const WRITE_THROUGH = constants.O_DSYNC | constants.O_DIRECT;
-
-const SET_GROUP_ON_EXEC = S_ISGID | constants.S_IXGRP;
 
 /** One open file description. */
 export class Descriptor implements Guest {
@@ -25,13 +21,15 @@ export class Descriptor implements Guest {
   #failureSeenByWrite: number;
   #failureSeenBySync: number;
   #awaitingRequest: (() => void)[] | undefined;
-  #hasDroppedPrivileges = false;
+  readonly #privileges: Privileges;
 
   constructor(
     private readonly server: Server,
     readonly file: OpenFile,
     readonly hold: Hold,
+    openFlags: number,
   ) {
+    this.#privileges = new Privileges(server, file, hold, openFlags);
     this.#readAhead = new ReadAhead(file.io);
     this.#failureSeenByWrite = this.#failureSeenBySync = file.reportedFailure;
   }
@@ -110,27 +108,10 @@ export class Descriptor implements Guest {
 
   async #writeAt(offset: number, { data, slab }: WriteRequest): Promise<void> {
     const { file, hold } = this;
-    const { mode = 0 } = file.inode.attributes;
     if (offset + data.length > (file.inode.volume.traits?.maxFileSize || Infinity)) throw new ErrnoError('EFBIG');
-    const isPrivileged = (mode & S_ISUID) !== 0 || (mode & SET_GROUP_ON_EXEC) === SET_GROUP_ON_EXEC;
-    if (isPrivileged && !this.#hasDroppedPrivileges) await this.#dropPrivileges(offset, data);
-    if (!isPrivileged) this.#hasDroppedPrivileges = false;
+    if (this.#privileges.mustDrop()) await this.#privileges.drop(offset, data);
     file.inode.kernel.notePages();
     file.countWrite(data.length);
     await file.io.write(hold, offset, data, slab);
-  }
-
-  /** The server clears the set-id bits of a file that is written, but it never sees a direct write. So it gets one byte. */
-  async #dropPrivileges(offset: number, data: Buffer): Promise<void> {
-    const { server, hold } = this;
-    const { inode, io } = this.file;
-    await io.exclusively(() =>
-      hold.withStateid((stateid) => {
-        const write = op.write({ stateid, offset, stability: 'fileSync', data: data.subarray(0, 1) });
-        return server.change(inode, write, hold.credential);
-      }),
-    );
-    this.#hasDroppedPrivileges = true;
-    await inode.kernel.dropAttributes();
   }
 }

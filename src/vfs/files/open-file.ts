@@ -51,6 +51,10 @@ export class OpenFile implements FileHost {
     return this.inode.attributes.size ?? 0;
   }
 
+  get change(): bigint | undefined {
+    return this.inode.attributes.change;
+  }
+
   get mdsThreshold(): Attributes['mdsThreshold'] {
     return this.inode.attributes.mdsThreshold;
   }

@@ -17,6 +17,10 @@ const MAX_COPY_ATTEMPTS = 4;
 
 const hasVersion42 = ({ client }: Server): boolean => client.registration.minorVersion >= 2;
 
+/** What an MDS without the data says of holes, or copies, is of no use. */
+const seesData = (server: Server, { file }: Descriptor): boolean =>
+  hasVersion42(server) && server.pnfs.serviceOf(file.fileSystem).mayServe;
+
 export async function fallocate(
   server: Server,
   { file, hold }: Descriptor,
@@ -43,7 +47,7 @@ export async function seek(
   const { file, hold } = descriptor;
   const { credential } = hold;
   await file.save();
-  if (hasVersion42(server)) {
+  if (seesData(server, descriptor)) {
     try {
       const [found] = await hold.withStateid((stateid) =>
         server.call(file.inode, [op.seek({ stateid, offset, what })], { credential }),
@@ -71,7 +75,8 @@ export async function copyRange(
   target: Descriptor,
   request: CopyRequest,
 ): Promise<number> {
-  if (!hasVersion42(server) || source.file === target.file) throw new ErrnoError('EOPNOTSUPP');
+  if (!seesData(server, source) || !seesData(server, target) || source.file === target.file)
+    throw new ErrnoError('EOPNOTSUPP');
   const { fromOffset, toOffset } = request;
   await source.file.save();
   if (fromOffset + request.length > source.file.size) await server.refresh(source.file.inode, source.hold.credential);

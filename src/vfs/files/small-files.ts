@@ -21,7 +21,13 @@ export class SmallFiles {
   /** The READ to send after an OPEN, if the contents are likely to be wanted and are not cached. */
   requestFor(inode: Inode, traits: VolumeTraits): Request<ResultOf<Operations['read']> | undefined>[] {
     const { pnfs, options, client } = this.parts;
-    const limits = [MAX_FILE, pnfs.smallFileBytes, options.readSize, client.maxIo.read, traits.maxRead || Infinity];
+    const limits = [
+      MAX_FILE,
+      pnfs.serviceOf(traits).smallFileBytes,
+      options.readSize,
+      client.maxIo.read,
+      traits.maxRead || Infinity,
+    ];
     const length = Math.min(...limits);
     const { size = 0 } = inode.attributes;
     const isCached = inode.contents !== undefined || inode.kernel.hasCurrentPages;

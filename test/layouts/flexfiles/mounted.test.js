@@ -116,6 +116,12 @@ for (const flags of [[], ['noIoThroughMds']]) {
     async (t) => {
       const { sandbox, writesRight, throughMds } = await useFlex(t, { stripes: 1, flags });
       await sandbox.inject('ds0', { operation: 'write', status: 'IO' });
+      t.ok(await writesRight('first'));
+      t.equal(await throughMds(), 0, 'never before the MDS has been seen to hold data');
+      await sandbox.inject('mds', { operation: 'layoutGet', status: 'LAYOUTUNAVAILABLE' });
+      t.ok(await writesRight('through the MDS'));
+      await sandbox.resetCounters();
+      await sandbox.inject('ds0', { operation: 'write', status: 'IO' });
       t.ok(await writesRight('file'));
       t.equal((await throughMds()) > 0, flags.length === 0);
     },

@@ -1,0 +1,44 @@
+/** What becomes of a transfer that no device has taken, and that the MDS cannot take either: it waits, or it fails. */
+import { backoffMs, sleep } from '../support/async.js';
+import { ErrnoError } from '../support/errors.js';
+import type { Refusal } from './layout-seeker.js';
+import { isOutOfSpace } from './mds-service.js';
+
+const FIRST_PAUSE_MS = 50;
+const LONGEST_PAUSE_MS = 2000;
+
+/** For a refusal that shows no sign of passing. The pauses between these add up to about three seconds. */
+const TRIES = 7;
+
+/** Stands for the refusal that the MDS should have given: it was not asked, because it might keep a separate copy. */
+export class MdsUnfit extends Error {
+  constructor() {
+    super('the MDS does not hold the data of files');
+  }
+}
+
+/** The stranded transfers of one file. They pause together, so that the server is asked once for all. */
+export class Stranded {
+  #pause: Promise<void> | undefined;
+
+  /** `patienceMs` is Infinity for a hard mount. `onPauseEnd` lets a layout be asked for again. */
+  constructor(
+    private readonly patienceMs: number,
+    private readonly onPauseEnd: () => void,
+  ) {}
+
+  /** Resolves when it is time for another try. `direct` and `atMds` say why each path is closed. */
+  async wait(direct: Refusal, atMds: unknown, { tries, waitedMs }: { tries: number; waitedMs: number }): Promise<void> {
+    if (direct.cause instanceof ErrnoError && isOutOfSpace(direct.cause))
+      throw new ErrnoError(direct.cause.errno, direct.reason);
+    if (direct.isPassing ? waitedMs >= this.patienceMs : tries >= TRIES)
+      throw atMds instanceof MdsUnfit ? new ErrnoError('EIO', `${direct.reason}, and ${atMds.message}`) : atMds;
+    this.#pause ??= sleep(backoffMs(tries - 1, FIRST_PAUSE_MS, LONGEST_PAUSE_MS), undefined, { ref: false }).then(
+      () => {
+        this.#pause = undefined;
+        this.onPauseEnd();
+      },
+    );
+    await this.#pause;
+  }
+}
