@@ -121,6 +121,8 @@ export interface LayoutFile<D extends Device = Device> {
   readonly type: number;
   /** The file system's `layout_blksize`. */
   readonly blockSize: number;
+  /** The most that a READ or WRITE to a data server may carry, by `maxread`, `maxwrite`, `rsize` and `wsize`. */
+  readonly ioLimits?: Readonly<Record<Iomode, number>>;
   /** The layout's stateid as it is now. */
   readonly stateid: Stateid;
   /** Has the core commit and return the layout, with no failure counted: for an error that redundancy covered. */

@@ -42,7 +42,7 @@ import type { RegisteredLayout } from './layout-registry.js';
 import { type LayoutRequest, LayoutState } from './layout-state.js';
 import { type Trust, WindowedTrust } from './layout-trust.js';
 import type { Offer } from './layout-types.js';
-import { STAT_AFTERWARDS, WHOLE_FILE_COMMIT } from './mds-path.js';
+import { ioLimit, STAT_AFTERWARDS, WHOLE_FILE_COMMIT } from './mds-path.js';
 import { Activity, type Transfer } from './path.js';
 
 /** Thrown by the gate: the layout may no longer be used, through no fault of a device. */
@@ -354,6 +354,7 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
       fileHandle: this.host.fileHandle,
       type,
       blockSize: this.blockSize,
+      ioLimits: { read: ioLimit(this.core, this.host, 'read'), write: ioLimit(this.core, this.host, 'write') },
       device: async (id) => {
         if (!this.core.layouts.has(this) && this.#additions.isIdle) throw new GateClosed();
         return this.core.devices.acquire(this, driver, type, id);

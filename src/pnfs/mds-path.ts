@@ -21,6 +21,12 @@ const LEAST_IO = 512;
 export const WHOLE_FILE_COMMIT = op.commit({ offset: 0, length: 0 });
 export const STAT_AFTERWARDS = optional(op.getAttr(STAT_MASK));
 
+/** What the user and the file system allow in one READ or WRITE, to whichever server. */
+export function ioLimit({ rsize, wsize }: Core, { fileSystem }: FileHost, iomode: Iomode): number {
+  const [wanted, offered] = iomode === 'read' ? [rsize, fileSystem.maxRead] : [wsize, fileSystem.maxWrite];
+  return Math.max(LEAST_IO, Math.min(wanted ?? Infinity, offered || Infinity));
+}
+
 interface WriteManner {
   readonly isStable: boolean;
   /** Only where no other write is under way, whose effect the attributes might miss. */
@@ -91,10 +97,7 @@ export class MdsPath {
 
   /** The most that one READ or WRITE may carry. */
   limit(iomode: Iomode): number {
-    const { mds, rsize = Infinity, wsize = Infinity } = this.core;
-    const { maxRead, maxWrite } = this.host.fileSystem;
-    const [wanted, offered] = iomode === 'read' ? [rsize, maxRead] : [wsize, maxWrite];
-    return Math.max(LEAST_IO, Math.min(mds.maxIo[iomode], wanted, offered || Infinity));
+    return Math.max(LEAST_IO, Math.min(this.core.mds.maxIo[iomode], ioLimit(this.core, this.host, iomode)));
   }
 
   async #readPart(right: IoRight, offset: number, part: Buffer): Promise<number> {

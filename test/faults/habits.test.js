@@ -14,6 +14,9 @@ const ROWS = [
   { habits: ['mdsHoldsNoData'], layout: { kind: 'flexfiles' } },
   { habits: ['mdsHoldsNoData'], layout: { kind: 'files' } },
   { habits: ['mdsHoldsNoData'], layout: { kind: 'block' } },
+  { habits: ['refusesLargeIo'], layout: { kind: 'files' } },
+  { habits: ['refusesLargeIo'], layout: { kind: 'flexfiles' } },
+  { habits: ['refusesLargeIo'], layout: { kind: 'flexfiles', versions: ['4.2'] } },
 ];
 
 for (const { habits, layout, settings, path = layout.kind, options = [], also } of ROWS)

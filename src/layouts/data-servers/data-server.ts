@@ -23,6 +23,8 @@ interface Outage {
 export interface DataFileName {
   readonly deviceId: Buffer;
   readonly fileHandle: Buffer;
+  /** The MDS has no means to make the server refuse a WRITE that comes late. */
+  readonly isUnfenced?: boolean;
 }
 
 /**
@@ -81,22 +83,26 @@ export class DataServer {
     for (let attempt = 0, silences = 0; ; attempt++) {
       if (this.#outage !== undefined) await this.#awaitRecovery(file.deviceId);
       const recoveries = this.#recoveries;
-      const gate = new WatchedGate(access.gate);
-      const timeoutMs = this.context.ioTimeoutMs;
+      const gate = new WatchedGate(access.gate, operation === 'write');
+      // Nothing but its answer can keep such a WRITE from landing on newer bytes.
+      const isAwaited = operation === 'write' && file.isUnfenced === true;
+      const timeoutMs = isAwaited ? this.context.mds.options.patienceMs : this.context.ioTimeoutMs;
       try {
-        return await transmit({ ...access, fileHandle: file.fileHandle, gate: gate.check, timeoutMs });
+        return await transmit({ ...access, fileHandle: file.fileHandle, gate: gate.check, timeoutMs, isAwaited });
       } catch (error) {
         const isWriteSent = operation === 'write' && gate.hasOpened;
-        if (gate.hasShut && !isWriteSent) throw error;
+        if (gate.hasShut) throw error;
         const pauseMs = backoffMs(attempt, 10, 1000);
         if (['DELAY', 'GRACE'].includes(statusOf(error)) && now() + pauseMs < deadline) {
           await sleep(pauseMs);
           continue;
         }
         this.meter.recordError();
-        if (!gate.hasShut && !isSilence(error)) throw this.#refusal(operation.toUpperCase(), error);
+        if (!isSilence(error)) throw this.#refusal(operation.toUpperCase(), error);
 
         if (recoveries === this.#recoveries) this.#beginOutage(error);
+        if (isAwaited && isWriteSent && this.#outage !== undefined)
+          await within(timeoutMs, this.#outage.over, () => error as Error).catch(ignore);
         await this.#awaitRecovery(file.deviceId);
         // The first copy of a WRITE may yet land, so the MDS must hear of it before the range is written again.
         const hasOtherChance = this.paths.length > 1 || now() < deadline;
@@ -147,14 +153,18 @@ export class DataServer {
   }
 }
 
-/** Remembers what a gate did. One that shuts before a retransmission leaves the first copy unanswered. */
+/** Remembers what a gate did. A WRITE that has left is seen through: only its retransmission can tell what became of it. */
 class WatchedGate {
   hasOpened = false;
   hasShut = false;
 
-  constructor(private readonly gate: () => void) {}
+  constructor(
+    private readonly gate: () => void,
+    private readonly staysOpen: boolean,
+  ) {}
 
   readonly check = (): void => {
+    if (this.hasOpened && this.staysOpen) return;
     this.hasShut = true;
     this.gate();
     this.hasShut = false;

@@ -38,6 +38,9 @@ export class DataServerError extends DirectIoError {
   }
 }
 
+/** A device cannot be used for a reason of this host's or the MDS's. It is not to be reported: it may be sound. */
+export class UnusableDevice extends DataServerError {}
+
 /** The request may have been carried out, or may still be. */
 export const isSilence = (error: unknown): error is RpcError =>
   error instanceof RpcError && ['unreachable', 'disconnected', 'timeout', 'aborted'].includes(error.code);

@@ -5,7 +5,7 @@ import { DirectIoError, type LayoutFile } from '../../pnfs/driver.js';
 import { messageOf } from '../../support/errors.js';
 import type { Range } from '../../support/range.js';
 import type { DataFile } from './data-file.js';
-import { DataServerError, type IoOperation } from './errors.js';
+import { DataServerError, type IoOperation, UnusableDevice } from './errors.js';
 import type { StripePiece } from './pieces.js';
 import type { HeldSegment } from './segments.js';
 
@@ -22,7 +22,7 @@ export class Failures {
 
   /** Notes `error` if it is a data server's. Failures of one kind are kept as one, over all their ranges. */
   note(deviceId: Buffer, operation: IoOperation, range: Range, error: unknown): void {
-    if (!(error instanceof DataServerError)) return;
+    if (!(error instanceof DataServerError) || error instanceof UnusableDevice) return;
     const kind = `${deviceId.toString('hex')} ${operation} ${error.status}`;
     const earlier = this.#failuresByKind.get(kind);
     const failure = {

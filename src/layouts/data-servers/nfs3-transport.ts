@@ -11,6 +11,8 @@ export class Nfs3Transport implements Transport {
   #client: Nfs3Client | undefined;
   #connecting: Promise<Nfs3Client> | undefined;
   #isClosed = false;
+  /** A time limit ends a connection, so awaited writes have one of their own. */
+  #forAwaited: Nfs3Transport | undefined;
 
   constructor(
     private readonly paths: readonly Endpoint[],
@@ -35,6 +37,10 @@ export class Nfs3Transport implements Transport {
   }
 
   write(request: Request, offset: number, data: Buffer): Promise<WriteResult> {
+    if (request.isAwaited && !this.#isClosed) {
+      this.#forAwaited ??= new Nfs3Transport(this.paths, this.dial);
+      return this.#forAwaited.write({ ...request, isAwaited: false }, offset, data);
+    }
     const stability = request.isStable ? 'fileSync' : 'unstable';
     const args = { file: request.fileHandle, offset, length: data.length, stability, data } as const;
     return this.#call(request, PROCEDURES.write, args);
@@ -47,6 +53,7 @@ export class Nfs3Transport implements Transport {
   async close(): Promise<void> {
     this.#isClosed = true;
     this.#client?.close();
+    await this.#forAwaited?.close();
   }
 
   async #call<Args, Result>(

@@ -16,6 +16,8 @@ export interface Access {
 export interface Request extends Access {
   readonly fileHandle: Buffer;
   readonly timeoutMs: number;
+  /** It must not be cut short by another request's time limit. */
+  readonly isAwaited?: boolean;
 }
 
 export interface IoLimits {

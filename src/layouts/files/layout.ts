@@ -90,7 +90,9 @@ export class FilesLayout implements Layout {
     const { commitsThroughMds } = striping;
     const name = `${deviceId.toString('hex')} ${server.name} ${fileHandle.toString('hex')} ${commitsThroughMds}`;
     const unstableWrites = commitsThroughMds ? this.#committedThroughMds : undefined;
-    const file = this.#dataFilesByName.get(name) ?? new DataFile(server, { deviceId, fileHandle, unstableWrites });
+    const file =
+      this.#dataFilesByName.get(name) ??
+      new DataFile(server, { deviceId, fileHandle, unstableWrites, limits: this.file.ioLimits });
     this.#dataFilesByName.set(name, file);
     return file;
   }

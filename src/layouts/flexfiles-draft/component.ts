@@ -94,15 +94,16 @@ export class DraftComponent implements Component {
 
   async #open(): Promise<Opened> {
     const { entry, deviceId } = this;
+    const limits = this.owner.ioLimits;
     const { server, kind } = await this.owner.device(deviceId);
     // Some standalone servers claim whatever role they are asked for, so a handle of its own alone is believed.
     const namesOnlyItsOwn = entry.kind === 'full' && entry.fileHandle.length > 0 && this.globalFileHandle.length === 0;
     if (kind === 'clustered' && !namesOnlyItsOwn) {
       this.fileHandle = this.#sharedFileHandle;
-      return { file: new DataFile(server, { deviceId, fileHandle: this.fileHandle }) };
+      return { file: new DataFile(server, { deviceId, fileHandle: this.fileHandle, limits }) };
     }
     requireOfLayout(entry.kind === 'full', 'has a packed component on a data server that is not clustered');
-    const file = new DataFile(server, { deviceId, fileHandle: entry.fileHandle });
+    const file = new DataFile(server, { deviceId, fileHandle: entry.fileHandle, limits });
     return kind === 'nfs3' ? { file, credential: credentialIn(entry.auth) } : { file, stateid: entry.stateid };
   }
 }

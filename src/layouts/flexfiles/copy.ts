@@ -1,11 +1,11 @@
 import { MAX_FILE_HANDLE } from '../../nfs3/wire.js';
 import type { Stateid } from '../../nfs4/wire/types.js';
-import type { DirectIo } from '../../pnfs/driver.js';
+import type { DirectIo, LayoutFile } from '../../pnfs/driver.js';
 import { netAddressOf } from '../../rpc/address.js';
 import type { Credential } from '../../rpc/message.js';
 import type { Range } from '../../support/range.js';
 import { DataFile } from '../data-servers/data-file.js';
-import { DataServerError, invalid } from '../data-servers/errors.js';
+import { DataServerError, invalid, UnusableDevice } from '../data-servers/errors.js';
 import type { Access } from '../data-servers/transport.js';
 import type { FlexDevice, UsableDevice } from './device.js';
 import { Statistics } from './statistics.js';
@@ -24,7 +24,12 @@ export class Copy {
   readonly #credential: Credential | undefined;
   #used: Range = { start: Infinity, end: 0 };
 
-  constructor(described: WireDataFile, { use }: Pick<FlexDevice, 'use'>, owner: Credential | undefined) {
+  constructor(
+    described: WireDataFile,
+    { use }: Pick<FlexDevice, 'use'>,
+    owner: Credential | undefined,
+    private readonly layoutFile: Pick<LayoutFile, 'fileHandle' | 'ioLimits'>,
+  ) {
     this.deviceId = described.deviceId;
     if (use instanceof DataServerError) {
       this.file = use;
@@ -100,10 +105,15 @@ export class Copy {
     if (!device.isTightlyCoupled && this.#credential === undefined) {
       const reason =
         'a flex-files layout gives its user or group by name, and this host has no id for it but root or nobody';
-      return new DataServerError('BADOWNER', reason, { fault: 'unreachable' });
+      return new UnusableDevice('BADOWNER', reason, { fault: 'unreachable' });
     }
-    const { server, limits } = device;
-    return new DataFile(server, { deviceId, fileHandle, limits, observe: this.#statistics.observe });
+    const { server } = device;
+    const { read = Infinity, write = Infinity } = this.layoutFile.ioLimits ?? {};
+    const limits = { read: Math.min(read, device.limits.read), write: Math.min(write, device.limits.write) };
+    // Fencing changes the data file's owner (section 2.2). That cannot be done to the file itself, nor keep root out.
+    const isUnfenced =
+      !device.isTightlyCoupled && (fileHandle.equals(this.layoutFile.fileHandle) || this.#credential?.uid === 0);
+    return new DataFile(server, { deviceId, fileHandle, limits, isUnfenced, observe: this.#statistics.observe });
   }
 }
 

@@ -2,7 +2,7 @@ import type { Device } from '../../pnfs/driver.js';
 import type { Logger } from '../../support/log.js';
 import { KiB } from '../../support/range.js';
 import type { DataServer } from '../data-servers/data-server.js';
-import { DataServerError, decodeBody, invalid, NO_ANSWER } from '../data-servers/errors.js';
+import { DataServerError, decodeBody, invalid, NO_ANSWER, UnusableDevice } from '../data-servers/errors.js';
 import { type DataServerPool, type Protocol, usablePaths } from '../data-servers/pool.js';
 import type { IoLimits } from '../data-servers/transport.js';
 import * as wire from './wire.js';
@@ -36,7 +36,7 @@ export function openFlexDevice(address: Buffer, pool: DataServerPool, log: Logge
   };
   const endpoints = usablePaths(paths);
   if (endpoints.length === 0) {
-    return decline(new DataServerError(NO_ANSWER, 'a data server has no TCP address', { fault: 'unreachable' }));
+    return decline(new UnusableDevice(NO_ANSWER, 'a data server has no TCP address', { fault: 'unreachable' }));
   }
   for (const [versionIndex, version] of versions.entries()) {
     const protocol = protocolOf(version);

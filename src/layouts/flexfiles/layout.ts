@@ -1,9 +1,10 @@
 import type { DirectIo, Layout, LayoutFile, LayoutUpdate, Placement, Segment } from '../../pnfs/driver.js';
+import { allOrNone } from '../data-servers/all-or-none.js';
 import type { OwnerNames } from '../data-servers/credential.js';
 import { DataFile } from '../data-servers/data-file.js';
 import { DataServerError } from '../data-servers/errors.js';
 import { rangeOf } from '../data-servers/failures.js';
-import { gravestOf, inParallel, type StripePiece } from '../data-servers/pieces.js';
+import { inParallel, type StripePiece } from '../data-servers/pieces.js';
 import { type SegmentPart, Segments, stripePiecesIn } from '../data-servers/segments.js';
 import type { Copy } from './copy.js';
 import type { FlexDevice } from './device.js';
@@ -131,29 +132,8 @@ export class FlexLayout implements Layout {
 
   /** Waits for every mirror, so that the MDS hears of each that now differs (section 8.2.2). */
   async #writeCopies(io: DirectIo, copies: readonly Copy[], piece: StripePiece): Promise<void> {
-    const requests = copies.map(() => 0);
-    const write = (copy: Copy, index: number): Promise<void> => {
-      const gate = (): void => {
-        io.gate();
-        requests[index] = (requests[index] as number) + 1;
-      };
-      return this.#transfer('write', { ...io, gate }, copy, piece);
-    };
-    const outcomes = await Promise.allSettled(copies.map(write));
-    const failures = outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? [outcome.reason] : []));
-    if (failures.length === 0) return;
-    const stopped = [...outcomes.entries()].flatMap(([index, outcome]) =>
-      outcome.status === 'rejected' && !(outcome.reason instanceof DataServerError) ? [index] : [],
-    );
-    const sent = (index: number): number => requests[index] as number;
-    // If none has the whole of it, the sound one that was sent the most stays the good copy.
-    const enough = failures.length < copies.length ? Infinity : Math.max(...stopped.map(sent));
-    for (const index of stopped.filter((index) => sent(index) < enough)) {
-      // The gate shut between two mirrors. This one is sound, but behind.
-      const behind = new DataServerError('DELAY', 'a mirror missed a write');
-      this.#reports.failures.note((copies[index] as Copy).deviceId, 'write', rangeOf(piece), behind);
-    }
-    throw gravestOf(failures);
+    const shared = copies.length > 1 ? allOrNone(io) : io;
+    await inParallel(copies, (copy) => this.#transfer('write', shared, copy, piece));
   }
 
   async #transfer(direction: 'read' | 'write', io: DirectIo, copy: Copy, piece: StripePiece): Promise<void> {

@@ -1,6 +1,6 @@
 import { DirectIoError, type LayoutFile, type Segment } from '../../pnfs/driver.js';
 import { credentialOf, type OwnerNames } from '../data-servers/credential.js';
-import { DataServerError, decodeBody, invalid, statusOf } from '../data-servers/errors.js';
+import { DataServerError, decodeBody, invalid, statusOf, UnusableDevice } from '../data-servers/errors.js';
 import { inParallel, type StripePattern } from '../data-servers/pieces.js';
 import type { HeldSegment } from '../data-servers/segments.js';
 import { Copy } from './copy.js';
@@ -56,14 +56,15 @@ export class SegmentReader {
     const owners = { owner: described.user, group: described.group };
     const owner = isLoose ? await credentialOf(owners, this.names) : undefined;
     const identity = identityOf(described);
-    if (!this.#copiesByIdentity.has(identity)) this.#copiesByIdentity.set(identity, new Copy(described, device, owner));
+    if (!this.#copiesByIdentity.has(identity))
+      this.#copiesByIdentity.set(identity, new Copy(described, device, owner, this.file));
   }
 }
 
 /** A device that the MDS cannot describe costs one mirror, not the layout. */
 function unknownDevice(error: unknown): Pick<FlexDevice, 'use'> {
   if (!(error instanceof DirectIoError) || error.code === 'invalid') throw error;
-  return { use: new DataServerError(statusOf(error.cause), error.message, { fault: error.code, cause: error }) };
+  return { use: new UnusableDevice(statusOf(error.cause), error.message, { fault: error.code, cause: error }) };
 }
 
 function identityOf({ deviceId, fileHandles, stateid, user, group }: wire.WireDataFile): string {

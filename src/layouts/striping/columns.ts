@@ -1,7 +1,7 @@
 /** I/O on the columns of one segment: mirrors, and the noting of every failure. Parity is one level up. */
 import { type DirectIo, DirectIoError } from '../../pnfs/driver.js';
 import { allEnded } from '../../support/async.js';
-import { ComponentError } from './component.js';
+import { allOrNone } from '../data-servers/all-or-none.js';
 import type { StripingEngine } from './engine.js';
 import type { Member } from './member.js';
 
@@ -18,15 +18,12 @@ export interface Transfer {
 /** One request's passage through the gate, whose errors say nothing about the component. */
 class Passage {
   readonly io: DirectIo;
-  passed = false;
   readonly refusals: unknown[] = [];
 
   constructor({ right, gate, isStable }: DirectIo, offset: number) {
     const watchedGate: DirectIo['gate'] = () => {
       try {
-        const permit = gate();
-        this.passed = true;
-        return permit;
+        return gate();
       } catch (error) {
         this.refusals.push(error);
         throw error;
@@ -95,34 +92,23 @@ export class Columns {
    * component as missing (rfc5664bis, section 7).
    */
   async write(io: DirectIo, transfers: readonly Transfer[]): Promise<void> {
+    const shared = allOrNone(io);
     const requests = transfers.flatMap((transfer) =>
       this.#copiesOf(transfer.column).map((member) => {
         if (member.state.failure !== undefined) throw member.state.failure;
-        return { ...member, transfer, passage: new Passage(io, transfer.offset) };
+        return { ...member, transfer, passage: new Passage(shared, transfer.offset) };
       }),
     );
-    const stopped: typeof requests = [];
-    const send = async (request: (typeof requests)[number]): Promise<void> => {
-      const { component, state, transfer, passage } = request;
+    const send = async ({ component, state, transfer, passage }: (typeof requests)[number]): Promise<void> => {
       try {
         await component.write(passage.io, transfer.bytes);
         state.noteWritten(component, rangeOf(transfer));
       } catch (error) {
         if (!passage.refusals.includes(error)) throw state.fail(error, rangeOf(transfer), true);
-        stopped.push(request);
         throw error;
       }
     };
-    try {
-      await allEnded(requests.map(send));
-    } finally {
-      // A gate that closes between two requests tears the stripe just as a failed device does.
-      const isTorn = stopped.length > 0 && requests.some(({ passage }) => passage.passed);
-      for (const { state, transfer, passage } of isTorn ? stopped : []) {
-        const fault = passage.passed ? 'unreachable' : 'neverSent';
-        state.fail(new ComponentError(fault, 'the layout was withdrawn during a write'), rangeOf(transfer), true);
-      }
-    }
+    await allEnded(requests.map(send));
   }
 
   #copiesOf(column: number): Column {

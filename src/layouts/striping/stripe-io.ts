@@ -24,20 +24,6 @@ const longestBand = (width: number): number => (width <= 4 ? MiB : width <= 64 ?
 
 const indices = (count: number): number[] => Array.from({ length: count }, (_, index) => index);
 
-/**
- * For a write beside a lost unit, which exists only in the parity: stopping between data and parity would destroy it.
- * Once the gate has let one request through, the rest follow. A recall waits for them, and after a revocation the
- * devices themselves refuse them (rfc5664bis, section 12; flex-files-02, section 10).
- */
-function allOrNone(io: DirectIo): DirectIo {
-  let hasBegun = false;
-  const gate = (): void => {
-    if (!hasBegun) io.gate();
-    hasBegun = true;
-  };
-  return { ...io, gate };
-}
-
 export class StripeIo {
   /** `bytes` is the whole of the I/O, which may reach into other stripes. */
   constructor(
@@ -102,7 +88,7 @@ export class StripeIo {
       computeParity(engine.code, data, sums);
       const transfers = [...data, ...sums].map((bytes, slot) => this.#transfer(slot, band, bytes));
       const changed = transfers.filter((_, slot) => slot >= dataWidth || written.has(slot));
-      await columns.write(wasRead.includes(false) ? allOrNone(this.io) : this.io, changed);
+      await columns.write(this.io, changed);
     });
   }
 

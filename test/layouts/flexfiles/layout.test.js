@@ -4,6 +4,7 @@ import * as wire from '../../../dist/layouts/flexfiles/wire.js';
 import { Status as Status3 } from '../../../dist/nfs3/wire.js';
 import { statusName } from '../../../dist/nfs4/wire/status.js';
 import { ANONYMOUS_STATEID } from '../../../dist/nfs4/wire/types.js';
+import { deferred } from '../../../dist/support/async.js';
 import { IdMap } from '../../../dist/vfs/inodes/id-map.js';
 import * as xdr from '../../../dist/xdr/index.js';
 import { eventually } from '../../support/process.js';
@@ -138,27 +139,38 @@ const gateOpenFor = (requests) => () => {
   if (requests-- <= 0) throw new Error('recalled');
 };
 
-t.test('a gate that shuts between two mirrors leaves the second one reported', async (t) => {
-  const { add, layout, read, errorsReturned } = await useLayout(t);
+t.test('a gate that shuts in the middle of a write lets every mirror finish, and none is reported', async (t) => {
+  const versions = [{ ...version(3, 0), maxWrite: DATA.length / 2 }];
+  const { add, layout, servers, counts, errorsReturned } = await useLayout(t, {
+    devices: [{ versions }, { versions }],
+  });
   await add(bodyOf(TWO_MIRRORS));
-  await layout.write(ioAt(0), DATA);
-  await t.rejects(layout.write(ioAt(0, gateOpenFor(1)), Buffer.from('new')), { message: 'recalled' });
-  t.same(await read(), DATA);
-  t.same(await errorsReturned(), ['1 write DELAY']);
+  await t.rejects(layout.write(ioAt(0, gateOpenFor(0)), DATA), { message: 'recalled' });
+  t.same(counts('write'), [0, 0]);
+  await layout.write(ioAt(0, gateOpenFor(1)), DATA);
+  t.same(
+    servers.map(({ contents }) => contents),
+    [DATA, DATA],
+  );
+  t.same(await errorsReturned(), []);
 });
 
-t.test('a gate that shuts in the middle of a long write leaves the mirror that got less reported', async (t) => {
-  const versions = [{ ...version(3, 0), maxWrite: DATA.length / 2 }];
-  for (const [passes, expected] of [
-    [0, []],
-    [1, ['1 write DELAY']],
-  ]) {
-    const { add, layout, errorsReturned } = await useLayout(t, { devices: [{ versions }, { versions }] });
-    await add(bodyOf(TWO_MIRRORS));
-    await layout.write(ioAt(0), DATA);
-    await t.rejects(layout.write(ioAt(0, gateOpenFor(passes)), DATA), { message: 'recalled' });
-    t.same(await errorsReturned(), expected);
-  }
+t.test('a WRITE that the MDS could not fence is waited for, past the time limit of a READ', async (t) => {
+  const server = await useScriptedServer(t);
+  const mds = { options: { dial: { reservedPort: false }, patienceMs: Infinity } };
+  const driver = createFlexFilesDriver(driverContext({ ioTimeoutMs: 1500, mds }));
+  t.teardown(() => driver.close());
+  const address = xdr.encode(wire.deviceAddress, { paths: [server.address], versions: [version(3, 0)] });
+  const { add, layout } = beginLayout(driver, [address]);
+  await add(bodyOf([[copyOn(0, { fileHandles: [Buffer.from('opened')] })]]));
+  await layout.write(ioAt(0), DATA);
+  const thawed = deferred();
+  server.script = (request, serve) => thawed.promise.then(() => serve(request));
+  const written = layout.write(ioAt(0), DATA);
+  await t.rejects(layout.read(ioAt(0), Buffer.alloc(1)), { status: 'NXIO' });
+  thawed.resolve();
+  await t.resolves(written);
+  t.equal(server.named('write').length, 2);
 });
 
 t.test('NO_LAYOUTCOMMIT still commits at the data server; NO_IO_THRU_MDS prefers a layout', async (t) => {
@@ -261,12 +273,13 @@ t.test('a synthetic owner may be a number with a domain, or a name that this hos
 });
 
 t.test('no other owner is used, and none becomes root', async (t) => {
-  const { add, servers } = await useLayout(t);
+  const { add, servers, errorsReturned } = await useLayout(t);
   const users = ['root@example.org', '0@example.org', 'unknown@example.org', 'data@elsewhere.net', 'data', '', '007'];
   for (const owners of [...users.map((user) => ({ user })), { group: 'wheel@example.org' }, { group: '4294967296' }]) {
     await t.rejects(add(bodyOf([[copyOn(0, owners)]])), { code: 'unreachable', message: /by name/ });
   }
   t.same(servers[0].requests, []);
+  t.same(await errorsReturned(), [], 'the device is not blamed');
 });
 
 t.test('layouts and addresses that cannot be used are refused by name', async (t) => {

@@ -103,9 +103,11 @@ t.test('a gate that closes', async (t) => {
   t.equal(await layout.read(at(0, gateOpenFor(1)), Buffer.alloc(192)).catch((error) => error), closed);
   t.same(await layout.finish(), [], 'before any write is nothing to report');
 
-  const torn = (await filled(RAID5)).layout;
-  t.equal(await torn.write(at(0, gateOpenFor(3)), random.bytes(192)).catch((error) => error), closed);
-  t.same(await torn.finish(), [{ component: 3, offset: 0, length: 64, isWrite: true, fault: 'neverSent' }]);
+  const { rig, layout: begun } = await filled(RAID5);
+  const bytes = random.bytes(192);
+  await begun.write(at(0, gateOpenFor(1)), bytes);
+  t.same(await rig.giveBack(begun), [], 'nor is a stripe that has begun, which is finished');
+  t.same(rig.serverRead(192), bytes);
 });
 
 t.test('a gate that closes never parts data from the parity that holds a lost unit', async (t) => {
