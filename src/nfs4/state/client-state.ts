@@ -1,3 +1,4 @@
+/** All the opens, locks and delegations that a client holds on its server. */
 import type { Credential } from '../../rpc/message.js';
 import { type Deferred, deferred, ignore } from '../../support/async.js';
 import { ErrnoError } from '../../support/errors.js';
@@ -9,6 +10,7 @@ import type { Request, Results } from '../wire/operation.js';
 import { Share } from '../wire/state-operations.js';
 import type { FileHandle, Stateid } from '../wire/types.js';
 import { grantOf, handleKey, isSameState, type StateContext } from './context.js';
+import type { FileLocks } from './file-locks.js';
 import { FileState } from './file-state.js';
 import { Hold } from './hold.js';
 import { newOpenOwner, type OpenArgs, type OpenResult, OpenState, openArgs } from './open-state.js';
@@ -33,7 +35,6 @@ export interface NamedOpen {
   retrace(): NamedOpen;
 }
 
-/** All the opens, locks and delegations that a client holds on its server. */
 export class ClientState implements StateContext {
   readonly returns: ReturnQueue;
   readonly #filesByKey = new Map<string, FileState>();
@@ -71,14 +72,6 @@ export class ClientState implements StateContext {
     while (this.#reclaim !== undefined) await this.#reclaim.promise;
   }
 
-  changed(file: FileState): void {
-    if (file.opens.size > 0 || file.hasDelegation) this.#filesByKey.set(file.key, file);
-    else if (this.#filesByKey.get(file.key) === file) this.#filesByKey.delete(file.key);
-    this.#delegated.delete(file);
-    if (file.isDelegated) this.#delegated.add(file);
-    if (this.#delegated.size > MAX_DELEGATIONS) this.#keepDelegations(MAX_DELEGATIONS);
-  }
-
   counts(): StateCounts {
     const counts = { opens: this.returns.count('open'), locks: 0, delegations: 0 };
     for (const file of this.#filesByKey.values()) {
@@ -92,6 +85,11 @@ export class ClientState implements StateContext {
   /** `key` is the file's `handleKey`. */
   isDelegated(key: string): boolean {
     return this.#filesByKey.get(key)?.isDelegated === true;
+  }
+
+  /** Of the file that `hold` is on. It must not have been released. */
+  locksOf(hold: Hold): FileLocks {
+    return this.#fileOf(hold.open.file.fileHandle).locks;
   }
 
   /** Opens for reading without a word to the server, if a delegation allows. The caller checks the permission. */
@@ -168,7 +166,15 @@ export class ClientState implements StateContext {
 
   #fileOf(fileHandle: FileHandle): FileState {
     const key = handleKey(fileHandle);
-    return this.#filesByKey.get(key) ?? new FileState(this, key, fileHandle);
+    return this.#filesByKey.get(key) ?? new FileState(this, key, fileHandle, (file) => this.#onChange(file));
+  }
+
+  #onChange(file: FileState): void {
+    if (file.opens.size > 0 || file.hasDelegation) this.#filesByKey.set(file.key, file);
+    else if (this.#filesByKey.get(file.key) === file) this.#filesByKey.delete(file.key);
+    this.#delegated.delete(file);
+    if (file.isDelegated) this.#delegated.add(file);
+    if (this.#delegated.size > MAX_DELEGATIONS) this.#keepDelegations(MAX_DELEGATIONS);
   }
 
   #keepDelegations(count: number): void {

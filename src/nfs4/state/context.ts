@@ -1,15 +1,33 @@
+/**
+ * What the parts of a client's state share. Imports run one way, so a part knows its owner only by an interface:
+ *
+ *     client-state > file-state > recovery > file-locks > lock-owner > hold > open-state > context
+ */
 import type { Credential } from '../../rpc/message.js';
 import { unpooled } from '../../support/bytes.js';
 import type { Logger } from '../../support/log.js';
 import type { CallOptions, Nfs4Client } from '../client.js';
 import type { Request, Results } from '../wire/operation.js';
 import type { FileHandle, Stateid } from '../wire/types.js';
-import type { FileState } from './file-state.js';
-import type { ReturnQueue } from './return-queue.js';
 
 /** The client, or whatever may pass a compound to another server that shares its state. */
 export interface CompoundSender {
   call<const Requests extends readonly Request[]>(requests: Requests, options: CallOptions): Promise<Results<Requests>>;
+}
+
+/** An open or a delegation on its way back to the server. */
+export interface Return {
+  readonly kind: 'open' | 'delegation';
+  readonly fileHandle: FileHandle;
+  readonly credential: Credential;
+  readonly grant: Grant;
+}
+
+export interface Returns {
+  /** Resolves when the server has the state back, or cannot be given it. */
+  add(item: Return): Promise<void>;
+  /** Sends what is queued for one file, or for all, without delay. */
+  hurry(fileHandle?: FileHandle): Promise<void>;
 }
 
 /** What the state of one file needs of the state of the whole client. */
@@ -17,14 +35,12 @@ export interface StateContext {
   readonly client: Nfs4Client;
   readonly lockServer: CompoundSender;
   readonly log: Logger;
-  readonly returns: ReturnQueue;
+  readonly returns: Returns;
   readonly isReclaiming: boolean;
   /** Resolves once no reclaim is running. */
   reclaimed(): Promise<void>;
-  /** The file has gained or lost an open or a delegation. */
-  changed(file: FileState): void;
   /** Others may have changed the file unseen: a delegation or a lock no longer protects it. */
-  exposed(file: FileState, what: 'attributes' | 'data'): void;
+  exposed(file: { readonly key: string }, what: 'attributes' | 'data'): void;
 }
 
 /** A stateid, and the client id under which it was granted. */

@@ -9,7 +9,7 @@ import { backoffMs, ignore, Mutex } from '../../support/async.js';
 import { now } from '../../support/clock.js';
 import { ErrnoError } from '../../support/errors.js';
 import { type Range, WHOLE_FILE } from '../../support/range.js';
-import type { FileState } from './file-state.js';
+import type { StateContext } from './context.js';
 import type { Hold } from './hold.js';
 import { type Conflict, type Locker, LockOwner } from './lock-owner.js';
 import type { RangeLock } from './lock-ranges.js';
@@ -29,7 +29,7 @@ export class FileLocks {
   readonly #waiters = new Set<() => void>();
   #wakeUps = 0;
 
-  constructor(private readonly file: FileState) {}
+  constructor(private readonly context: StateContext) {}
 
   get owners(): LockOwner[] {
     return [...this.#ownersByName.values()];
@@ -76,18 +76,19 @@ export class FileLocks {
 
   /** close(2) of a descriptor, which may have duplicates, is about to return. */
   noteClose(hold: Hold): void {
-    for (const owner of hold.lockOwners) if (owner.mayBeDescription) owner.closedAt = Math.max(owner.closedAt, now());
+    for (const owner of this.#ownersThrough(hold))
+      if (owner.mayBeDescription) owner.closedAt = Math.max(owner.closedAt, now());
   }
 
   /** `releaseAll` follows, once what was written under the locks is safe. */
   noteLastClose(hold: Hold): void {
-    for (const owner of hold.lockOwners) owner.closedAt = Infinity;
+    for (const owner of this.#ownersThrough(hold)) owner.closedAt = Infinity;
   }
 
   /** Drops every lock that was taken through `hold`. What the server is not told of now goes with the CLOSE. */
   releaseAll(hold: Hold): Promise<void> {
     return this.#mutex.run(async () => {
-      for (const owner of [...hold.lockOwners]) {
+      for (const owner of this.#ownersThrough(hold)) {
         await owner.unlock(WHOLE_FILE).catch(ignore);
         this.#remove(owner);
         this.wake();
@@ -103,7 +104,7 @@ export class FileLocks {
 
   /** Locks that the server granted to an earlier client id, and that were not reclaimed, are lost. */
   dropUnreclaimed(): void {
-    if (this.file.context.isReclaiming) return;
+    if (this.context.isReclaiming) return;
     for (const owner of this.#ownersByName.values()) if (owner.isOnServer && owner.stateid === undefined) owner.lose();
   }
 
@@ -149,6 +150,10 @@ export class FileLocks {
       return { lock, isClosed: now() - owner.closedAt < UNLOCK_LAG.longestMs ? 'maybe' : 'no' };
     }
     return undefined;
+  }
+
+  #ownersThrough(hold: Hold): LockOwner[] {
+    return hold.lockOwners.size === 0 ? [] : this.owners.filter((owner) => hold.lockOwners.has(owner));
   }
 
   #remove(owner: LockOwner): void {

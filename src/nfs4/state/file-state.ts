@@ -1,27 +1,21 @@
+/** The opens, the locks and the read delegation (RFC 5661, section 10.4) of one file. */
 import type { Credential } from '../../rpc/message.js';
 import { ignore } from '../../support/async.js';
 import { Share } from '../wire/state-operations.js';
 import type { FileHandle, Stateid } from '../wire/types.js';
 import { type Grant, grantOf, isSameState, principalKey, type StateContext } from './context.js';
 import { FileLocks } from './file-locks.js';
-import { type OpenResult, OpenState } from './open-state.js';
-
-/** What was true when an OPEN was sent. If any of it has moved since, a recall may have passed the grant by. */
-export interface Moment {
-  readonly epoch: number;
-  readonly doubts: number;
-  readonly recalls: number;
-}
+import { type Moment, type OpenedFile, type OpenResult, OpenState } from './open-state.js';
+import { audit } from './recovery.js';
 
 interface Delegation extends Grant {
   readonly credential: Credential;
   readonly doubts: number;
 }
 
-/** The opens, the locks and the read delegation (RFC 5661, section 10.4) of one file. */
-export class FileState {
+export class FileState implements OpenedFile {
   readonly opens = new Set<OpenState>();
-  readonly locks = new FileLocks(this);
+  readonly locks: FileLocks;
   #delegation: Delegation | undefined;
   #returning: Promise<void> | undefined;
   #recalls = 0;
@@ -30,7 +24,11 @@ export class FileState {
     readonly context: StateContext,
     readonly key: string,
     readonly fileHandle: FileHandle,
-  ) {}
+    /** Told when the file has gained or lost an open or a delegation. */
+    private readonly onChange: (file: FileState) => void,
+  ) {
+    this.locks = new FileLocks(context);
+  }
 
   get hasDelegation(): boolean {
     return this.#delegation !== undefined;
@@ -54,13 +52,21 @@ export class FileState {
 
   add(open: OpenState): OpenState {
     this.opens.add(open);
-    this.context.changed(this);
+    this.onChange(this);
     return open;
   }
 
   remove(open: OpenState): void {
     this.opens.delete(open);
-    this.context.changed(this);
+    this.onChange(this);
+  }
+
+  dropUnreclaimedLocks(): void {
+    this.locks.dropUnreclaimed();
+  }
+
+  audit(): Promise<void> {
+    return audit(this.context, [this]);
   }
 
   moment(): Moment {
@@ -85,7 +91,7 @@ export class FileState {
     const hasUse = this.#delegation === undefined && this.opens.size > 0;
     if (offer.kind === 'read' && !offer.isRecalled && isUntouched && hasUse) {
       this.#delegation = { ...grant, credential, doubts };
-      this.context.changed(this);
+      this.onChange(this);
     } else {
       void this.#giveBack(grant, credential, 'now');
     }
@@ -98,7 +104,7 @@ export class FileState {
     if (this.#returning === undefined) {
       this.#returning = this.#return(this.#delegation, when);
       this.context.exposed(this, 'attributes');
-      this.context.changed(this);
+      this.onChange(this);
     } else if (when === 'now') {
       void this.context.returns.hurry(this.fileHandle);
     }
@@ -110,7 +116,7 @@ export class FileState {
     if (this.#delegation === undefined) return;
     this.#delegation = undefined;
     if (this.#returning === undefined) this.context.exposed(this, 'attributes');
-    this.context.changed(this);
+    this.onChange(this);
   }
 
   async #return(delegation: Delegation, when: 'now' | 'soon'): Promise<void> {

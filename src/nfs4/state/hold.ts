@@ -1,3 +1,4 @@
+/** One descriptor's share in an open: it picks the stateid for each I/O, and recovers it when the server has lost it. */
 import type { Credential } from '../../rpc/message.js';
 import { backoffMs, sleep } from '../../support/async.js';
 import { ErrnoError } from '../../support/errors.js';
@@ -6,16 +7,20 @@ import type { IoRight } from '../io-right.js';
 import { Share } from '../wire/state-operations.js';
 import { ANONYMOUS_STATEID, type Stateid } from '../wire/types.js';
 import { isSameState } from './context.js';
-import type { LockOwner } from './lock-owner.js';
 import type { OpenState } from './open-state.js';
-import { audit } from './recovery.js';
 
 const MAX_RECOVERIES = 8;
 
-/** One descriptor's share in an open. */
+/** What I/O needs to know of an owner's locks. */
+export interface HeldLocks {
+  readonly isLost: boolean;
+  readonly isOnServer: boolean;
+  readonly stateid: Stateid | undefined;
+}
+
 export class Hold implements IoRight {
   /** Those who have taken locks through this descriptor. */
-  readonly lockOwners = new Set<LockOwner>();
+  readonly lockOwners = new Set<HeldLocks>();
   #stage: 'asked' | 'granted' | 'released' = 'asked';
 
   constructor(
@@ -57,7 +62,7 @@ export class Hold implements IoRight {
         if (this.loss !== undefined) throw this.loss;
         if (!this.isGranted) throw new ErrnoError('EBADF', 'the file has been closed');
         await this.open.establish();
-        this.open.file.locks.dropUnreclaimed();
+        this.open.file.dropUnreclaimedLocks();
       }
       return this.stateid;
     }, use);
@@ -75,7 +80,7 @@ export class Hold implements IoRight {
         if (!isMendable || attempt === MAX_RECOVERIES) throw error;
         await file.context.reclaimed();
         if (attempt > 0) await sleep(backoffMs(attempt, 5, 500));
-        if (attempt > 0 || isSameState(this.#current(), stateid)) await audit(file.context, [file]);
+        if (attempt > 0 || isSameState(this.#current(), stateid)) await file.audit();
       }
     }
   }

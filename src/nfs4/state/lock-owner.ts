@@ -190,7 +190,7 @@ export class LockOwner {
 
   async #establish(): Promise<Stateid> {
     const stateid = await this.hold.open.establish();
-    this.hold.open.file.locks.dropUnreclaimed();
+    this.hold.open.file.dropUnreclaimedLocks();
     if (this.isLost) throw new ErrnoError('EIO', 'the server has lost earlier locks of this owner');
     return stateid;
   }

@@ -1,3 +1,4 @@
+/** One principal's open of one file, shared by all of its descriptors (RFC 5661, section 9). */
 import type { Credential } from '../../rpc/message.js';
 import { ignore } from '../../support/async.js';
 import { unpooled } from '../../support/bytes.js';
@@ -7,12 +8,35 @@ import { hasStatus } from '../errors.js';
 import { type Operations, op } from '../wire/compound.js';
 import type { ArgsOf, Request, ResultOf, Results } from '../wire/operation.js';
 import { Share } from '../wire/state-operations.js';
-import type { Stateid } from '../wire/types.js';
-import { type Grant, grantOf, principalKey } from './context.js';
-import type { FileState } from './file-state.js';
+import type { FileHandle, Stateid } from '../wire/types.js';
+import { type Grant, grantOf, principalKey, type StateContext } from './context.js';
 
 export type OpenArgs = ArgsOf<Operations['open']>;
 export type OpenResult = ResultOf<Operations['open']>;
+
+/** What was true when an OPEN was sent. If any of it has moved since, a recall may have passed the grant by. */
+export interface Moment {
+  readonly epoch: number;
+  readonly doubts: number;
+  readonly recalls: number;
+}
+
+/** What an open, and the holds and locks under it, need of their file. */
+export interface OpenedFile {
+  readonly context: StateContext;
+  readonly key: string;
+  readonly fileHandle: FileHandle;
+  readonly isDelegated: boolean;
+  readonly delegationStateid: Stateid | undefined;
+  remove(open: OpenState): void;
+  moment(): Moment;
+  delegationWish(): number;
+  offerDelegation(offer: OpenResult['delegation'], credential: Credential, wantedAt: Moment | undefined): void;
+  returnDelegation(): Promise<void>;
+  dropUnreclaimedLocks(): void;
+  /** Asks the server which of the file's stateids it still honours, and forgets the others. */
+  audit(): Promise<void>;
+}
 
 let ownersMade = 0;
 
@@ -40,7 +64,6 @@ export class Tally {
   }
 }
 
-/** One principal's open of one file, shared by all of its descriptors (RFC 5661, section 9). */
 export class OpenState {
   readonly principal: string;
   /** Every hold, and those of them whose OPEN has succeeded. */
@@ -55,7 +78,7 @@ export class OpenState {
   #downgrading: Promise<void> | undefined;
 
   constructor(
-    readonly file: FileState,
+    readonly file: OpenedFile,
     readonly credential: Credential,
     readonly owner: Buffer = newOpenOwner(),
   ) {

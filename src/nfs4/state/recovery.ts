@@ -5,18 +5,27 @@ import { op } from '../wire/compound.js';
 import { Status } from '../wire/status.js';
 import type { Stateid } from '../wire/types.js';
 import { isSameState, type StateContext } from './context.js';
-import type { FileState } from './file-state.js';
+import type { FileLocks } from './file-locks.js';
+import type { OpenState } from './open-state.js';
+
+/** All that the server holds for us on one file. */
+interface HeldFile {
+  readonly opens: ReadonlySet<OpenState>;
+  readonly locks: FileLocks;
+  readonly delegationStateid: Stateid | undefined;
+  forgetDelegation(): void;
+}
 
 const RECLAIMS_AT_ONCE = 16;
 const TESTS_PER_CALL = 128;
 
 /** An open that cannot be reclaimed is made afresh at its next use. A lock that cannot is lost. */
-export async function reclaim({ client, log }: StateContext, files: readonly FileState[]): Promise<void> {
+export async function reclaim({ client, log }: StateContext, files: readonly HeldFile[]): Promise<void> {
   const { epoch } = client;
   const failed = (error: unknown): void => log.debug({ reason: messageOf(error) }, 'a reclaim was refused');
   const claim = { kind: 'previous', delegation: 'none' } as const;
 
-  async function reclaimFile(file: FileState): Promise<void> {
+  async function reclaimFile(file: HeldFile): Promise<void> {
     for (const open of [...file.opens]) {
       if (epoch === client.epoch && open.neededAccess !== 0 && open.loss === undefined)
         await open.send(open.neededAccess, claim, [], { lane: 'recovery' }).catch(failed);
@@ -36,7 +45,7 @@ interface Suspect {
 }
 
 /** Locks come before their opens, which a server frees only once they have no locks. */
-function suspectsOf(file: FileState): Suspect[] {
+function suspectsOf(file: HeldFile): Suspect[] {
   const suspect = (current: () => Stateid | undefined, bury: () => void): Suspect[] => {
     const stateid = current();
     return stateid ? [{ stateid, bury: () => isSameState(current(), stateid) && bury() }] : [];
@@ -62,7 +71,7 @@ function suspectsOf(file: FileState): Suspect[] {
 }
 
 /** Asks the server which stateids of these files it still honours, and forgets and frees the others. */
-export async function audit({ client }: StateContext, files: readonly FileState[]): Promise<void> {
+export async function audit({ client }: StateContext, files: readonly HeldFile[]): Promise<void> {
   const { epoch } = client;
   const suspects = files.flatMap(suspectsOf);
   for (let start = 0; start < suspects.length; start += TESTS_PER_CALL) {

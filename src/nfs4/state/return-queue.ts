@@ -1,17 +1,10 @@
-import type { Credential } from '../../rpc/message.js';
+/** Sends CLOSEs and DELEGRETURNs many to a compound. Data and locks never wait here. */
 import { type Deferred, deferred, ignore } from '../../support/async.js';
 import type { Nfs4Client } from '../client.js';
 import { hasStatus, Nfs4Error } from '../errors.js';
 import { op } from '../wire/compound.js';
 import type { FileHandle } from '../wire/types.js';
-import { type Grant, handleKey, principalKey } from './context.js';
-
-export interface Return {
-  readonly kind: 'open' | 'delegation';
-  readonly fileHandle: FileHandle;
-  readonly credential: Credential;
-  readonly grant: Grant;
-}
+import { handleKey, principalKey, type Return, type Returns } from './context.js';
 
 interface Queued extends Return {
   readonly done: Deferred<void>;
@@ -23,8 +16,7 @@ const LINGER_MS = 200;
 const MAX_BATCH = 24;
 const MAX_FAILURES = 4;
 
-/** Sends CLOSEs and DELEGRETURNs many to a compound. Data and locks never wait here. */
-export class ReturnQueue {
+export class ReturnQueue implements Returns {
   readonly #waitingByPrincipal = new Map<string, Queued[]>();
   readonly #unfinishedByHandle = new Map<string, Set<Queued>>();
   #timer: NodeJS.Timeout | undefined;
@@ -35,7 +27,6 @@ export class ReturnQueue {
     return this.#unfinished().filter((queued) => queued.kind === kind).length;
   }
 
-  /** Resolves when the server has the state back, or cannot be given it. */
   add(item: Return): Promise<void> {
     const queued = { ...item, done: deferred(), failures: 0 };
     const key = handleKey(item.fileHandle);
@@ -44,7 +35,6 @@ export class ReturnQueue {
     return queued.done.promise;
   }
 
-  /** Sends what is queued for one file, or for all, without delay. */
   async hurry(fileHandle?: FileHandle): Promise<void> {
     const wanted = fileHandle ? [...(this.#unfinishedByHandle.get(handleKey(fileHandle)) ?? [])] : this.#unfinished();
     if (wanted.length === 0) return;

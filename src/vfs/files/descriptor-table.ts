@@ -99,11 +99,11 @@ export class DescriptorTable {
     file.descriptors.delete(descriptor);
     descriptor.noteRequest();
     descriptor.dropReadAhead();
-    hold.open.file.locks.noteLastClose(hold);
+    descriptor.locks.noteLastClose(hold);
     const isLast = file.descriptors.size === 0;
     const released = file.leave(async () => {
       if (hold.canWrite || hold.lockOwners.size > 0) await file.io.flush();
-      await hold.open.file.locks.releaseAll(hold);
+      await descriptor.locks.releaseAll(hold);
       if (isLast) await file.io.releaseLayout();
       hold.release();
     });

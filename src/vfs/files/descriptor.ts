@@ -1,4 +1,5 @@
 import { constants } from 'node:fs';
+import type { FileLocks } from '../../nfs4/state/file-locks.js';
 import type { Hold } from '../../nfs4/state/hold.js';
 import { ErrnoError } from '../../support/errors.js';
 import type { Guest } from '../coherence/shrink-guard.js';
@@ -16,6 +17,8 @@ const WRITE_THROUGH = constants.O_DSYNC | constants.O_DIRECT;
 export class Descriptor implements Guest {
   /** The names by which it may have been opened. None if that is not known. */
   openedBy: readonly KernelName[] = [];
+  /** Of the whole file, through whichever descriptor they were taken. */
+  readonly locks: FileLocks;
   readonly #readAhead: ReadAhead;
   /** The serials of the last write failures that `write`, and `fsync` or `close`, have reported. */
   #failureSeenByWrite: number;
@@ -30,6 +33,7 @@ export class Descriptor implements Guest {
     openFlags: number,
   ) {
     this.#privileges = new Privileges(server, file, hold, openFlags);
+    this.locks = server.state.locksOf(hold);
     this.#readAhead = new ReadAhead(file.io);
     this.#failureSeenByWrite = this.#failureSeenBySync = file.reportedFailure;
   }

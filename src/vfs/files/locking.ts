@@ -37,7 +37,7 @@ export async function testLock(
   const { type, pid, owner, flock } = request;
   if (type === 'unlock') throw new ErrnoError('EINVAL');
   const locker = lockerOf(server, descriptor, owner, flock);
-  return descriptor.hold.open.file.locks.test(locker, { type, pid, ...rangeOf(request) });
+  return descriptor.locks.test(locker, { type, pid, ...rangeOf(request) });
 }
 
 export async function setLock(
@@ -51,7 +51,7 @@ export async function setLock(
   if (endsWriteLock(descriptor, locker, request)) await descriptor.file.collectMappedWrites();
   if (type === 'unlock') return unlock(descriptor, locker, rangeOf(request));
 
-  const { locks } = descriptor.hold.open.file;
+  const { locks } = descriptor;
   const wanted: RangeLock = { type, pid, ...rangeOf(request) };
   // A write lock may be about to become a read lock, and let others in.
   if (locker.scope === 'server') await descriptor.file.io.flush();
@@ -63,8 +63,8 @@ export async function setLock(
 }
 
 /** An fcntl lock is its process's, so its loss also stops that process's I/O through the file's other descriptors. */
-export function requireLocksOf(caller: Caller | undefined, { hold }: Descriptor): void {
-  for (const { isLost, name, ranges } of hold.open.file.locks.owners) {
+export function requireLocksOf(caller: Caller | undefined, { locks }: Descriptor): void {
+  for (const { isLost, name, ranges } of locks.owners) {
     if (isLost && name.startsWith('posix') && ranges.locks[0]?.pid === caller?.processId)
       throw new ErrnoError('EIO', 'the server has lost a lock of this process');
   }
@@ -72,15 +72,14 @@ export function requireLocksOf(caller: Caller | undefined, { hold }: Descriptor)
 
 /** At each close(2), as POSIX demands. */
 export async function unlockAll(server: Server, descriptor: Descriptor, owner: bigint): Promise<void> {
-  const { hold } = descriptor;
+  const { hold, locks } = descriptor;
   if (processOwners.size === MAX_PROCESS_OWNERS) processOwners.clear();
   processOwners.add(owner);
   await unlock(descriptor, lockerOf(server, descriptor, owner, false), WHOLE_FILE);
-  hold.open.file.locks.noteClose(hold);
+  locks.noteClose(hold);
 }
 
-async function unlock({ file, hold }: Descriptor, { name, scope }: Locker, range: Range): Promise<void> {
-  const { locks } = hold.open.file;
+async function unlock({ file, locks }: Descriptor, { name, scope }: Locker, range: Range): Promise<void> {
   if (locks.ownerNamed(name) === undefined) return;
   if (scope === 'server') await file.io.flush();
   await locks.unlock(name, range);
@@ -99,7 +98,7 @@ async function revalidate(server: Server, descriptor: Descriptor): Promise<void>
 }
 
 /** Whether others may be let in where the owner could write. At a close, the kernel has sent its mapped pages unasked. */
-function endsWriteLock({ hold }: Descriptor, { name, scope }: Locker, { type }: LockRequest): boolean {
-  const held = hold.open.file.locks.ownerNamed(name)?.ranges.locks ?? [];
+function endsWriteLock({ locks }: Descriptor, { name, scope }: Locker, { type }: LockRequest): boolean {
+  const held = locks.ownerNamed(name)?.ranges.locks ?? [];
   return scope === 'server' && type !== 'write' && held.some((lock) => lock.type === 'write');
 }
