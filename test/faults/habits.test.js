@@ -1,4 +1,5 @@
 /** The data checks, with default options, under each habit of src/sandbox/habits.ts. */
+import { open } from 'node:fs/promises';
 import t from 'tap';
 import { checkData, MiB } from '../support/data-checks.js';
 import { useMount } from '../support/mount.js';
@@ -17,7 +18,24 @@ const ROWS = [
   { habits: ['refusesLargeIo'], layout: { kind: 'files' } },
   { habits: ['refusesLargeIo'], layout: { kind: 'flexfiles' } },
   { habits: ['refusesLargeIo'], layout: { kind: 'flexfiles', versions: ['4.2'] } },
+  { habits: ['growsSlotsOnDemand'], layout: { kind: 'files', includesMds: true } },
+  { habits: ['keepsChangingVerifier'], layout: { kind: 'files' } },
+  { habits: ['cannotBindConnections', 'keepsClientIds'], layout: { kind: 'files' }, also: goesOnDirectly },
 ];
+
+/** After a lost connection and after a restart, a file that stayed open is written under a layout again. */
+async function goesOnDirectly(t, { sandbox, mount }) {
+  const file = await open((await mount()).path('kept open'), 'w');
+  await sandbox.resetCounters();
+  for (const [index, upset] of [sandbox.resetConnections, sandbox.restart].entries()) {
+    await upset('mds');
+    await file.write(Buffer.alloc(MiB, 1), 0, MiB, index * MiB);
+    await file.sync();
+  }
+  await file.close();
+  t.ok((await sandbox.readFile('kept open')).equals(Buffer.alloc(2 * MiB, 1)));
+  t.equal((await sandbox.counters()).mds.written, 0, 'nothing went through the MDS');
+}
 
 for (const { habits, layout, settings, path = layout.kind, options = [], also } of ROWS)
   await t.test(`${habits.join(' and ')}: ${Object.values(layout).join(' ')}`, async (t) => {
