@@ -71,6 +71,7 @@ const SLIPS: readonly StatusName[] = [
   'NOFILEHANDLE',
   'OP_NOT_IN_SESSION',
   'SEQUENCE_POS',
+  'UNSAFE_COMPOUND',
   'REQ_TOO_BIG',
   'REP_TOO_BIG',
   'REP_TOO_BIG_TO_CACHE',
