@@ -26,6 +26,8 @@ export async function getAttributes(
   descriptor: Descriptor | undefined,
 ): Promise<CachedStat> {
   const { file } = inode;
+  // tar takes a file without blocks for one hole, and looks no further.
+  if (descriptor === undefined && inode.attributes.spaceUsed === 0 && inode.size > 0) await file?.collectMappedWrites();
   if (descriptor === undefined && file?.hasFewUnsafeWrites) await file.io.flush();
   // While we write, the size that counts is ours, and every commit brings the rest.
   if (inode.freshMs === 0 && !file?.io.hasUnsafeWrites)

@@ -27,7 +27,7 @@
  * 3. After a catch-up the kernel's size is at least ours, whichever replies it ignores.
  * 4. While the kernel's size may be more than ours, no invalidation overtakes a caller who is fetching it (ShrinkGuard).
  * 5. A GETATTR or a LOOKUP tells the kernel of a greater size only after the old pages have gone.
- * 6. READ, WRITE and truncation never wait here: a catch-up may be waiting for the pages that they hold.
+ * 6. READ, WRITE and truncation never wait for a catch-up, which may be waiting for the pages that they hold.
  */
 import type { KernelCaches, NodeId } from '../file-system.js';
 import { type Guest, ShrinkGuard } from './shrink-guard.js';
@@ -145,6 +145,11 @@ export class KernelCopy {
     if (this.#state === 'stale' && this.#hasPages) return this.#caughtUp();
     if (this.#state !== 'shrunk') return this.#catchUp;
     return undefined;
+  }
+
+  /** What the empty answer to a READ past the end has to wait for. */
+  async beforeEmptyRead(): Promise<void> {
+    while (this.#guard?.hasGuests) await this.#guard.departure();
   }
 
   /** The kernel is about to get the attributes ahead of its next read. Calls off a catch-up that it can do without. */

@@ -5,6 +5,9 @@
  * whoever has just opened or locked the file is a guest, and nothing is invalidated while there are guests. A guest
  * leaves with its next request other than GETATTR, which shows that the kernel is done with the answer to that. Once a
  * guest has asked and left, the kernel has the size and the guard stands down.
+ *
+ * An empty answer to a READ past the end is held back too: the kernel takes that READ's offset for the size, and then
+ * ignores the replies on their way just the same.
  */
 import { Condition } from '../../support/async.js';
 
@@ -15,7 +18,7 @@ export interface Guest {
 }
 
 /** A guest may make no further request for as long as it likes, and must not hold others up. */
-const LONGEST_STAY_MS = 100;
+const LONGEST_STAY_MS = 500;
 
 export class ShrinkGuard {
   #isArmed = false;
@@ -52,8 +55,10 @@ export class ShrinkGuard {
     guest.onNextRequest(leave);
   }
 
-  noteAsked(guest: Guest | undefined): void {
-    if (guest !== undefined && this.#hasAskedByGuest.has(guest)) this.#hasAskedByGuest.set(guest, true);
+  /** fstat(2) and lookups name no descriptor, and count for every guest. */
+  noteAsked(asker: Guest | undefined): void {
+    for (const guest of this.#hasAskedByGuest.keys())
+      if (asker === undefined || asker === guest) this.#hasAskedByGuest.set(guest, true);
   }
 
   /** Resolves when the next guest leaves. */

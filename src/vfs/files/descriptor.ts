@@ -45,6 +45,7 @@ export class Descriptor implements Guest {
       if (offset + length > file.io.size) await this.server.refresh(file.inode, hold.credential);
       return this.#readAhead.readExactly(hold, offset, length, deliver);
     }
+    if (offset > file.io.size) await file.inode.kernel.beforeEmptyRead();
     file.inode.kernel.notePages();
     const { contents } = file.inode;
     if (contents !== undefined && !file.io.hasUnsafeWrites)

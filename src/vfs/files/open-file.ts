@@ -82,9 +82,14 @@ export class OpenFile implements FileHost {
     this.#bytesSinceFlush = bytes + (this.io.hasUnsafeWrites ? this.#bytesSinceFlush : 0);
   }
 
-  /** Takes in what was written through mappings. A shared mapping keeps its descriptor, which reads and writes. */
+  /** A shared, writable mapping keeps its descriptor, which reads and writes. */
+  get mayBeMapped(): boolean {
+    return [...this.descriptors].some(({ hold }) => hold.access === Share.both);
+  }
+
+  /** Takes in what was written through mappings. */
   async collectMappedWrites(): Promise<void> {
-    if ([...this.descriptors].some(({ hold }) => hold.access === Share.both)) await this.inode.kernel.writeBack();
+    if (this.mayBeMapped) await this.inode.kernel.writeBack();
   }
 
   /** Resolves when the server has all that was written here, by whatever means. */

@@ -45,7 +45,9 @@ export function cachedStat({ ids, options }: Server, inode: Inode): CachedStat {
     mtime: attributes.modifyTime ?? EPOCH,
     ctime: attributes.changeTime ?? EPOCH,
   };
-  return { stat, statValidMs: isDirty ? 0 : inode.freshMs };
+  // A mapping can give it blocks at any moment, and nothing tells us.
+  const mayGetBlocks = spaceUsed === 0 && currentSize > 0 && file?.mayBeMapped;
+  return { stat, statValidMs: isDirty || mayGetBlocks ? 0 : inode.freshMs };
 }
 
 export async function statOf(server: Server, inode: Inode): Promise<CachedStat> {
