@@ -1,0 +1,27 @@
+/** The concurrent checker on two mounts of the sandbox, with default options. */
+import t from 'tap';
+import { checkConcurrently, GROWERS, LOCKERS, sideOf } from '../support/concurrent/checker.js';
+import { useMount } from '../support/mount.js';
+import { useSandbox } from '../support/sandbox.js';
+
+t.setTimeout(300_000);
+
+async function useTwoMounts(t, config) {
+  const sandbox = await useSandbox(t, config);
+  const mounts = await Promise.all([0, 1].map(() => useMount(t, sandbox.source, sandbox.mountOptions)));
+  return { sandbox, sides: mounts.map(sideOf) };
+}
+
+t.test('through the MDS', async (t) => {
+  const { sides } = await useTwoMounts(t);
+  await t.test('everything at once', (t) => checkConcurrently(t, sides, { seconds: 4 }));
+  await t.test('locks beside plain readers', (t) => checkConcurrently(t, sides, { roles: LOCKERS, seconds: 3 }));
+  await t.test('files that keep growing', (t) => checkConcurrently(t, sides, { roles: GROWERS, seconds: 3 }));
+});
+
+t.test('striped over data servers, with delegations', async (t) => {
+  const { sandbox, sides } = await useTwoMounts(t, { delegations: true, layouts: [{ kind: 'flexfiles', stripes: 2 }] });
+  await checkConcurrently(t, sides, { seconds: 4 });
+  t.ok((await sandbox.counters()).ds0.written > 0, 'data went directly');
+  t.same(await sandbox.violations(), []);
+});
