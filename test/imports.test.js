@@ -60,3 +60,36 @@ t.same(
   [],
   'imports point only downwards',
 );
+
+/** In the order of docs/architecture.md. The files beside the rooms are open to all of them, but for the one on top. */
+const ROOMS = ['coherence', 'inodes', 'server', 'names', 'attributes', 'files', 'nfs-file-system'];
+const INODE_AND_PARTS = ['inode', 'open-file', 'name-cache'].map((name) => `vfs/inodes/${name}`);
+
+const withinVfs = imports
+  .filter(({ from, to }) => layerOf(from) === 'vfs' && layerOf(to) === 'vfs')
+  .map(({ from, to }) => ({ from: from.slice(0, -3), to: to.slice(0, -3) }));
+const rankOf = (file) => ROOMS.indexOf(file.split('/')[1]);
+const roomFiles = files.filter((file) => layerOf(file) === 'vfs');
+
+function reachedFrom(file, reached = new Set()) {
+  for (const { from, to } of withinVfs) if (from === file && !reached.has(to)) reachedFrom(to, reached.add(to));
+  return reached;
+}
+
+t.same(
+  withinVfs.filter(({ from, to }) => rankOf(from) >= 0 && rankOf(from) < rankOf(to)),
+  [],
+  'a room of vfs imports only those before it',
+);
+t.same(
+  roomFiles
+    .map((file) => file.slice(0, -3))
+    .filter((file) => reachedFrom(file).has(file) && !INODE_AND_PARTS.includes(file)),
+  [],
+  'no imports in vfs run in a circle, but between an inode and its parts',
+);
+t.same(
+  roomFiles.filter((file) => !readFileSync(join(SRC, file), 'utf8').startsWith('/**')),
+  [],
+  'every file of vfs opens with its job',
+);

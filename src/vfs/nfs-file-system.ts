@@ -1,3 +1,4 @@
+/** Finds the inode or descriptor that each call of a front end is about, and hands the call to its room. */
 import { constants } from 'node:fs';
 import type { StateCounts } from '../nfs4/state/client-state.js';
 import type { LayoutMap } from '../pnfs/router.js';
@@ -12,7 +13,6 @@ import { DescriptorTable } from './files/descriptor-table.js';
 import { requireLocksOf, setLock, testLock, unlockAll } from './files/locking.js';
 import { copyRange, fallocate, seek } from './files/ranges.js';
 import type { Inode, Place } from './inodes/inode.js';
-import { statOf } from './inodes/stat.js';
 import { DirectoryReader } from './names/directory-reader.js';
 import { DirectoryWriter } from './names/directory-writer.js';
 import { Resolver } from './names/resolver.js';
@@ -20,6 +20,7 @@ import { findExport } from './server/export-root.js';
 import { NameRequests, type NewObject } from './server/name-requests.js';
 import type { NewMode } from './server/new-mode.js';
 import { credentialOf, type FileSystemParts, Server } from './server/server.js';
+import { statOf } from './server/stat.js';
 
 export interface FileSystemCounts extends StateCounts {
   readonly inodes: number;

@@ -1,3 +1,4 @@
+/** The mount options that shape the file system, and their defaults. */
 import { MAX_IO } from '../support/slab.js';
 
 /** How long attributes are trusted: the shortest time after a change, doubling up to the longest while none is seen. */

@@ -9,12 +9,12 @@ import type { Credential } from '../../rpc/message.js';
 import { ErrnoError } from '../../support/errors.js';
 import { PAGE } from '../../support/slab.js';
 import type { CachedStat, Caller, StatChanges, Usage } from '../file-system.js';
-import type { Descriptor } from '../files/descriptor.js';
 import { PERMISSION_BITS } from '../flags.js';
 import type { Inode } from '../inodes/inode.js';
-import { statOf } from '../inodes/stat.js';
+import type { FileUser } from '../inodes/open-file.js';
 import { MAX_NAME } from '../names/resolver.js';
 import { credentialOf, type Server } from '../server/server.js';
+import { statOf } from '../server/stat.js';
 
 const USAGE_MASK = maskOf('filesFree', 'filesTotal', 'maxName', 'spaceAvailable', 'spaceFree', 'spaceTotal');
 
@@ -23,7 +23,7 @@ export async function getAttributes(
   server: Server,
   caller: Caller,
   inode: Inode,
-  descriptor: Descriptor | undefined,
+  descriptor: FileUser | undefined,
 ): Promise<CachedStat> {
   const { file } = inode;
   // tar takes a file without blocks for one hole, and looks no further.
@@ -42,7 +42,7 @@ export async function setAttributes(
   credential: Credential,
   inode: Inode,
   changes: StatChanges,
-  descriptor: Descriptor | undefined,
+  descriptor: FileUser | undefined,
 ): Promise<void> {
   const { mode, uid, gid, size, atime, mtime } = changes;
   if ([mode, uid, gid, size, atime, mtime].every((change) => change === undefined)) return;

@@ -1,3 +1,4 @@
+/** Opens, creates and releases regular files, and finds their descriptors by handle. */
 import { constants } from 'node:fs';
 import { Share } from '../../nfs4/wire/state-operations.js';
 import type { Credential } from '../../rpc/message.js';
@@ -7,12 +8,12 @@ import { setAttributes } from '../attributes/metadata.js';
 import type { Entry, HandleId, Opened } from '../file-system.js';
 import { shareOf } from '../flags.js';
 import type { Inode, Place } from '../inodes/inode.js';
+import { OpenFile } from '../inodes/open-file.js';
 import type { DirectoryWriter } from '../names/directory-writer.js';
 import type { Resolver } from '../names/resolver.js';
 import type { NewMode } from '../server/new-mode.js';
 import type { Server } from '../server/server.js';
 import { Descriptor } from './descriptor.js';
-import { OpenFile } from './open-file.js';
 import { type Opening, openExisting, openNew } from './open-requests.js';
 
 const MAX_LOST_PATHS = 1000;

@@ -1,12 +1,12 @@
+/** Reads, writes and syncs through one descriptor, and reports failed writes to it. */
 import { constants } from 'node:fs';
 import type { FileLocks } from '../../nfs4/state/file-locks.js';
 import type { Hold } from '../../nfs4/state/hold.js';
 import { ErrnoError } from '../../support/errors.js';
-import type { Guest } from '../coherence/shrink-guard.js';
 import type { ReadRequest, WriteRequest } from '../file-system.js';
+import type { FileUser, OpenFile } from '../inodes/open-file.js';
 import type { KernelName } from '../names/kernel-names.js';
 import type { Server } from '../server/server.js';
-import type { OpenFile } from './open-file.js';
 import { Privileges } from './privileges.js';
 import { ReadAhead } from './read-ahead.js';
 
@@ -14,7 +14,7 @@ import { ReadAhead } from './read-ahead.js';
 const WRITE_THROUGH = constants.O_DSYNC | constants.O_DIRECT;
 
 /** One open file description. */
-export class Descriptor implements Guest {
+export class Descriptor implements FileUser {
   /** The names by which it may have been opened. None if that is not known. */
   openedBy: readonly KernelName[] = [];
   /** Of the whole file, through whichever descriptor they were taken. */

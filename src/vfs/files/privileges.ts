@@ -10,8 +10,8 @@ import type { Hold } from '../../nfs4/state/hold.js';
 import { op } from '../../nfs4/wire/compound.js';
 import { ANONYMOUS_STATEID } from '../../nfs4/wire/types.js';
 import { PERMISSION_BITS, S_ISGID, S_ISUID } from '../flags.js';
+import type { OpenFile } from '../inodes/open-file.js';
 import type { Server } from '../server/server.js';
-import type { OpenFile } from './open-file.js';
 
 const CREATE_NEW = constants.O_CREAT | constants.O_EXCL;
 const EXECUTABLE = constants.S_IXUSR | constants.S_IXGRP | constants.S_IXOTH;

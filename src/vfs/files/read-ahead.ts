@@ -1,3 +1,4 @@
+/** Notices a sequential reader, and reads ahead of it within a bound on memory. */
 import type { IoRight } from '../../nfs4/io-right.js';
 import type { FileIo } from '../../pnfs/file-io.js';
 import { Semaphore } from '../../support/async.js';

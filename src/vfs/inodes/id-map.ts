@@ -1,3 +1,4 @@
+/** Translates between the server's owner strings and this host's user and group ids. */
 import { execFile } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';

@@ -1,3 +1,4 @@
+/** Keeps one inode for each object in use, and bounds the names that all directories cache. */
 import type { ClientState } from '../../nfs4/state/client-state.js';
 import { handleKey } from '../../nfs4/state/context.js';
 import type { Attributes } from '../../nfs4/wire/attributes.js';
@@ -6,9 +7,9 @@ import { unpooled } from '../../support/bytes.js';
 import { ErrnoError } from '../../support/errors.js';
 import type { Observation } from '../coherence/belief.js';
 import { type KernelCaches, type NodeId, ROOT_NODE } from '../file-system.js';
-import { NameCache, type NameCacheHost } from '../names/name-cache.js';
 import type { CacheTime, FileSystemOptions } from '../options.js';
 import { Inode, type InodeHost } from './inode.js';
+import { NameCache, type NameCacheHost } from './name-cache.js';
 import { Volume } from './volume.js';
 
 /** In all directories together. */

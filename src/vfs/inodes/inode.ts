@@ -2,9 +2,9 @@
 import type { FileHandle, FileType } from '../../nfs4/wire/types.js';
 import { Belief, type Observation } from '../coherence/belief.js';
 import { type KernelCaches, type NodeId, ROOT_NODE } from '../file-system.js';
-import type { OpenFile } from '../files/open-file.js';
-import type { NameCache } from '../names/name-cache.js';
 import type { CacheTime } from '../options.js';
+import type { NameCache } from './name-cache.js';
+import type { OpenFile } from './open-file.js';
 import type { Volume } from './volume.js';
 
 export interface Place {

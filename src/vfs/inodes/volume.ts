@@ -1,3 +1,4 @@
+/** Tells the server's file systems apart, and keeps what each can do. */
 import { type AttributeName, type Attributes, bitOf, maskOf } from '../../nfs4/wire/attributes.js';
 import type { Fsid } from '../../nfs4/wire/types.js';
 import { FILE_SYSTEM_IO_MASK, type FileSystemTraits } from '../../pnfs/host.js';

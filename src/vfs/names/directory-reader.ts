@@ -1,13 +1,14 @@
+/** Lists a directory page by page, from the cache or the server. */
 import { hasStatus } from '../../nfs4/errors.js';
 import { Access } from '../../nfs4/wire/file-operations.js';
 import type { Credential } from '../../rpc/message.js';
 import { ErrnoError } from '../../support/errors.js';
 import type { DirectoryEntry } from '../file-system.js';
 import type { Inode } from '../inodes/inode.js';
-import { MODE_BY_TYPE } from '../inodes/stat.js';
+import type { Page, PageEntry } from '../inodes/name-cache.js';
 import type { Listing } from '../server/name-requests.js';
 import type { Server } from '../server/server.js';
-import type { Page, PageEntry } from './name-cache.js';
+import { MODE_BY_TYPE } from '../server/stat.js';
 import { isPlainName, type Resolver } from './resolver.js';
 
 /** Positions are the server's cookies. It never uses 1 and 2, which stand for `.` and `..` (RFC 5661, section 18.23.3). */

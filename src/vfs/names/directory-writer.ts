@@ -1,11 +1,12 @@
+/** Makes, links, renames and removes names. */
 import { randomBytes } from 'node:crypto';
 import { hasStatus, mayBeOwnDoing, Nfs4Error } from '../../nfs4/errors.js';
 import type { Credential } from '../../rpc/message.js';
 import { ignore } from '../../support/async.js';
 import { ErrnoError, messageOf } from '../../support/errors.js';
 import type { Entry } from '../file-system.js';
-import type { HiddenName, OpenFile } from '../files/open-file.js';
 import type { Inode, Place } from '../inodes/inode.js';
+import type { HiddenName, OpenFile } from '../inodes/open-file.js';
 import type { NewObject } from '../server/name-requests.js';
 import { modeAttributes, type NewMode } from '../server/new-mode.js';
 import type { Server } from '../server/server.js';

@@ -17,11 +17,11 @@ import {
   ROOT_NODE,
 } from '../file-system.js';
 import type { Inode, Place } from '../inodes/inode.js';
-import { cachedStat } from '../inodes/stat.js';
+import type { NameCache } from '../inodes/name-cache.js';
 import type { Creation, DirectoryChange, DirectoryView, Found, NameRequests } from '../server/name-requests.js';
 import { credentialOf, type Server } from '../server/server.js';
+import { cachedStat } from '../server/stat.js';
 import { type KernelName, KernelNames } from './kernel-names.js';
-import type { NameCache } from './name-cache.js';
 
 export const MAX_NAME = 255;
 

@@ -1,3 +1,4 @@
+/** Finds the root of the mount on the server. */
 import type { Nfs4Client } from '../../nfs4/client.js';
 import { hasStatus } from '../../nfs4/errors.js';
 import { op } from '../../nfs4/wire/compound.js';

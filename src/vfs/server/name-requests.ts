@@ -1,3 +1,4 @@
+/** Builds the compounds that look up, list and change names. */
 import type { CallOptions } from '../../nfs4/client.js';
 import { hasStatus } from '../../nfs4/errors.js';
 import type { NamedOpen } from '../../nfs4/state/client-state.js';

@@ -1,3 +1,4 @@
+/** Holds what the rooms share, and sends requests about one inode. */
 import type { CallOptions, Nfs4Client } from '../../nfs4/client.js';
 import { ClientState } from '../../nfs4/state/client-state.js';
 import { principalKey } from '../../nfs4/state/context.js';
@@ -11,12 +12,12 @@ import { now } from '../../support/clock.js';
 import { ErrnoError } from '../../support/errors.js';
 import type { Logger } from '../../support/log.js';
 import type { Caller } from '../file-system.js';
-import { SmallFiles } from '../files/small-files.js';
 import { IdMap } from '../inodes/id-map.js';
 import type { Inode } from '../inodes/inode.js';
 import { InodeTable } from '../inodes/inode-table.js';
 import { traitsMask, type VolumeTraits } from '../inodes/volume.js';
 import type { FileSystemOptions } from '../options.js';
+import { SmallFiles } from './small-files.js';
 
 /** Chooses the server for a compound on names, attributes or locks. `about` is the inode that it starts from. */
 export interface MetadataRouter {

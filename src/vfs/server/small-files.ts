@@ -1,11 +1,15 @@
+/** Saves small files a request, by reading them as they are opened. */
+
+import type { Nfs4Client } from '../../nfs4/client.js';
 import { type Operations, op } from '../../nfs4/wire/compound.js';
 import { optional, type Request, type ResultOf } from '../../nfs4/wire/operation.js';
 import { CURRENT_STATEID } from '../../nfs4/wire/types.js';
+import type { Pnfs } from '../../pnfs/pnfs.js';
 import { KiB, MiB } from '../../support/range.js';
 import { PAGE } from '../../support/slab.js';
 import type { Inode } from '../inodes/inode.js';
 import type { VolumeTraits } from '../inodes/volume.js';
-import type { FileSystemParts } from '../server/server.js';
+import type { FileSystemOptions } from '../options.js';
 
 const MAX_FILE = 64 * KiB;
 const MAX_TOTAL = 8 * MiB;
@@ -16,7 +20,7 @@ export class SmallFiles {
   readonly #weightsByInode = new Map<Inode, number>();
   #total = 0;
 
-  constructor(private readonly parts: FileSystemParts) {}
+  constructor(private readonly parts: { client: Nfs4Client; pnfs: Pnfs; options: FileSystemOptions }) {}
 
   /** The READ to send after an OPEN, if the contents are likely to be wanted and are not cached. */
   requestFor(inode: Inode, traits: VolumeTraits): Request<ResultOf<Operations['read']> | undefined>[] {

@@ -1,8 +1,8 @@
 /** Keeps what is known of the names in one directory, and takes them back from the kernel when that changes. */
 import type { ChangeInfo } from '../../nfs4/wire/types.js';
 import { now } from '../../support/clock.js';
-import type { OpenFile } from '../files/open-file.js';
-import type { Inode } from '../inodes/inode.js';
+import type { Inode } from './inode.js';
+import type { OpenFile } from './open-file.js';
 
 export interface NameCacheHost {
   unpin(inode: Inode): void;

@@ -1,10 +1,11 @@
+/** Turns an inode's attributes into what stat(2) shows. */
 import { constants } from 'node:fs';
 import type { FileType } from '../../nfs4/wire/types.js';
 import { KiB } from '../../support/range.js';
 import type { CachedStat, Timestamp } from '../file-system.js';
 import { PERMISSION_BITS } from '../flags.js';
-import type { Server } from '../server/server.js';
-import type { Inode } from './inode.js';
+import type { Inode } from '../inodes/inode.js';
+import type { Server } from './server.js';
 
 export const MODE_BY_TYPE: Readonly<Record<FileType, number>> = {
   file: constants.S_IFREG,

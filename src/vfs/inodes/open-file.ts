@@ -1,3 +1,6 @@
+/** The part of an inode that exists while it is open: its data path, descriptors and hidden names. */
+
+import type { Hold } from '../../nfs4/state/hold.js';
 import type { Attributes } from '../../nfs4/wire/attributes.js';
 import { Share } from '../../nfs4/wire/state-operations.js';
 import type { FileHandle } from '../../nfs4/wire/types.js';
@@ -7,8 +10,16 @@ import type { Pnfs } from '../../pnfs/pnfs.js';
 import type { Credential } from '../../rpc/message.js';
 import { Condition, Mutex } from '../../support/async.js';
 import { MiB } from '../../support/range.js';
-import type { Inode, Place } from '../inodes/inode.js';
-import type { Descriptor } from './descriptor.js';
+import type { Guest } from '../coherence/shrink-guard.js';
+import type { Inode, Place } from './inode.js';
+
+/** A descriptor, as the rooms before `files` know it. */
+export interface FileUser extends Guest {
+  readonly hold: Hold;
+  /** The names by which it may have been opened. None if that is not known. */
+  readonly openedBy: readonly object[];
+  dropReadAhead(): void;
+}
 
 /** Where an unlinked file is kept while it is open, and who unlinked it. */
 export interface HiddenName extends Place {
@@ -21,7 +32,7 @@ const FEW_BYTES = MiB;
 /** A regular file, from its first open until its last close has been seen through. */
 export class OpenFile implements FileHost {
   readonly io: FileIo;
-  readonly descriptors = new Set<Descriptor>();
+  readonly descriptors = new Set<FileUser>();
   readonly hiddenNames: HiddenName[] = [];
   /** Held from the choice of an append's offset until its bytes count towards the size. */
   readonly appending = new Mutex();
