@@ -5,6 +5,7 @@ import type { DeviceTotals, IoTotals, PathName } from '../pnfs/statistics.js';
 import { describeProtection } from '../rpc/protection.js';
 import { type Earlier, renderOperations, renderRpcs } from './calls-view.js';
 import { counted, formatBytes, formatShare, table, wrapped } from './format.js';
+import { brokenReferrals, referredServers } from './referral-view.js';
 
 const NOTHING: IoTotals = { operations: 0, bytes: 0, elapsedMs: 0 };
 
@@ -14,6 +15,8 @@ export function renderStatus(status: MountStatus, earlier?: Earlier): string[] {
     paths(status),
     devices(status, earlier),
     fallbacks(status.fallbacks, 'WENT THROUGH THE MDS BECAUSE'),
+    referredServers(status),
+    brokenReferrals(status),
     renderOperations(status, earlier),
     renderRpcs(status, earlier),
     metadataServers(status),

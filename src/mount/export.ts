@@ -1,4 +1,4 @@
-/** Everything of a mount that lies below FUSE. */
+/** Everything that a mount has for one server, below FUSE. */
 import type { Metastripe } from '../metastripe/metastripe.js';
 import { type ClientOptions, Nfs4Client } from '../nfs4/client.js';
 import { timedOut } from '../nfs4/link.js';
@@ -10,10 +10,12 @@ import { ignore, within } from '../support/async.js';
 import type { Logger } from '../support/log.js';
 import { NfsFileSystem } from '../vfs/nfs-file-system.js';
 import type { FileSystemOptions } from '../vfs/options.js';
+import { Referral } from '../vfs/server/referral.js';
 import { driverSources } from './drivers.js';
 import { explain } from './explain.js';
 import type { MountOptions } from './options/settings.js';
 import { protectionOf } from './protection.js';
+import { openFollowing, type Place } from './relocation.js';
 import type { Source } from './source.js';
 import { readStorageSettings, Storage } from './storage.js';
 import { explainTls, loadTls } from './tls.js';
@@ -26,7 +28,16 @@ const MOUNT_STEP_MS = 10_000;
 /** For returning layouts and logging out of targets, once the data is dealt with. */
 const RELEASE_MS = 3000;
 
+/** What the servers of one mount have in common. */
+export interface Shared {
+  readonly storage: Storage;
+  readonly volumeCounter: { count: number };
+}
+
 export interface OpenExport {
+  /** Where it is, after any referral. */
+  readonly place: Place;
+  readonly shared: Shared;
   readonly client: Nfs4Client;
   readonly pnfs: Pnfs;
   readonly fileSystem: NfsFileSystem;
@@ -44,13 +55,26 @@ export const endpointFor = (source: Source, options: MountOptions): Endpoint => 
 
 /** Tries once. Fails with a UserError, and then holds nothing. */
 export async function openExport(source: Source, options: MountOptions, log: Logger): Promise<OpenExport> {
+  const storage = new Storage(await readStorageSettings(options), { ioTimeoutMs: options.ioTimeoutMs, log });
+  const asked = { source, options, endpoint: endpointFor(source, options) };
+  return openFollowing(asked, (...place) => openLocation(...place, log, { storage, volumeCounter: { count: 0 } }));
+}
+
+/** Like `openExport`, but fails with a Referral instead of following it. */
+export async function openLocation(
+  source: Source,
+  options: MountOptions,
+  log: Logger,
+  shared: Shared,
+): Promise<OpenExport> {
   const { ioTimeoutMs, smallFileBytes, readSize: rsize, writeSize: wsize } = options;
-  const storage = new Storage(await readStorageSettings(options), { ioTimeoutMs, log });
+  const { storage, volumeCounter } = shared;
   const endpoint = endpointFor(source, options);
   const attempt = { source, options, server: formatEndpoint(endpoint) };
-  const stepMs = Math.min(MOUNT_STEP_MS, patienceOf(options));
+  const stepMs = stepMsOf(options);
   const dial = { ...dialOptions(options), tls: await loadTls(source, options, log) };
   const fail = async (error: unknown, localPort?: number): Promise<never> => {
+    if (error instanceof Referral) throw error;
     throw (await explainTls(error, attempt, endpoint, dial)) ?? explain(error, { ...attempt, localPort });
   };
 
@@ -60,17 +84,20 @@ export async function openExport(source: Source, options: MountOptions, log: Log
     const pnfs = new Pnfs({ mds: client, log, drivers, rsize, wsize, smallFileBytes, ioTimeoutMs });
     const metastripe = options.metastripe ? await loadMetastripe(client, options, log) : undefined;
     const opening = NfsFileSystem.open(
-      { client, pnfs, log, options: fileSystemOptions(options), router: metastripe },
+      { client, pnfs, log, options: { ...fileSystemOptions(options), volumeCounter }, router: metastripe },
       source.path,
       source.confinedNames,
     );
     const parts = {
+      place: { source, options, endpoint },
+      shared,
       client,
       pnfs,
       storage,
       metastripe,
       fileSystem: await within(stepMs, opening, () => timedOut(client.name)),
     };
+    storage.addUser();
     return { ...parts, close: () => close(parts, options.stopTimeoutMs) };
   } catch (error) {
     const localPort = await client.localPort();
@@ -97,6 +124,8 @@ async function close(parts: Omit<OpenExport, 'close'>, ms: number): Promise<stri
 
 const patienceOf = ({ timeoutMs, retransmissions }: MountOptions): number => timeoutMs * (retransmissions + 1);
 
+export const stepMsOf = (options: MountOptions): number => Math.min(MOUNT_STEP_MS, patienceOf(options));
+
 const dialOptions = ({ reservedPort, family, timeoutMs }: MountOptions): DialOptions => ({
   reservedPort,
   family,
@@ -118,7 +147,7 @@ function clientOptions(endpoint: Endpoint, dial: DialOptions, options: MountOpti
   };
 }
 
-function fileSystemOptions(options: MountOptions): FileSystemOptions {
+export function fileSystemOptions(options: MountOptions): FileSystemOptions {
   const { flags, cacheAttributes, readSize, writeSize, closeToOpen, lookupCache, localLocks, allowOther } = options;
   const cacheTime = (minMs: number, maxMs: number): { minMs: number; maxMs: number } =>
     cacheAttributes ? { minMs: Math.min(minMs, maxMs), maxMs } : { minMs: 0, maxMs: 0 };

@@ -6,10 +6,12 @@ import type { IoStatistics } from '../pnfs/statistics.js';
 import type { Protection } from '../rpc/protection.js';
 import { type RpcStatistics, rpcStatistics, serversDown } from '../rpc/statistics.js';
 import { Slab } from '../support/slab.js';
+import { type NodeId, ROOT_NODE } from '../vfs/file-system.js';
 import type { OpenExport } from './export.js';
 import type { MountRequest } from './mount.js';
 import { describeOptions } from './options/describe.js';
 import { barredLayouts, protectionOf } from './protection.js';
+import type { ReferralStatus } from './referral-status.js';
 
 export interface MountStatus extends IoStatistics {
   readonly pid: number;
@@ -57,6 +59,8 @@ export interface MountStatus extends IoStatistics {
   };
   /** Only with `-o metastripe`. */
   readonly metastripe?: MetastripeStatus;
+  /** Only once a referral has been met. */
+  readonly referrals?: ReferralStatus;
 }
 
 export interface FileLayout {
@@ -79,7 +83,7 @@ export interface FileRange {
   readonly mirrors: readonly { readonly stripes: readonly { readonly device: string; readonly offset?: number }[] }[];
 }
 
-const layoutTypeName = (type: number): string =>
+export const layoutTypeName = (type: number): string =>
   Object.entries(LayoutType).find(([, number]) => number === type)?.[0] ?? `0x${type.toString(16)}`;
 
 export const offeredLayouts = ({ fileSystem, metastripe }: OpenExport): string[] =>
@@ -133,28 +137,34 @@ export function statusOf(
 }
 
 /** Asks, as the mount's owner, for the layout of a file or of a striped directory. */
-export async function layoutOf(opened: OpenExport, path: Buffer): Promise<FileLayout> {
-  return (await directoryLayoutOf(opened, path)) ?? fileLayoutOf(opened, path);
+export async function layoutOf(opened: OpenExport, path: Buffer, from: NodeId = ROOT_NODE): Promise<FileLayout> {
+  return (await directoryLayoutOf(opened, path, from)) ?? fileLayoutOf(opened, path, from);
 }
 
 async function directoryLayoutOf(
   { client, fileSystem, metastripe }: OpenExport,
   path: Buffer,
+  from: NodeId,
 ): Promise<FileLayout | undefined> {
   if (metastripe === undefined) return undefined;
   const { credential } = client.options.identity;
-  return fileSystem.withInodeAt(credential, path, async (inode) => {
-    if (!inode.isDirectory) return undefined;
-    const found = await metastripe.describe(inode, credential);
-    return typeof found === 'string'
-      ? { size: 0, layout: 'mds', reason: found, ranges: [], directory: { hash: '', stripes: [] } }
-      : { size: 0, layout: 'metastripe', reason: '', ranges: [], directory: found };
-  });
+  return fileSystem.withInodeAt(
+    credential,
+    path,
+    async (inode) => {
+      if (!inode.isDirectory) return undefined;
+      const found = await metastripe.describe(inode, credential);
+      return typeof found === 'string'
+        ? { size: 0, layout: 'mds', reason: found, ranges: [], directory: { hash: '', stripes: [] } }
+        : { size: 0, layout: 'metastripe', reason: '', ranges: [], directory: found };
+    },
+    from,
+  );
 }
 
 /** Opens the file for reading. */
-async function fileLayoutOf({ client, fileSystem }: OpenExport, path: Buffer): Promise<FileLayout> {
-  const map = await fileSystem.layoutOf(client.options.identity.credential, path);
+async function fileLayoutOf({ client, fileSystem }: OpenExport, path: Buffer, from: NodeId): Promise<FileLayout> {
+  const map = await fileSystem.layoutOf(client.options.identity.credential, path, from);
   const { size } = map;
   if (map.layout === undefined) return { size, layout: 'mds', reason: map.reason, ranges: [] };
   const ranges = map.placements

@@ -7,9 +7,11 @@ import { inheritedDescriptor, openFuseDevice } from '../fuse/mounting.js';
 import { deferred, ignore } from '../support/async.js';
 import type { Logger } from '../support/log.js';
 import { type OpenExport, openExport } from './export.js';
-import { type FileLayout, layoutOf, type MountStatus, statusOf } from './inspection.js';
+import { type FileLayout, type MountStatus, statusOf } from './inspection.js';
 import { checkFilesOutside, clearMountPoint, finishForcedUnmount, resolveMountPoint } from './mount-point.js';
+import { Namespace } from './namespace.js';
 import type { MountOptions } from './options/settings.js';
+import { layoutBeyondReferrals, withReferrals } from './referral-status.js';
 import { type RetryHooks, retrying } from './retry.js';
 import type { Source } from './source.js';
 import { missingDevices } from './storage.js';
@@ -76,9 +78,10 @@ export async function startMount(asked: MountRequest, hooks: MountHooks): Promis
     const { flags, allowOther, kernelChecksModes } = options;
     const fuseOptions = { mountPoint, source: source.text, flags, allowOther, kernelChecksModes };
     const monitor = new CallMonitor();
-    const fuse = await frontEnd(opened.fileSystem, { ...fuseOptions, extraGroup: options.extraGroup, monitor, log });
+    const namespace = new Namespace(opened, log);
+    const fuse = await frontEnd(namespace.fileSystem, { ...fuseOptions, extraGroup: options.extraGroup, monitor, log });
     if (limits !== undefined) hooks.onNotice?.(limits);
-    return running(request, opened, fuse, monitor, log);
+    return running(request, namespace, fuse, monitor, log);
   } catch (error) {
     await opened.close();
     throw error;
@@ -113,7 +116,13 @@ async function unlessAborted(opening: Promise<OpenExport>, signal: AbortSignal |
   return Promise.race([aborted.promise, opening]).finally(() => signal?.removeEventListener('abort', abort));
 }
 
-function running(request: MountRequest, opened: OpenExport, fuse: FuseMount, monitor: CallMonitor, log: Logger): Mount {
+function running(
+  request: MountRequest,
+  namespace: Namespace,
+  fuse: FuseMount,
+  monitor: CallMonitor,
+  log: Logger,
+): Mount {
   const startedAt = new Date();
   const stopRequested = deferred();
   const device = deviceOf(request.mountPoint);
@@ -122,7 +131,7 @@ function running(request: MountRequest, opened: OpenExport, fuse: FuseMount, mon
     await fuse.unmount();
     if (wasUnmounted) await finishForcedUnmount(request.mountPoint, device, log);
   });
-  const ended = detached.then(() => opened.close());
+  const ended = detached.then(() => namespace.close());
   return {
     device,
     detached,
@@ -131,10 +140,10 @@ function running(request: MountRequest, opened: OpenExport, fuse: FuseMount, mon
       stopRequested.resolve();
       return ended;
     },
-    status: () => statusOf(request, opened, startedAt, monitor),
+    status: () => withReferrals(statusOf(request, namespace.mounted, startedAt, monitor), namespace),
     trace: (tracer) => monitor.trace(tracer),
-    saveAll: (limitMs = request.options.stopTimeoutMs) => opened.fileSystem.saveAll(limitMs),
-    layoutOf: (path) => layoutOf(opened, path),
+    saveAll: (limitMs = request.options.stopTimeoutMs) => namespace.saveAll(limitMs),
+    layoutOf: (path) => layoutBeyondReferrals(namespace, path),
   };
 }
 

@@ -41,6 +41,7 @@ export const missingDevices = ({ devices }: MountOptions): string[] =>
 export class Storage {
   #initiator: Promise<Initiator> | undefined;
   #disks: Promise<DiskFinder> | undefined;
+  #users = 0;
 
   constructor(
     private readonly settings: StorageSettings,
@@ -63,8 +64,14 @@ export class Storage {
     return this.#disks;
   }
 
-  /** After the drivers. */
+  /** For each server of the mount, which then calls `close`. */
+  addUser(): void {
+    this.#users++;
+  }
+
+  /** After the drivers. The disks stay open until the last user has called it. */
   async close(): Promise<void> {
+    if (--this.#users > 0) return;
     await (await this.#disks)?.close();
   }
 }

@@ -12,10 +12,12 @@ import { bytesOf } from './mds/data-operations.js';
 import type { Inode } from './mds/inode.js';
 import type { Mds, Report } from './mds/mds.js';
 import { EVERYTHING } from './mds/recalls.js';
+import { type Location, Referrals } from './mds/referrals.js';
 import type { Layout, LayoutScope, State } from './mds/states.js';
 import { Refusal } from './refusal.js';
 import { OWN_CREDENTIAL, type Sandbox } from './sandbox.js';
 import type { Counters, Fault, Server } from './server.js';
+import { type TlsConfig, tlsFront } from './tls.js';
 
 /** A name, a list of them, or `*` for all. */
 type Servers = string | readonly string[];
@@ -44,6 +46,9 @@ function serverControls({ serverByName }: Sandbox) {
     limitCalls: (names: Servers, callsPerSecond: number) =>
       each(names, (server) => Object.assign(server, { callsPerSecond })),
     resetConnections: (names: Servers = 'mds') => each(names, (server) => server.resetConnections()),
+    /** New connections must use TLS. With no settings, they must not. */
+    useTls: (names: Servers, config?: TlsConfig) =>
+      each(names, (server) => Object.assign(server, { front: config && tlsFront(config) })),
     closeAddress: (name: string, index: number) => named(name).closeAddress(index),
     inject: (names: Servers, fault: Fault) => each(names, (server) => server.inject(fault)),
     /** Disarms every fault, and sends the replies that were held. */
@@ -159,6 +164,7 @@ function stateControls(mds: Mds) {
 
 /** The server's side of files. A change first recalls what a client's would. */
 function fileControls(mds: Mds) {
+  const referrals = new Referrals(mds);
   const { tree } = mds;
   const placeOf = (path: string): [Inode, string] => [
     tree.at(posix.dirname(path)),
@@ -199,6 +205,8 @@ function fileControls(mds: Mds) {
     truncate: (path: string, size: number) => change(tree.at(path), () => mds.resize(tree.at(path), size)),
     makeDirectory: (path: string, ownership: Ownership = {}): void =>
       void Object.assign(ensure(path, 'directory'), ownership),
+    /** Makes a directory a referral, or with no list an ordinary directory again. */
+    refer: (path: string, locations?: readonly Location[]): void => referrals.set(ensure(path, 'directory'), locations),
     setOwnership: (path: string, ownership: Ownership): void =>
       void Object.assign(tree.at(path), ownership).touch('metadata'),
     /** Gives a file another name in its directory, unchecked: even `..`, or one with a slash. */

@@ -60,6 +60,8 @@ export class Server {
   callsPerSecond = Infinity;
   /** Each forgets what a crash would lose. */
   readonly onCrash: (() => void)[] = [];
+  /** Stands between each new connection and the RPC service. */
+  front: ((socket: Socket, accept: (socket: Socket) => void) => void) | undefined;
   readonly endpoints: Endpoint[] = [];
   readonly #listeners: Listener[] = [];
   readonly #sockets = new Set<Socket>();
@@ -92,7 +94,9 @@ export class Server {
   }
 
   listenRpc(handler: CallHandler, port = 0): Promise<Endpoint> {
-    return this.listen((socket) => Connection.accept(socket, (...call) => this.serve(() => handler(...call))), port);
+    const accept = (socket: Socket): void =>
+      void Connection.accept(socket, (...call) => this.serve(() => handler(...call)));
+    return this.listen((socket) => (this.front ? this.front(socket, accept) : accept(socket)), port);
   }
 
   /**

@@ -19,6 +19,7 @@ import { Resolver } from './names/resolver.js';
 import { findExport } from './server/export-root.js';
 import { NameRequests, type NewObject } from './server/name-requests.js';
 import type { NewMode } from './server/new-mode.js';
+import { type Referral, referralAt } from './server/referral.js';
 import { credentialOf, type FileSystemParts, Server } from './server/server.js';
 import { statOf } from './server/stat.js';
 
@@ -90,29 +91,47 @@ export class NfsFileSystem implements fs.FileSystem {
     return { inodes: inodes.size, handles: this.#files.size + this.#readersByHandle.size, ...state.counts() };
   }
 
-  /** Where the bytes of a file live. */
-  layoutOf(caller: Caller, path: Buffer): Promise<LayoutMap & { readonly size: number }> {
-    return this.withInodeAt(caller, path, async ({ node }) => {
-      const { handle } = await this.open(caller, node, constants.O_RDONLY | constants.O_DIRECT);
-      try {
-        const { file, hold } = this.#files.get(handle);
-        return { ...(await file.io.layoutMap(hold)), size: file.io.size };
-      } finally {
-        await this.release(handle);
-      }
-    });
+  /** Finds a directory by its path from the server's root, as `open` does. Its node comes with one reference. */
+  async enter(path: string): Promise<{ node: NodeId; layoutTypes: readonly number[] }> {
+    const directory = await findExport(this.#server, path);
+    directory.references++;
+    this.#server.inodes.unpin(directory);
+    return { node: directory.node, layoutTypes: directory.volume.traits?.layoutTypes ?? [] };
   }
 
-  /** `path` starts at the root of the mount, and holds no symbolic link. */
-  async withInodeAt<T>(caller: Caller, path: Buffer, use: (inode: Inode) => Promise<T>): Promise<T> {
+  /** For a name whose lookup has failed with NFS4ERR_MOVED. */
+  referralAt(caller: Caller, parent: NodeId, name: Buffer): Promise<Referral> {
+    return referralAt(this.#server, this.#place(parent, name), credentialOf(caller));
+  }
+
+  /** Where the bytes of a file live. */
+  layoutOf(caller: Caller, path: Buffer, from = ROOT_NODE): Promise<LayoutMap & { readonly size: number }> {
+    return this.withInodeAt(
+      caller,
+      path,
+      async ({ node }) => {
+        const { handle } = await this.open(caller, node, constants.O_RDONLY | constants.O_DIRECT);
+        try {
+          const { file, hold } = this.#files.get(handle);
+          return { ...(await file.io.layoutMap(hold)), size: file.io.size };
+        } finally {
+          await this.release(handle);
+        }
+      },
+      from,
+    );
+  }
+
+  /** `path` starts at `from`, and holds no symbolic link. */
+  async withInodeAt<T>(caller: Caller, path: Buffer, use: (inode: Inode) => Promise<T>, from = ROOT_NODE): Promise<T> {
     const walked: NodeId[] = [];
     try {
       for (const name of path.toString('latin1').match(/[^/]+/g) ?? []) {
-        const { node } = await this.lookup(caller, walked.at(-1) ?? ROOT_NODE, Buffer.from(name, 'latin1'));
+        const { node } = await this.lookup(caller, walked.at(-1) ?? from, Buffer.from(name, 'latin1'));
         if (node === undefined) throw new ErrnoError('ENOENT');
         walked.push(node);
       }
-      return await use(this.#inode(walked.at(-1) ?? ROOT_NODE));
+      return await use(this.#inode(walked.at(-1) ?? from));
     } finally {
       for (const node of walked) this.forget(node, 1);
     }

@@ -30,6 +30,8 @@ export interface FileSystemOptions {
   readonly kernelChecksModes: boolean;
   /** The domain of owners that arrive as `name@domain`. Left out, it is that of idmapd.conf, or of the host's name. */
   readonly domain?: string;
+  /** Counts the file systems met on all the servers of a mount, so that their inode numbers differ. */
+  readonly volumeCounter?: { count: number };
 }
 
 export const DEFAULT_OPTIONS: FileSystemOptions = {

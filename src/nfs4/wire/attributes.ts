@@ -1,5 +1,6 @@
 /** File attributes (RFC 5661, section 5). */
 import * as xdr from '../../xdr/index.js';
+import { fsLocations } from './locations.js';
 import * as wire from './types.js';
 
 const timeToSet = xdr.convert(
@@ -33,6 +34,7 @@ const ATTRIBUTES = {
   filesAvailable: [21, xdr.uint64],
   filesFree: [22, xdr.uint64],
   filesTotal: [23, xdr.uint64],
+  locations: [24, fsLocations],
   maxFileSize: [27, xdr.size64],
   maxLinks: [28, xdr.uint32],
   maxName: [29, xdr.uint32],

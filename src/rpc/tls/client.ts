@@ -31,8 +31,8 @@ export interface TlsSettings {
 }
 
 /**
- * - `mounted`: the server that the user named.
- * - `named`: one that a server has named to us, over TLS. Its certificate may bear that name or address instead.
+ * - `mounted`: the server that the user or a referral named.
+ * - `named`: one that helps it, and that it has named to us, over TLS. Its certificate may bear that name or address instead.
  * - `dataServer`: the same, but on a trusted storage network it need not have TLS.
  */
 export type Peer = 'mounted' | 'named' | 'dataServer';
@@ -48,8 +48,8 @@ export class TlsClient {
     return this.settings.transport;
   }
 
-  towards(peer: Exclude<Peer, 'mounted'>, name: string = this.settings.name): TlsClient {
-    return new TlsClient({ ...this.settings, name }, peer, this.seenWithTls);
+  towards(peer: Exclude<Peer, 'mounted'>): TlsClient {
+    return new TlsClient(this.settings, peer, this.seenWithTls);
   }
 
   /** Gives the socket to use in place of `socket`, paused. If it fails, the caller destroys `socket`. */

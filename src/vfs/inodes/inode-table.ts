@@ -79,8 +79,9 @@ export class InodeTable implements InodeHost, NameCacheHost {
   volumeOf({ fsid = NO_FSID }: Attributes): Volume {
     let volume = this.#volumesByFsid.get(fsidKey(fsid));
     if (volume === undefined) {
-      if (this.#volumesByFsid.size === MAX_VOLUMES) throw new ErrnoError('EOVERFLOW', 'too many file systems');
-      volume = new Volume(fsid, this.#volumesByFsid.size);
+      const counter = this.options.volumeCounter ?? { count: this.#volumesByFsid.size };
+      if (counter.count === MAX_VOLUMES) throw new ErrnoError('EOVERFLOW', 'too many file systems');
+      volume = new Volume(fsid, counter.count++);
       this.#volumesByFsid.set(fsidKey(fsid), volume);
     }
     return volume;

@@ -6,6 +6,7 @@ import type { FileHandle } from '../../nfs4/wire/types.js';
 import { now } from '../../support/clock.js';
 import { ErrnoError } from '../../support/errors.js';
 import type { Inode } from '../inodes/inode.js';
+import { referralOnPath } from './referral.js';
 import { GET_STAT, type Server } from './server.js';
 
 /** SEQUENCE, PUTFH and GETFH. */
@@ -24,14 +25,19 @@ const namesIn = (path: Buffer): string[] =>
 /**
  * Walks from the server's root to the export (RFC 5661, section 7). As on Linux, symbolic links are followed, and an
  * absolute one starts again at the server's root. A link among the last `confinedNames` names is refused.
+ * Fails with a Referral if the path leads to another place.
  */
 export async function findExport(server: Server, path: string, confinedNames = 0): Promise<Inode> {
   const { client } = server;
   let names = namesIn(Buffer.from(path));
+  const refer = async (error: unknown): Promise<never> => {
+    const steps = names.map((name) => Buffer.from(name, 'latin1'));
+    throw (hasStatus(error, 'MOVED') && (await referralOnPath(client, steps))) || error;
+  };
   for (let links = 0; links <= MAX_LINKS; links++) {
-    const { fileHandle, depth } = await walk(client, names);
+    const { fileHandle, depth } = await walk(client, names).catch(refer);
     const sentAt = now();
-    const [, attributes] = await client.call([op.putFh(fileHandle), GET_STAT]);
+    const [, attributes] = await client.call([op.putFh(fileHandle), GET_STAT]).catch(refer);
     if (attributes.type === 'directory' && depth === names.length) {
       const root = server.inodes.intern(fileHandle, { attributes, sentAt });
       await server.traitsOf(root, client.options.identity.credential);
