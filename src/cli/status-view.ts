@@ -2,7 +2,7 @@
 import type { SurveyedMount } from '../control/survey.js';
 import type { MountStatus } from '../mount/inspection.js';
 import type { DeviceTotals, IoTotals, PathName } from '../pnfs/statistics.js';
-import { describeProtection } from '../rpc/protection.js';
+import { describeProtection, type KerberosUser } from '../rpc/protection.js';
 import { type Earlier, renderOperations, renderRpcs } from './calls-view.js';
 import { counted, formatBytes, formatShare, table, wrapped } from './format.js';
 import { brokenReferrals, referredServers } from './referral-view.js';
@@ -49,6 +49,14 @@ const sumOf = (bytes: Record<PathName, number>): number => Object.values(bytes).
 const stateOf = ({ server, serversDown }: MountStatus): string =>
   server.connected && !serversDown.includes(server.address) ? 'connected' : 'NOT RESPONDING';
 
+/** One line a user, though they may have contexts under several flavours. */
+function kerberosLines(users: readonly KerberosUser[]): string[] {
+  const describe = ({ principal, secondsLeft, problem }: KerberosUser): string =>
+    principal === '' ? problem : `${principal}, for ${Math.ceil(secondsLeft / 60)} more min`;
+  const known = users.filter(({ principal, problem }) => principal !== '' || problem !== '');
+  return [...new Map(known.map((user) => [user.uid, `uid ${user.uid}: ${describe(user)}`])).values()];
+}
+
 function summary(status: MountStatus, withOptions: boolean): string[] {
   const { source, mountPoint, pid, server, protection, layouts, recalls, state, memory } = status;
   const recovered = server.recoveries > 0 ? `, state recovered ${counted(server.recoveries, 'time')}` : '';
@@ -60,6 +68,7 @@ function summary(status: MountStatus, withOptions: boolean): string[] {
       ...status.serversDown.map((address) => ['DOWN', `${address} does not answer`]),
       // A daemon that was started before an upgrade does not tell.
       ...(protection ? [['Security', describeProtection(protection)]] : []),
+      ...kerberosLines(protection?.kerberos?.users ?? []).map((line) => ['', line]),
       ['Lease', `${server.leaseRemainingSeconds} s left of ${server.leaseSeconds} s${recovered}`],
       ['Layouts', `${offered} offered; ${layouts.held} held, ${counted(recalls, 'recall')}`],
       ...Object.values(layouts.barred).map((reason) => ['', `not used: ${reason}`]),

@@ -1,6 +1,5 @@
 /** What the two front ends have in common. */
-import { constants } from 'node:os';
-import { ErrnoError, messageOf } from '../support/errors.js';
+import { ERRNO_NUMBERS, ErrnoError, messageOf } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
 import type { DeviceNumber, FileSystem } from '../vfs/file-system.js';
 import type { CallMonitor } from './call-monitor.js';
@@ -66,10 +65,10 @@ export function errnoOf(error: unknown, operation: string, log: Logger): number 
   if (error instanceof ErrnoError) {
     if (error.errno === 'EIO' || error.errno === 'ENOMEM')
       log.warn({ operation, reason: causesOf(error) }, `a call failed with ${error.errno}`);
-    return constants.errno[error.errno];
+    return ERRNO_NUMBERS[error.errno];
   }
   log.error({ err: error, operation }, 'a request failed unexpectedly');
-  return constants.errno.EIO;
+  return ERRNO_NUMBERS.EIO;
 }
 
 /** The kernel's 32-bit form of a device number: the minor's low byte, 12 bits of major, the rest of the minor. */

@@ -145,6 +145,7 @@ export class MetadataServer {
       ...limits,
       endpoints,
       dial,
+      security: mds.flavors.forPeers,
       minorVersions,
       connections: 1,
     });

@@ -119,9 +119,9 @@ function sourcePortRefusal(attempt: Attempt): UserError | undefined {
   );
 }
 
-const flavourRefusal = ({ source }: Attempt): UserError =>
+const flavourRefusal = ({ source, options }: Attempt): UserError =>
   failure(
     'refused',
-    `${source.host} refused ${source.path}: it does not accept AUTH_SYS from this host.`,
-    'pnfs-mount has no Kerberos. Export it to this host with sec=sys.',
+    `${source.host} refused ${source.path}: it does not accept sec=${options.flavors?.join(':') ?? 'sys'} from this host.`,
+    'Compare sec= with the export. For Kerberos, run kinit or give keytab=.',
   );

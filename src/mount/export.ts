@@ -13,6 +13,7 @@ import type { FileSystemOptions } from '../vfs/options.js';
 import { Referral } from '../vfs/server/referral.js';
 import { driverSources } from './drivers.js';
 import { explain } from './explain.js';
+import { Negotiation } from './kerberos.js';
 import type { MountOptions } from './options/settings.js';
 import { protectionOf } from './protection.js';
 import { openFollowing, type Place } from './relocation.js';
@@ -73,13 +74,9 @@ export async function openLocation(
   const attempt = { source, options, server: formatEndpoint(endpoint) };
   const stepMs = stepMsOf(options);
   const dial = { ...dialOptions(options), tls: await loadTls(source, options, log) };
-  const fail = async (error: unknown, localPort?: number): Promise<never> => {
-    if (error instanceof Referral) throw error;
-    throw (await explainTls(error, attempt, endpoint, dial)) ?? explain(error, { ...attempt, localPort });
-  };
+  const negotiation = new Negotiation(source, options);
 
-  const client = await Nfs4Client.connect(clientOptions(endpoint, dial, options, log), stepMs).catch(fail);
-  try {
+  async function openOn(client: Nfs4Client): Promise<OpenExport> {
     const drivers = driverSources(options, storage, () => protectionOf(client));
     const pnfs = new Pnfs({ mds: client, log, drivers, rsize, wsize, smallFileBytes, ioTimeoutMs });
     const metastripe = options.metastripe ? await loadMetastripe(client, options, log) : undefined;
@@ -97,12 +94,31 @@ export async function openLocation(
       metastripe,
       fileSystem: await within(stepMs, opening, () => timedOut(client.name)),
     };
+    client.flavors.settle();
     storage.addUser();
-    return { ...parts, close: () => close(parts, options.stopTimeoutMs) };
-  } catch (error) {
-    const localPort = await client.localPort();
-    await client.close();
-    return fail(error, localPort);
+    return { ...parts, close: () => close(parts, options.stopTimeoutMs).finally(() => negotiation.close()) };
+  }
+
+  for (;;) {
+    let client: Nfs4Client | undefined;
+    try {
+      const settings = clientOptions(endpoint, dial, options, log);
+      const security = await negotiation.prepare(settings.identity.credential);
+      client = await Nfs4Client.connect({ ...settings, security }, stepMs);
+      return await openOn(client);
+    } catch (error) {
+      const localPort = await client?.localPort();
+      await client?.close();
+      if (negotiation.hasNext(error, client?.flavors.offered)) continue;
+      negotiation.close();
+      if (error instanceof Referral) throw error;
+      const cause = negotiation.causeOf(error);
+      throw (
+        negotiation.explain(cause) ??
+        (await explainTls(cause, attempt, endpoint, dial)) ??
+        explain(cause, { ...attempt, localPort })
+      );
+    }
   }
 }
 

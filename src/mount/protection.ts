@@ -6,7 +6,13 @@ import type { MountOptions } from './options/settings.js';
 
 /** Ask each time: the flavour can change while the export is mounted. */
 export function protectionOf(client: Nfs4Client): Protection {
-  return { transport: client.options.dial.tls?.transport ?? 'none', flavor: 'sys' };
+  const { strongest: flavor, inForce: flavors } = client.flavors;
+  const protection: Protection = { transport: client.options.dial.tls?.transport ?? 'none', flavor };
+  if (flavors.length === 1 && client.kerberosUsers.length === 0) return protection;
+  return {
+    ...protection,
+    kerberos: { flavors, clientIdProtected: client.registration.isProtected, users: client.kerberosUsers },
+  };
 }
 
 /**

@@ -1,9 +1,12 @@
 /** What a caller can ask of one compound. */
 import type { Credential } from '../rpc/message.js';
+import type { FlavorName } from '../rpc/protection.js';
 
 export interface CallOptions {
   /** The identity's, if left out. */
   readonly credential?: Credential;
+  /** This one and no other. If left out, that of the files in the compound, or whichever the server then asks for. */
+  readonly flavor?: FlavorName;
   /**
    * `urgent` may take the slot that is kept free: for returning what the server has recalled. It also passes
    * changes that were given up on, which the server may be holding for that very return.

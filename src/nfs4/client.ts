@@ -4,6 +4,8 @@
  * This file sends a compound until it has a real answer. `session-keeper.ts` sees to it that there is a session to send on.
  */
 import { EventEmitter } from 'node:events';
+import type { Credential } from '../rpc/message.js';
+import type { KerberosUser } from '../rpc/protection.js';
 import { backoffMs, within } from '../support/async.js';
 import { now } from '../support/clock.js';
 import { roundDown } from '../support/range.js';
@@ -11,6 +13,7 @@ import { PAGE } from '../support/slab.js';
 import type { CallbackHandler, CallbackName } from './back-channel.js';
 import type { CallOptions } from './call-options.js';
 import { Nfs4Error } from './errors.js';
+import { Flavors } from './flavors.js';
 import { Lease } from './lease.js';
 import { timedOut } from './link.js';
 import { COMPOUND_OVERHEAD, type Registration } from './registration.js';
@@ -20,6 +23,7 @@ import { isSlip } from './verdict.js';
 import type { Reply } from './wire/compound.js';
 import type { Request, Results } from './wire/operation.js';
 import type { ChannelLimits } from './wire/session-operations.js';
+import type { FileHandle } from './wire/types.js';
 
 export type { CallOptions };
 export type ClientOptions = KeeperOptions;
@@ -31,6 +35,7 @@ const MAX_SLIPS_IN_RECOVERY = 10;
 
 export class Nfs4Client extends EventEmitter<ClientEvents> {
   readonly lease = new Lease(() => this.renew());
+  readonly flavors: Flavors;
   readonly #standing: Standing;
   readonly #keeper: SessionKeeper;
   #renewing: Promise<void> | undefined;
@@ -39,6 +44,7 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
     super();
     this.#standing = new Standing(this, this.lease, options.role === 'mds');
     this.#keeper = new SessionKeeper(options, this, this.#standing);
+    this.flavors = new Flavors(this.#keeper.link, options.identity.credential);
     this.onCallback('recallSlot', ({ targetHighestSlot }) => {
       const { slots } = this.#keeper.session;
       slots.limitTo(Math.min(targetHighestSlot, slots.usable - 1));
@@ -62,8 +68,14 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
     return this.#keeper.link.name;
   }
 
-  get registration(): Readonly<Pick<Registration, 'minorVersion' | 'clientId' | 'roles' | 'serverOwner'>> {
+  get registration(): Readonly<
+    Pick<Registration, 'minorVersion' | 'clientId' | 'roles' | 'serverOwner' | 'isProtected'>
+  > {
     return this.#keeper.registration;
+  }
+
+  get kerberosUsers(): KerberosUser[] {
+    return this.#keeper.link.kerberos?.users ?? [];
   }
 
   get limits(): ChannelLimits {
@@ -118,12 +130,18 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
     this.#keeper.reclaim.reclaimer = reclaim;
   }
 
+  /** Undefined unless the user must first get a Kerberos ticket for calls about this file. Fails with a KerberosError. */
+  admit(credential: Credential, fileHandle: FileHandle): Promise<void> | undefined {
+    return this.#keeper.link.admit(credential, this.flavors.ofFile(fileHandle));
+  }
+
   /** Sends SEQUENCE and `requests` as one compound. Fails with an Nfs4Error for the first operation that does. */
   async call<const Requests extends readonly Request[]>(
     requests: Requests,
     options: CallOptions = {},
   ): Promise<Results<Requests>> {
-    const { lane, into, isBulk, credential = this.options.identity.credential } = options;
+    const { lane, into, isBulk, flavor = this.flavors.of(requests) } = options;
+    let { credential = this.options.identity.credential } = options;
     const mutates = ({ spec }: Request): boolean => spec.mutates === true && !options.isRepeatable;
     const keeper = this.#keeper;
     const { epoch } = keeper;
@@ -135,8 +153,11 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
       options.gate?.();
       transmissions++;
     };
+    const onTurnedAway = (): void => void transmissions--;
 
     for (let delays = 0, sessions = 0, slips = 0; ; transmissions = 0) {
+      const admission = this.flavors.admit(credential, flavor, requests, lane === 'recovery');
+      if (admission !== undefined) credential = await within(deadline - now(), admission, () => timedOut(this.name));
       while (!keeper.isReadyFor(lane))
         await within(deadline - now(), keeper.becomeReady(lane), () => timedOut(this.name));
       if ((options.sameEpoch || lane === 'recovery') && epoch !== keeper.epoch) throw new Nfs4Error('STALE_CLIENTID');
@@ -144,9 +165,11 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
 
       const { minorVersion } = keeper.registration;
       const isUrgent = lane !== undefined;
-      const reply = await keeper.session.send({
+      const call = {
         minorVersion,
         credential,
+        flavor,
+        onTurnedAway,
         deadline,
         into,
         isBulk,
@@ -154,7 +177,8 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
         requests,
         cacheReply,
         isUrgent,
-      });
+      };
+      const reply = await (options.flavor ? keeper.session.send(call) : this.flavors.send(keeper.session, call));
       if (reply === undefined) {
         mayBeRepeat ||= transmissions > 1;
         if ((mayBeRepeat && options.atMostOnce) || ++sessions > MAX_SESSIONS_PER_CALL)

@@ -6,18 +6,36 @@
  */
 import { setMaxListeners } from 'node:events';
 import { type Endpoint, formatEndpoint } from '../rpc/address.js';
-import { type CallHandler, Connection } from '../rpc/connection.js';
+import { type Call, type CallHandler, Connection } from '../rpc/connection.js';
 import type { DialOptions } from '../rpc/dial.js';
 import { RpcError } from '../rpc/errors.js';
+import { GssClient } from '../rpc/gss/client.js';
+import type { Initiator } from '../rpc/gss/tickets.js';
 import type { Credential } from '../rpc/message.js';
+import type { FlavorName } from '../rpc/protection.js';
 import { backoffMs, ignore, sleep, within } from '../support/async.js';
 import { now } from '../support/clock.js';
 import type { Logger } from '../support/log.js';
-import { decodeReply, encodeCompound, purposeOf, type Reply } from './wire/compound.js';
+import { decodeReply, encodeCompound, op, purposeOf, type Reply } from './wire/compound.js';
 import type { Request } from './wire/operation.js';
+import { Channel } from './wire/session-operations.js';
 import { COMPOUND } from './wire/types.js';
 
+export interface Security {
+  /** The flavour to start with. */
+  readonly flavor: FlavorName;
+  /** Those that the user named. Any will do if left out. */
+  readonly named?: readonly FlavorName[];
+  readonly initiator: Initiator;
+  /** The name that an endpoint's host has in its Kerberos principal. */
+  nameOf(host: string): string;
+}
+
 export interface LinkOptions {
+  /** AUTH_SYS alone, if left out. */
+  readonly security?: Security;
+  /** Its credential owns the client id. */
+  readonly identity: { readonly credential: Credential };
   /** Addresses of one server. When one fails, the next is tried. */
   readonly endpoints: readonly Endpoint[];
   readonly dial: DialOptions;
@@ -33,10 +51,14 @@ export interface LinkOptions {
 export interface Transmission {
   readonly minorVersion: number;
   readonly credential: Credential;
+  /** That of the lease, if left out. */
+  readonly flavor?: FlavorName;
   /** On the clock of `now`. */
   readonly deadline: number;
   /** Called before each try, so it can stop one by throwing. */
   requests(): readonly Request[];
+  /** A copy was refused for its security, and so has not run. */
+  readonly onTurnedAway?: () => void;
   readonly into?: Buffer;
   readonly isBulk?: boolean;
   /** When it began to wait for a slot, on the clock of `performance.now`. */
@@ -56,6 +78,8 @@ const LONGEST_PAUSE_MS = 2000;
 const MAX_MALFORMED = 3;
 
 export class Link {
+  readonly security: Security | undefined;
+  readonly kerberos: GssClient | undefined;
   /** The first is the primary: it carries the back channel and everything but file data. */
   readonly #connections: (Promise<Connection> | undefined)[] = [];
   readonly #closing = new AbortController();
@@ -70,6 +94,11 @@ export class Link {
     private readonly events: LinkEvents,
   ) {
     this.#endpoints = [...options.endpoints];
+    const { security, endpoints, timeoutMs, log } = options;
+    const host = security?.nameOf(endpoints[0]?.host ?? '') ?? '';
+    this.security = security;
+    this.kerberos =
+      security && new GssClient({ initiator: security.initiator, program: COMPOUND, host, timeoutMs, log });
     setMaxListeners(0, this.#closing.signal);
   }
 
@@ -83,6 +112,17 @@ export class Link {
 
   get isClosed(): boolean {
     return this.#closing.signal.aborted;
+  }
+
+  /** Under Kerberos, calls about the client id and the session are signed at least (RFC 5661, section 2.10.8.3). */
+  get leaseFlavor(): FlavorName {
+    const flavor = this.security?.flavor ?? 'sys';
+    return flavor === 'krb5' ? 'krb5i' : flavor;
+  }
+
+  /** See `GssClient.admit`. */
+  admit(credential: Credential, flavor: FlavorName = this.leaseFlavor, limitMs?: number): Promise<void> | undefined {
+    return flavor === 'sys' || this.isClosed ? undefined : this.kerberos?.admit(credential, flavor, limitMs);
   }
 
   async localPort(): Promise<number | undefined> {
@@ -129,22 +169,45 @@ export class Link {
   }
 
   async #transmitOnce(index: number, transmission: Transmission, isRetransmission: boolean): Promise<Reply> {
-    const { minorVersion, credential, deadline, into } = transmission;
+    const { minorVersion, credential, deadline, into, flavor = this.leaseFlavor } = transmission;
     this.#closing.signal.throwIfAborted();
     this.#connections[index] ??= this.#connect(index);
     const connection = await within(deadline - now(), this.#connections[index], () => timedOut(this.name));
     this.#closing.signal.throwIfAborted();
-    const requests = transmission.requests();
-    const queuedMs = transmission.queuedAt && performance.now() - transmission.queuedAt;
-    return connection.call({
-      procedure: COMPOUND,
-      label: { operation: purposeOf(requests), queuedMs, isRetransmission },
-      credential,
-      into,
-      timeoutMs: Math.max(1, Math.min(this.options.timeoutMs, deadline - now())),
-      encode: (writer) => encodeCompound(writer, minorVersion, requests),
-      decode: (reader) => decodeReply(reader, requests),
+    let requests: readonly Request[] = [];
+    const build = (): Call<Reply> => {
+      requests = transmission.requests();
+      const queuedMs = transmission.queuedAt && performance.now() - transmission.queuedAt;
+      return {
+        procedure: COMPOUND,
+        label: { operation: purposeOf(requests), queuedMs, isRetransmission },
+        credential,
+        into,
+        timeoutMs: Math.max(1, Math.min(this.options.timeoutMs, deadline - now())),
+        encode: (writer) => encodeCompound(writer, minorVersion, requests),
+        decode: (reader) => decodeReply(reader, requests),
+      };
+    };
+    const send = (): Promise<Reply> =>
+      flavor === 'sys' || this.kerberos === undefined
+        ? connection.call(build())
+        : this.kerberos.call(connection, { ...transmission, flavor }, build);
+    if (this.leaseFlavor === 'sys') return send();
+
+    const reply = await send();
+    const [first] = requests;
+    if (reply.status !== 'CONN_NOT_BOUND_TO_SESSION' || first?.name !== 'sequence') return reply;
+    // Where the client id is protected, only its owner can join a new connection to a session (section 2.10.3.1).
+    const { sessionId } = first.args as { sessionId: Buffer };
+    const bind = op.bindConnection({
+      sessionId,
+      channel: index === 0 ? Channel.foreOrBoth : Channel.fore,
+      useRdma: false,
     });
+    const owner = this.options.identity.credential;
+    transmission.onTurnedAway?.();
+    await this.#transmitOnce(index, { minorVersion, credential: owner, deadline, requests: () => [bind] }, false);
+    return send();
   }
 
   async #connect(index: number): Promise<Connection> {

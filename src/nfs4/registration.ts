@@ -9,12 +9,19 @@ import { KiB } from '../support/range.js';
 import { MAX_IO, MAX_STREAM_READ } from '../support/slab.js';
 import { BACK_CHANNEL_LIMITS } from './back-channel.js';
 import { hasStatus, Nfs4Error } from './errors.js';
+import { CLEAN_UPS } from './flavors.js';
 import type { Link } from './link.js';
 import { MAX_SLOTS } from './slots.js';
 import { CALLBACK_COMPOUND } from './wire/callback-operations.js';
-import { op } from './wire/compound.js';
+import { OPERATIONS, type Operations, op } from './wire/compound.js';
 import type { Request } from './wire/operation.js';
-import { Channel, type ChannelLimits, ExchangeFlag, SessionFlag } from './wire/session-operations.js';
+import {
+  Channel,
+  type ChannelLimits,
+  ExchangeFlag,
+  SessionFlag,
+  type StateProtection,
+} from './wire/session-operations.js';
 
 export interface ClientIdentity {
   readonly owner: Buffer;
@@ -65,12 +72,26 @@ const LEAST = { operations: 8, message: 4 * KiB + COMPOUND_OVERHEAD };
 
 const MAX_FRESH_STARTS = 3;
 
+const numbersOf = (...names: (keyof Operations)[]): number[] =>
+  names.map((name) => OPERATIONS[name].number).sort((a, b) => a - b);
+
+const NO_PROTECTION: StateProtection = { kind: 'none' };
+const MACHINE_PROTECTION: StateProtection = {
+  kind: 'machine',
+  enforced: numbersOf('bindConnection', 'exchangeId', 'createSession', 'destroySession', 'destroyClientId'),
+  allowed: numbersOf(...CLEAN_UPS),
+};
+const NO_PROTECTION_HERE = ['SERVERFAULT', 'INVAL', 'NOTSUPP', 'ENCR_ALG_UNSUPP', 'BADXDR'] as const;
+
 export class Registration {
   minorVersion: number;
   clientId = 0n;
   /** EXCHANGE_ID's flags: the roles that the server plays for us. */
   roles = 0;
   serverOwner: Buffer = Buffer.alloc(0);
+  /** Nobody but our principal can end the client id or its sessions, or join a connection to them. */
+  isProtected = false;
+  #wantsProtection: boolean;
   #nextSequenceId: number | undefined;
   #hasHadSession = false;
   #isNewClient = true;
@@ -80,6 +101,7 @@ export class Registration {
     private readonly options: RegistrationOptions,
   ) {
     this.minorVersion = options.minorVersions[0] ?? 1;
+    this.#wantsProtection = link.leaseFlavor !== 'sys';
   }
 
   /** Starts again from EXCHANGE_ID after a refusal, a few times. */
@@ -130,15 +152,22 @@ export class Registration {
   async #exchangeId(deadline: number): Promise<number> {
     const { identity, role, minorVersions } = this.options;
     const flags = role === 'mds' ? ExchangeFlag.mds : ExchangeFlag.dataServer;
-    const request = op.exchangeId({ ...identity, flags, protection: 'none', implementation: undefined });
+    const protection = this.#wantsProtection ? MACHINE_PROTECTION : NO_PROTECTION;
+    const request = op.exchangeId({ ...identity, flags, protection, implementation: undefined });
     try {
       const granted = await this.#alone(request, deadline);
       this.#isNewClient ||= granted.clientId !== this.clientId || (granted.flags & ExchangeFlag.confirmed) === 0;
       this.clientId = granted.clientId;
       this.roles = granted.flags;
+      this.isProtected = granted.protection.kind === 'machine';
       this.serverOwner = granted.serverOwner.major;
       return granted.sequenceId;
     } catch (error) {
+      // Linux's server cannot protect a principal whose name it is not told. The refusal is signed, so it is no trick.
+      if (this.#wantsProtection && !this.isProtected && hasStatus(error, ...NO_PROTECTION_HERE)) {
+        this.#wantsProtection = false;
+        return this.#exchangeId(deadline);
+      }
       const next = minorVersions[minorVersions.indexOf(this.minorVersion) + 1];
       if (this.#hasHadSession || next === undefined || !hasStatus(error, 'MINOR_VERS_MISMATCH')) throw error;
       this.minorVersion = next;

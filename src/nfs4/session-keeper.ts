@@ -31,6 +31,7 @@ import { Stragglers } from './stragglers.js';
 import { SequenceFlag } from './wire/session-operations.js';
 
 export interface KeeperOptions extends LinkOptions, RegistrationOptions, ReclaimOptions {
+  readonly identity: RegistrationOptions['identity'];
   /** How long a call may go unanswered before it fails: Infinity for a hard mount. */
   readonly patienceMs: number;
 }
@@ -112,6 +113,9 @@ export class SessionKeeper {
     await registration.destroySession(this.#session.id, deadline).catch(ignore);
     const refusal = await registration.destroyClientId(deadline).catch((error: unknown) => error);
     if (disown && hasStatus(refusal, 'CLIENTID_BUSY')) await registration.disown(deadline).catch(ignore);
+    this.link.kerberos?.close();
+    // Lets the word that our contexts are over leave before the connection is closed.
+    await new Promise(setImmediate);
   }
 
   close(): void {

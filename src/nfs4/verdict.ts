@@ -5,6 +5,7 @@
  * be had says nothing about the bytes, so a hard mount keeps them and asks again for as long as it takes.
  */
 import { RpcError, type RpcFault } from '../rpc/errors.js';
+import { KerberosError } from '../rpc/gss/errors.js';
 import { ErrnoError } from '../support/errors.js';
 import { Nfs4Error } from './errors.js';
 import type { StatusName } from './wire/status.js';
@@ -82,7 +83,8 @@ const SLIPS: readonly StatusName[] = [
 const CARRY_THE_BYTES = ['putFh', 'write'];
 
 export function verdictOn(error: unknown): Verdict {
-  if (error instanceof NotNow) return 'forNow';
+  // A new ticket cures it, however long that takes.
+  if (error instanceof NotNow || error instanceof KerberosError) return 'forNow';
   if (error instanceof RpcError) return VERDICT_BY_FAULT[error.code];
   if (error instanceof Nfs4Error) {
     if (!CARRY_THE_BYTES.includes(error.operation) || HINDRANCES.includes(error.code)) return 'forNow';

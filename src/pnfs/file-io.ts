@@ -36,6 +36,7 @@ export class FileIo {
     this.#writes = new WriteBehind(core.writeMemory, {
       patienceMs: core.patienceMs,
       size: () => this.size,
+      admit: (right) => core.mds.admit(right.credential, host.fileHandle),
       send: (transfer) => this.#router.transfer(transfer),
       commit: () => this.#router.commit(),
       onFailure: (error) => this.#noteFailure(error),
@@ -68,6 +69,9 @@ export class FileIo {
 
   /** Reads at most `largestRead`, and no further than `size`. It never waits for writes: unsafe ones are laid over the result. */
   async read(right: IoRight, offset: number, into: Buffer): Promise<number> {
+    // Before it takes any of what all users share, such as room on the way to the MDS.
+    const admission = this.core.mds.admit(right.credential, this.host.fileHandle);
+    if (admission !== undefined) await admission;
     while (!this.#exclusions.isIdle) await this.#exclusions.idle();
     const fileSize = this.size;
     const end = Math.min(offset + into.length, fileSize);
@@ -118,6 +122,11 @@ export class FileIo {
   /** Resolves when every write accepted so far is safe, or has been dropped and shows in `lastFailure`. Never rejects. */
   flush(): Promise<void> {
     return this.#writes.flush();
+  }
+
+  /** As `flush`, but it does not wait for a writer's Kerberos ticket. */
+  flushForOnlooker(): Promise<void> {
+    return this.#writes.flushForOnlooker();
   }
 
   /**

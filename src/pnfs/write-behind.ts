@@ -9,12 +9,14 @@
  *                            dropped               refused for good, as `persistence.ts` decides
  */
 import type { IoRight } from '../nfs4/io-right.js';
+import { KerberosError } from '../rpc/gss/errors.js';
 import { type Deferred, deferred, Semaphore, sleep } from '../support/async.js';
 import { ErrnoError } from '../support/errors.js';
 import { KiB, MiB, overlaps, type Range } from '../support/range.js';
 import { MAX_IO, Slab } from '../support/slab.js';
 import type { Transfer } from './path.js';
 import { Persistence } from './persistence.js';
+import { TicketWait } from './ticket-wait.js';
 import { boundaryAfter, UnsafeWrite, weightOf } from './unsafe-write.js';
 
 /** All the unsafe writes of a mount. Writers wait for room. */
@@ -36,6 +38,8 @@ const FAILURES_WORTH_A_WORD = 8;
 
 export class WriteMemory extends Semaphore {
   readonly holders = new Set<WriteBehind>();
+  /** For writes that wait for a ticket: room for four users who had each filled the memory. */
+  readonly aside = new Semaphore(4 * MEMORY_LIMIT);
 
   constructor() {
     super(MEMORY_LIMIT);
@@ -47,6 +51,8 @@ export interface WriteTarget {
   readonly patienceMs?: number;
   /** The size that the file has with all unsafe writes counted. */
   size(): number;
+  /** Undefined unless the writer must first get a Kerberos ticket. */
+  admit?(right: IoRight): Promise<unknown> | undefined;
   send(transfer: Transfer): Promise<unknown>;
   /** Never rejects: what goes wrong comes back as a loss, through `resendAll` or `onCommitFailed`. */
   commit(): Promise<void>;
@@ -74,6 +80,7 @@ export class WriteBehind {
   /** Set by a loss. Nothing is sent or dropped until all that is under way has ended, and then all is sent again. */
   #mustResend = false;
   readonly #persistence: Persistence;
+  readonly #ticketWait: TicketWait;
   #ageTimer: NodeJS.Timeout | undefined;
 
   constructor(
@@ -81,6 +88,7 @@ export class WriteBehind {
     private readonly target: WriteTarget,
   ) {
     this.#persistence = new Persistence(target.patienceMs ?? Infinity);
+    this.#ticketWait = new TicketWait(memory, memory.aside);
   }
 
   /** Where the unsafe writes end: 0 if there are none. */
@@ -98,6 +106,7 @@ export class WriteBehind {
   }
 
   async write(right: IoRight, offset: number, data: Buffer, slab?: Slab): Promise<void> {
+    while (this.#ticketWait.isOn) await this.#ticketWait.ended();
     if (slab !== undefined && data.length >= KEEP_BUFFER_FROM && data.length <= MAX_IO) {
       await this.#reserve(slab.bytes.length);
       this.#seal();
@@ -121,6 +130,11 @@ export class WriteBehind {
     this.#flushes.push({ serial: this.#serial, done });
     this.pump();
     return done.promise;
+  }
+
+  /** As `flush`, but it does not wait for a ticket: for those who only look at the file, and may be other users. */
+  async flushForOnlooker(): Promise<void> {
+    if (!this.#ticketWait.isOn) await this.#ticketWait.unlessBegun(this.flush());
   }
 
   resendAll(): void {
@@ -222,6 +236,7 @@ export class WriteBehind {
       this.#drop([write]);
     }
     this.#sending.delete(write);
+    this.#ticketWait.end();
     this.pump();
   }
 
@@ -233,6 +248,8 @@ export class WriteBehind {
     const mustBeStable = (): boolean => persistence.wantsStableWrites;
     for (const ordeal = persistence.begin(); ; ) {
       try {
+        const admission = this.target.admit?.(right);
+        if (admission !== undefined) await this.#ticketWait.during(admission, this.#unsafe);
         const fileSize = this.target.size();
         await this.target.send({ iomode: 'write', right, offset, bytes, fileSize, runEnd, isLast, mustBeStable });
         return persistence.startAfresh();
@@ -241,7 +258,7 @@ export class WriteBehind {
         if (pauseMs === undefined) throw error;
         if (ordeal.failures === FAILURES_WORTH_A_WORD && this.#sending.values().next().value === write)
           this.target.onHeldUp?.(error);
-        await sleep(pauseMs);
+        await (error instanceof KerberosError ? this.#ticketWait.pause(this.#unsafe, pauseMs) : sleep(pauseMs));
       }
     }
   }
@@ -295,7 +312,7 @@ export class WriteBehind {
     for (const write of writes) {
       this.#unsafe.delete(write);
       write.slab.release();
-      this.memory.release(write.weight);
+      this.#ticketWait.release(write);
     }
     this.#end = 0;
     for (const { start, end } of this.#unsafe) if (end > start) this.#end = Math.max(this.#end, end);

@@ -29,12 +29,21 @@ export const MAX_RECORD = MAX_STREAM_READ + 64 * KiB;
 const MAX_INCOMING_CALLS = 1024;
 const MAX_UNSENT_BYTES = 256 * MiB;
 
+/** Stands in for the plain headers of one call and its reply, and protects what follows them. */
+export interface Seal {
+  writeCall(writer: xdr.Writer, xid: number, call: Call<unknown>): void;
+  /** Reads on from the message type. Gives the results if they were wrapped, and throws unless they are genuine. */
+  readReply(reader: xdr.Reader, call: Call<unknown>): Buffer | undefined;
+}
+
 export interface Call<Result> {
   readonly procedure: Procedure;
   /** A call with none is not counted. */
   readonly label?: CallLabel;
   /** AUTH_NONE if left out. */
   readonly credential?: Credential;
+  /** Used instead of `credential`. */
+  readonly seal?: Seal;
   encode(writer: xdr.Writer): void;
   /** May run twice for one reply. It must throw nothing but XdrError: return failures as values. */
   decode(reader: xdr.Reader): Result;
@@ -149,8 +158,11 @@ export class Connection {
       const xid = this.#nextXid;
       this.#nextXid = (xid + 1) >>> 0;
       const writer = newRecord();
-      writeCallHeader(writer, xid, call.procedure, call.credential);
-      call.encode(writer);
+      if (call.seal !== undefined) call.seal.writeCall(writer, xid, call);
+      else {
+        writeCallHeader(writer, xid, call.procedure, call.credential);
+        call.encode(writer);
+      }
       const { timeoutMs = Infinity } = call;
       const timer = timeoutMs === Infinity ? undefined : setTimeout(() => this.#timeOut(xid, timeoutMs), timeoutMs);
       const onEnd = call.label && meterOf(this.peer).begin(call.label);
@@ -285,6 +297,8 @@ function newRecord(): xdr.Writer {
 
 function decodeReply<Result>(reader: xdr.Reader, call: Call<Result>): Result {
   reader.position = 8;
-  readReplyHeader(reader, call.procedure);
-  return call.decode(reader);
+  if (call.seal === undefined) readReplyHeader(reader, call.procedure);
+  const results = call.seal?.readReply(reader, call);
+  if (results === undefined) return call.decode(reader);
+  return call.decode(call.into ? new PlacingReader(results, call.into, results.length) : new xdr.Reader(results));
 }

@@ -20,3 +20,10 @@ export class RpcError extends ErrnoError {
     super(code === 'auth' ? 'EACCES' : 'EIO', message, options);
   }
 }
+
+/** The server refused the credential. `status` is its `auth_stat` (RFC 5531, section 9). */
+export class AuthError extends RpcError {
+  constructor(readonly status: number) {
+    super('auth', `the server refused the credential (auth_stat ${status})`);
+  }
+}

@@ -1,7 +1,7 @@
 /** The headers of calls and replies (RFC 5531, section 9). */
 import { hostname } from 'node:os';
 import * as xdr from '../xdr/index.js';
-import { RpcError } from './errors.js';
+import { AuthError, RpcError } from './errors.js';
 
 export interface Credential {
   readonly uid: number;
@@ -46,13 +46,15 @@ export const authSys = xdr.struct({
   groups: xdr.array(xdr.uint32, MAX_GROUPS),
 });
 
-const auth = xdr.struct({ flavor: xdr.uint32, body: xdr.bytes(400) });
-const NO_AUTH = { flavor: AuthFlavor.none, body: Buffer.alloc(0) };
+export const opaqueAuth = xdr.struct({ flavor: xdr.uint32, body: xdr.bytes(400) });
+export type OpaqueAuth = xdr.Infer<typeof opaqueAuth>;
+
+export const NO_AUTH: OpaqueAuth = { flavor: AuthFlavor.none, body: Buffer.alloc(0) };
 const MACHINE = hostname().slice(0, 64);
 
-const authByCredential = new WeakMap<Credential, xdr.Infer<typeof auth>>();
+const authByCredential = new WeakMap<Credential, OpaqueAuth>();
 
-function authOf(credential: Credential): xdr.Infer<typeof auth> {
+function authOf(credential: Credential): OpaqueAuth {
   let encoded = authByCredential.get(credential);
   if (encoded === undefined) {
     const { uid, gid, groups } = credential;
@@ -63,38 +65,43 @@ function authOf(credential: Credential): xdr.Infer<typeof auth> {
   return encoded;
 }
 
-export function writeCallHeader(writer: xdr.Writer, xid: number, call: Procedure, credential?: Credential): void {
+/** Writes what comes before the credential. */
+export function writeCallStart(writer: xdr.Writer, xid: number, call: Procedure): void {
   for (const word of [xid, MessageType.call, RPC_VERSION, call.program, call.version, call.procedure])
     writer.uint32(word);
-  auth.encode(writer, credential === undefined ? NO_AUTH : authOf(credential));
-  auth.encode(writer, NO_AUTH);
+}
+
+export function writeCallHeader(writer: xdr.Writer, xid: number, call: Procedure, credential?: Credential): void {
+  writeCallStart(writer, xid, call);
+  opaqueAuth.encode(writer, credential === undefined ? NO_AUTH : authOf(credential));
+  opaqueAuth.encode(writer, NO_AUTH);
 }
 
 /** Reads what follows the xid and the message type. */
 export function readCallHeader(reader: xdr.Reader): CallHeader {
   if (reader.uint32() !== RPC_VERSION) throw new xdr.XdrError('not version 2 of RPC');
   const procedure = { program: reader.uint32(), version: reader.uint32(), procedure: reader.uint32() };
-  const { flavor, body } = auth.decode(reader);
-  auth.decode(reader);
+  const { flavor, body } = opaqueAuth.decode(reader);
+  opaqueAuth.decode(reader);
   return { ...procedure, credential: flavor === AuthFlavor.sys ? xdr.decode(authSys, body) : undefined };
 }
 
 export function writeReplyHeader(writer: xdr.Writer, xid: number, status: number): void {
   for (const word of [xid, MessageType.reply, REPLY_ACCEPTED]) writer.uint32(word);
-  auth.encode(writer, NO_AUTH);
+  opaqueAuth.encode(writer, NO_AUTH);
   writer.uint32(status);
 }
 
-/** Reads what follows the xid and the message type, and throws unless results follow. */
-export function readReplyHeader(reader: xdr.Reader, call: Procedure): void {
+/** Reads what follows the xid and the message type, and throws unless results follow. Gives the verifier. */
+export function readReplyHeader(reader: xdr.Reader, call: Procedure): OpaqueAuth {
   if (reader.uint32() !== REPLY_ACCEPTED) {
     if (reader.uint32() !== REJECTED_FOR_AUTH)
       throw new RpcError('version', 'the server does not speak version 2 of RPC');
-    throw new RpcError('auth', `the server refused the credential (auth_stat ${reader.uint32()})`);
+    throw new AuthError(reader.uint32());
   }
-  auth.decode(reader);
+  const verifier = opaqueAuth.decode(reader);
   const status = reader.uint32();
-  if (status === AcceptStatus.success) return;
+  if (status === AcceptStatus.success) return verifier;
   const what = `procedure ${call.procedure} of program ${call.program}, version ${call.version}`;
   if (status <= AcceptStatus.noProcedure) throw new RpcError('version', `the server does not have ${what}`);
   throw new RpcError('refused', `the server could not ${status === AcceptStatus.garbage ? 'decode' : 'run'} ${what}`);

@@ -1,6 +1,9 @@
-import type { constants } from 'node:os';
+import { constants } from 'node:os';
 
-export type Errno = keyof typeof constants.errno;
+/** Node does not know Linux's errors about keys. */
+export const ERRNO_NUMBERS = { ...constants.errno, EKEYEXPIRED: 127 };
+
+export type Errno = keyof typeof ERRNO_NUMBERS;
 
 /** A failure that an application meets as an errno. */
 export class ErrnoError extends Error {

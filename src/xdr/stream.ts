@@ -80,15 +80,19 @@ export class Writer {
   }
 
   /** File data, which is referred to and not copied: it must not change until it has been sent. */
-  payload(bytes: Buffer): void {
-    this.uint32(bytes.length);
-    if (bytes.length < COPY_BELOW) {
-      this.bytes(bytes);
-      return;
+  payload(...parts: readonly Buffer[]): void {
+    const length = parts.reduce((sum, part) => sum + part.length, 0);
+    this.uint32(length);
+    for (const part of parts) {
+      if (part.length < COPY_BELOW) {
+        const position = this.#reserve(part.length);
+        this.#buffer.set(part, position);
+      } else {
+        this.#endChunk();
+        this.#push(part);
+      }
     }
-    this.#endChunk();
-    this.#push(bytes);
-    this.#pad(bytes.length);
+    this.#pad(length);
   }
 
   chunks(): Buffer[] {

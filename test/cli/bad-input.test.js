@@ -32,7 +32,7 @@ t.test('wrong usage exits 1', async (t) => {
   await fails(t, [source], 1, /no mount point/);
   await fails(t, ['stauts', dir], 1, /neither a command/, /Did you mean "status"/);
   await fails(t, [source, dir, '-o', 'alow_other'], 1, /unknown option "alow_other"/, /"allow_other"/);
-  await fails(t, [source, dir, '-s', '-o', 'sec=krb5'], 1, /sec=krb5" is refused/);
+  await fails(t, [source, dir, '-s', '-o', 'sec=lkey'], 1, /sec=lkey" has a bad value/);
   await fails(t, [source, dir, '-o', 'iscsi=127.0.0.1'], 1, /iscsi/i);
 });
 

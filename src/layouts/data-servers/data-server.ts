@@ -1,6 +1,7 @@
-import type { DeviceMeter, DriverContext } from '../../pnfs/driver.js';
+import { type DeviceMeter, DirectIoError, type DriverContext } from '../../pnfs/driver.js';
 import { type Endpoint, formatEndpoint } from '../../rpc/address.js';
 import { RpcError } from '../../rpc/errors.js';
+import { KerberosError } from '../../rpc/gss/errors.js';
 import { backoffMs, ignore, sleep, within } from '../../support/async.js';
 import { now } from '../../support/clock.js';
 import { messageOf } from '../../support/errors.js';
@@ -98,7 +99,9 @@ export class DataServer {
           continue;
         }
         this.meter.recordError();
-        if (!isSilence(error)) throw this.#refusal(operation.toUpperCase(), error);
+        // A WRITE whose first copy went unanswered is in doubt, whatever has kept the second from leaving.
+        const isInDoubt = isSilence(error) || (isWriteSent && error instanceof KerberosError);
+        if (!isInDoubt) throw this.#refusal(operation.toUpperCase(), error);
 
         if (recoveries === this.#recoveries) this.#beginOutage(error);
         if (isAwaited && isWriteSent && this.#outage !== undefined)
@@ -146,7 +149,12 @@ export class DataServer {
     return new DataServerError(NO_ANSWER, `data server ${this.name} does not answer: ${reason}`, { forgetDevice });
   }
 
-  #refusal(what: string, cause: unknown): DataServerError {
+  #refusal(what: string, cause: unknown): DirectIoError {
+    // The trouble is ours, and the MDS might take a server out of service on our word.
+    if (cause instanceof KerberosError)
+      return new DirectIoError('failed', `no Kerberos context with data server ${this.name}: ${cause.message}`, {
+        cause,
+      });
     const status = statusOf(cause);
     const why = cause instanceof RpcError || status === 'IO' ? messageOf(cause) : `NFS4ERR_${status}`;
     return new DataServerError(status, `data server ${this.name} refused ${what}: ${why}`, { cause });

@@ -17,9 +17,11 @@ export class Nfs4Transport implements Transport {
   #connecting: Promise<Nfs4Client> | undefined;
   #isClosed = false;
 
+  /** It gets the mount's flavour, unless `isLoose`: the user that such a layout names exists only in AUTH_SYS. */
   constructor(
     private readonly mds: Nfs4Client,
     private readonly options: SessionOptions,
+    private readonly isLoose = false,
   ) {}
 
   get path(): Endpoint {
@@ -67,7 +69,8 @@ export class Nfs4Transport implements Transport {
 
   async #call<Result>(request: Request, operation: Operation<Result>, into?: Buffer): Promise<Result> {
     const { credential, gate, timeoutMs, fileHandle } = request;
-    const options: CallOptions = { credential, gate, into, patienceMs: timeoutMs, isBulk: true, noDelay: true };
+    const flavor = this.isLoose ? 'sys' : this.mds.flavors.strongest;
+    const options: CallOptions = { credential, flavor, gate, into, patienceMs: timeoutMs, isBulk: true, noDelay: true };
     const [, result] = await (await this.session()).call([op.putFh(fileHandle), operation], options);
     return result;
   }
@@ -97,8 +100,9 @@ export class Nfs4Transport implements Transport {
     const leaseSeconds = mds.lease.durationMs / 1000;
     // Once more on the address that failed, and once on each other: a mirror or the MDS beats waiting for a restart.
     const maxAttempts = options.endpoints.length + 1;
+    const security = this.isLoose ? undefined : mds.flavors.forPeers;
     const client = await Nfs4Client.connect(
-      { ...options, role: 'dataServer', identity, connections, leaseSeconds, maxAttempts },
+      { ...options, role: 'dataServer', identity, security, connections, leaseSeconds, maxAttempts },
       options.patienceMs,
     );
     const { clientId, serverOwner } = client.registration;

@@ -7,7 +7,8 @@ import { Nfs4Transport } from './nfs4-transport.js';
 import type { Transport } from './transport.js';
 
 /** NFSv3, or NFSv4 in the first of these minor versions that the server has. */
-export type Protocol = { readonly major: 3 } | { readonly major: 4; readonly minors: readonly number[] };
+export type Protocol =
+  { readonly major: 3 } | { readonly major: 4; readonly minors: readonly number[]; readonly isLoose?: boolean };
 
 const MAX_SERVERS = 1024;
 const MAX_PATHS = 8;
@@ -82,6 +83,6 @@ export class DataServerPool {
     const dial = dialToPeer(mds.options.dial, 'dataServer', ioTimeoutMs / endpoints.length);
     if (protocol.major === 3) return new Nfs3Transport(endpoints, dial);
     const times = { timeoutMs: ioTimeoutMs / Math.min(endpoints.length, 2), patienceMs: ioTimeoutMs };
-    return new Nfs4Transport(mds, { endpoints, minorVersions: protocol.minors, dial, log, ...times });
+    return new Nfs4Transport(mds, { endpoints, minorVersions: protocol.minors, dial, log, ...times }, protocol.isLoose);
   }
 }

@@ -52,7 +52,9 @@ export function openFlexDevice(address: Buffer, pool: DataServerPool, log: Logge
   return decline(new DataServerError('MINOR_VERS_MISMATCH', reason, { fault: 'unreachable' }));
 }
 
-function protocolOf({ major, minor }: wire.DeviceVersion): Protocol | undefined {
+function protocolOf({ major, minor, isTightlyCoupled }: wire.DeviceVersion): Protocol | undefined {
   if (major === 3 && minor === 0) return { major };
-  return major === 4 && (minor === 1 || minor === 2) ? { major, minors: [minor] } : undefined;
+  return major === 4 && (minor === 1 || minor === 2)
+    ? { major, minors: [minor], isLoose: !isTightlyCoupled }
+    : undefined;
 }

@@ -33,6 +33,8 @@ export function describeOptions(options: MountOptions, minorVersion: number): st
       addr: options.address,
       port: options.port,
       nconnect: options.connections,
+      sec: options.flavors?.join(':'),
+      keytab: options.keytab,
       xprtsec: unless(options.transportSecurity, 'none'),
       cafile: options.caFile,
       certfile: options.certFile,

@@ -1,5 +1,5 @@
 import { LAYOUT_NAMES, type LayoutName } from '../../pnfs/driver.js';
-import type { TransportSecurity } from '../../rpc/protection.js';
+import type { FlavorName, TransportSecurity } from '../../rpc/protection.js';
 import { MiB } from '../../support/range.js';
 import { MAX_STREAM_READ } from '../../support/slab.js';
 
@@ -27,6 +27,9 @@ export interface MountOptions {
   readonly family?: 4 | 6;
   readonly reservedPort: boolean;
   readonly connections: number;
+  /** `sec=`. Left out, the server's answers decide. */
+  readonly flavors?: readonly FlavorName[];
+  readonly keytab?: string;
   /** Tried in this order. */
   readonly minorVersions: readonly number[];
 

@@ -1,6 +1,6 @@
 /** Every option that pnfs-mount knows: its own, those of nfs(5), and the generic ones of mount(8). */
 import { LAYOUT_NAMES, type LayoutName } from '../../pnfs/driver.js';
-import { TRANSPORT_SECURITIES } from '../../rpc/protection.js';
+import { FLAVORS, type FlavorName, TRANSPORT_SECURITIES } from '../../rpc/protection.js';
 import { KiB, MiB, roundDown } from '../../support/range.js';
 import { MAX_STREAM_READ } from '../../support/slab.js';
 import { FRONT_ENDS, type KernelFlag, LOG_LEVELS, type MountOptions } from './settings.js';
@@ -73,13 +73,7 @@ const family: Reader<4 | 6> = (value) => {
   return oneOf('tcp', 'tcp6')(value) === 'tcp' ? 4 : 6;
 };
 
-/** Protection that was asked for is never dropped in silence, not even from a list that also names the plain kind. */
-const only = (plain: string, why: string, option: string): Rule =>
-  takes(text, (value) => {
-    if (value !== plain)
-      throw refusal(why, `Use ${USE_THE_KERNEL}, or ${option}=${plain} on a network that you trust.`);
-    return {};
-  });
+const flavors: Reader<FlavorName[]> = (value) => [...new Set(value.split(':').map(oneOf(...FLAVORS)))];
 
 /** Out-of-range sizes are replaced, as nfs(5) says. */
 const ioSize =
@@ -123,6 +117,7 @@ const OWN: Record<string, Rule> = {
   noallow_other: sets({ allowOther: false }),
   default_permissions: sets({ kernelChecksModes: true }),
   frontend: field('frontEnd', oneOf(...FRONT_ENDS)),
+  keytab: field('keytab', path),
   domain: field('domain', text),
   stoptimeo: field('stopTimeoutMs', duration('seconds', 1, HOUR_S)),
   logfile: field('logFile', path),
@@ -142,7 +137,7 @@ const NFS: Record<string, Rule> = {
   resvport: sets({ reservedPort: true }),
   noresvport: sets({ reservedPort: false }),
   nconnect: field('connections', integer(1, 16)),
-  sec: only('sys', 'pnfs-mount has AUTH_SYS alone, and no Kerberos', 'sec'),
+  sec: field('flavors', flavors),
   xprtsec: field('transportSecurity', oneOf(...TRANSPORT_SECURITIES)),
   hard: sets({ soft: false }),
   ...each('soft softerr', sets({ soft: true })),

@@ -3,12 +3,19 @@ import * as xdr from '../../xdr/index.js';
 import { FILE_OPERATIONS } from './file-operations.js';
 import { LAYOUT_OPERATIONS } from './layout-operations.js';
 import { buildersOf, type Request } from './operation.js';
+import { SECURITY_OPERATIONS } from './security-operations.js';
 import { SESSION_OPERATIONS } from './session-operations.js';
 import { STATE_OPERATIONS } from './state-operations.js';
 import { Status, type StatusName, statusName } from './status.js';
 import { MAX_OPAQUE } from './types.js';
 
-export const OPERATIONS = { ...SESSION_OPERATIONS, ...FILE_OPERATIONS, ...STATE_OPERATIONS, ...LAYOUT_OPERATIONS };
+export const OPERATIONS = {
+  ...SESSION_OPERATIONS,
+  ...FILE_OPERATIONS,
+  ...STATE_OPERATIONS,
+  ...LAYOUT_OPERATIONS,
+  ...SECURITY_OPERATIONS,
+};
 export type Operations = typeof OPERATIONS;
 
 /** `op.lookup(name)` is a LOOKUP, ready to go into a compound. */

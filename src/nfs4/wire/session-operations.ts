@@ -6,7 +6,7 @@ import * as wire from './types.js';
 
 export const ExchangeFlag = { plain: 0x1_0000, mds: 0x2_0000, dataServer: 0x4_0000, confirmed: 0x8000_0000 } as const;
 export const SessionFlag = { persist: 1, backChannel: 2 } as const;
-export const Channel = { fore: 1, back: 2, both: 3, backOrBoth: 7 } as const;
+export const Channel = { fore: 1, back: 2, both: 3, foreOrBoth: 3, backOrBoth: 7 } as const;
 
 export const SequenceFlag = {
   callbackPathDown: 0x1,
@@ -27,8 +27,12 @@ const implementation = xdr.optional(
   xdr.struct({ domain: xdr.text(wire.MAX_OPAQUE), name: xdr.text(wire.MAX_OPAQUE), date: wire.time }),
 );
 
-/** The other kinds of state protection need RPCSEC_GSS. */
-const protection = xdr.enumeration({ none: 0 });
+/**
+ * With `machine` (SP4_MACH_CRED), only the principal that made the client id may send the operations in `enforced`, and
+ * it may send those in `allowed` for any user (RFC 5661, section 18.35.3).
+ */
+const protection = xdr.union({ none: [0, {}], machine: [1, { enforced: wire.bitmap, allowed: wire.bitmap }] });
+export type StateProtection = xdr.Infer<typeof protection>;
 
 const channelLimits = xdr.struct({
   headerPadding: xdr.uint32,

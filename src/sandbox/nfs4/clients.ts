@@ -157,7 +157,7 @@ export class Clients {
       clientId: client.id,
       sequenceId: client.sequenceId,
       flags: this.role.roles() + (client.lastGrant === undefined ? 0 : ExchangeFlag.confirmed),
-      protection: 'none',
+      protection: { kind: 'none' },
       serverOwner: { minor: 0n, major: this.#serverOwner },
       serverScope: this.#serverOwner,
       implementation: undefined,

@@ -26,7 +26,7 @@ function mayRefuse(server: Server, inode: Inode, uid: number, isStat: boolean): 
 export async function expireUnlessTrusted(server: Server, caller: Caller, inode: Inode): Promise<void> {
   if (server.inodes.isDelegated(inode) || (inode.freshMs === 0 && !inode.file?.io.hasUnsafeWrites)) return;
   const { purpose = 'stat', uid } = caller;
-  if (purpose === 'forcedStat') await inode.file?.io.flush();
+  if (purpose === 'forcedStat') await inode.file?.io.flushForOnlooker();
   if (purpose === 'forcedStat' || purpose === 'unknown' || mayRefuse(server, inode, uid, purpose === 'stat'))
     inode.expire();
 }

@@ -28,7 +28,7 @@ export async function getAttributes(
   const { file } = inode;
   // tar takes a file without blocks for one hole, and looks no further.
   if (descriptor === undefined && inode.attributes.spaceUsed === 0 && inode.size > 0) await file?.collectMappedWrites();
-  if (descriptor === undefined && file?.hasFewUnsafeWrites) await file.io.flush();
+  if (descriptor === undefined && file?.hasFewUnsafeWrites) await file.io.flushForOnlooker();
   // While we write, the size that counts is ours, and every commit brings the rest.
   if (inode.freshMs === 0 && !file?.io.hasUnsafeWrites)
     await server.refresh(inode, descriptor?.hold.credential ?? credentialOf(caller));
@@ -69,11 +69,15 @@ export async function setAttributes(
       );
     return hold ? hold.withStateid(withState) : withState(ANONYMOUS_STATEID);
   };
-  const apply = (): Promise<unknown> =>
-    send({ owner: uid?.toString(), group: gid?.toString() }).catch(async (error: unknown) => {
+  const sendNames = async (): Promise<unknown> =>
+    send({ owner: await server.ids.nameOf('passwd', uid), group: await server.ids.nameOf('group', gid) });
+  const sendNumbers = (): Promise<unknown> =>
+    send({ owner: uid?.toString(), group: gid?.toString() }).catch((error: unknown) => {
       if (!hasStatus(error, 'BADOWNER')) throw error;
-      return send({ owner: await server.ids.nameOf('passwd', uid), group: await server.ids.nameOf('group', gid) });
+      return sendNames();
     });
+  // Under Kerberos, a number may be someone else's at the server (RFC 5661, section 5.9).
+  const apply = server.client.flavors.ofFile(inode.fileHandle) === 'sys' ? sendNumbers : sendNames;
 
   // Writes that came first must not move the times afterwards, nor be refused under the new owner or mode.
   const { file } = inode;

@@ -32,14 +32,16 @@ const getent: Directory = (database, key) =>
     });
   });
 
-function defaultDomain(): string {
+/** As rpc.idmapd finds it. A host that belongs to no domain takes that of its Kerberos principal, if it has one. */
+export function defaultDomain(principal = ''): string {
   let configuration = '';
   try {
     configuration = readFileSync('/etc/idmapd.conf', 'utf8');
   } catch {
     // Most hosts have none.
   }
-  return /^\s*Domain\s*=\s*(\S+)/im.exec(configuration)?.[1] ?? /\.(.+)/.exec(hostname())?.[1] ?? 'localdomain';
+  const own = /^\s*Domain\s*=\s*(\S+)/im.exec(configuration)?.[1] ?? /\.(.+)/.exec(hostname())?.[1];
+  return own ?? /@([^@]+)$/.exec(principal)?.[1] ?? 'localdomain';
 }
 
 /** Owners travel as numbers in decimal, or as `name@domain` (RFC 5661, section 5.9). */

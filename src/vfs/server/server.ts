@@ -12,7 +12,7 @@ import { now } from '../../support/clock.js';
 import { ErrnoError } from '../../support/errors.js';
 import type { Logger } from '../../support/log.js';
 import type { Caller } from '../file-system.js';
-import { IdMap } from '../inodes/id-map.js';
+import { defaultDomain, IdMap } from '../inodes/id-map.js';
 import type { Inode } from '../inodes/inode.js';
 import { InodeTable } from '../inodes/inode-table.js';
 import { traitsMask, type VolumeTraits } from '../inodes/volume.js';
@@ -79,7 +79,7 @@ export class Server implements FileSystemParts {
     this.router = router;
     this.state = new ClientState(client, log, ({ key }, what) => this.inodes.find(key)?.noteExposed(what), router);
     this.inodes = new InodeTable(options, this.state);
-    this.ids = new IdMap(options.domain);
+    this.ids = new IdMap(options.domain ?? defaultDomain(client.kerberosUsers[0]?.principal));
   }
 
   requireWritable(): void {
