@@ -9,6 +9,7 @@ import { type Endpoint, formatEndpoint } from '../rpc/address.js';
 import { type Call, type CallHandler, Connection } from '../rpc/connection.js';
 import type { DialOptions } from '../rpc/dial.js';
 import { RpcError } from '../rpc/errors.js';
+import { CallbackGuard } from '../rpc/gss/callbacks.js';
 import { GssClient } from '../rpc/gss/client.js';
 import type { Initiator } from '../rpc/gss/tickets.js';
 import type { Credential } from '../rpc/message.js';
@@ -80,6 +81,7 @@ const MAX_MALFORMED = 3;
 export class Link {
   readonly security: Security | undefined;
   readonly kerberos: GssClient | undefined;
+  readonly callbackGuard = new CallbackGuard();
   /** The first is the primary: it carries the back channel and everything but file data. */
   readonly #connections: (Promise<Connection> | undefined)[] = [];
   readonly #closing = new AbortController();
@@ -222,6 +224,7 @@ export class Link {
       const address = endpoint.address ?? connection.remoteAddress;
       this.#endpoints[endpointIndex % this.#endpoints.length] = { ...endpoint, address };
       connection.onCall = this.events.onCall;
+      connection.checkCall = this.callbackGuard.check;
       connection.onClose = (reason) => {
         giveUp(reason);
         if (index === 0 && !this.isClosed) this.events.onPrimaryLost();

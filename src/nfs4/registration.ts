@@ -16,6 +16,7 @@ import { CALLBACK_COMPOUND } from './wire/callback-operations.js';
 import { OPERATIONS, type Operations, op } from './wire/compound.js';
 import type { Request } from './wire/operation.js';
 import {
+  type CallbackSecurity,
   Channel,
   type ChannelLimits,
   ExchangeFlag,
@@ -78,9 +79,23 @@ const numbersOf = (...names: (keyof Operations)[]): number[] =>
 const NO_PROTECTION: StateProtection = { kind: 'none' };
 const MACHINE_PROTECTION: StateProtection = {
   kind: 'machine',
-  enforced: numbersOf('bindConnection', 'exchangeId', 'createSession', 'destroySession', 'destroyClientId'),
+  enforced: numbersOf(
+    'controlBackChannel',
+    'bindConnection',
+    'exchangeId',
+    'createSession',
+    'destroySession',
+    'destroyClientId',
+  ),
   allowed: numbersOf(...CLEAN_UPS),
 };
+const UNSIGNED_CALLBACKS: CallbackSecurity = {
+  kind: 'sys',
+  credential: { stamp: 0, machine: 'pnfs-mount', uid: 0, gid: 0, groups: [] },
+};
+/** A server that keeps refusing the session may be choking on the offer. */
+const TRIES_WITH_SIGNED_CALLBACKS = 2;
+
 const NO_PROTECTION_HERE = ['SERVERFAULT', 'INVAL', 'NOTSUPP', 'ENCR_ALG_UNSUPP', 'BADXDR'] as const;
 
 export class Registration {
@@ -108,7 +123,11 @@ export class Registration {
   async createSession(deadline: number): Promise<SessionGrant> {
     for (let attempt = 0; ; attempt++) {
       try {
-        return await this.#requestSession(this.#nextSequenceId ?? (await this.#exchangeId(deadline)), deadline);
+        return await this.#requestSession(
+          this.#nextSequenceId ?? (await this.#exchangeId(deadline)),
+          deadline,
+          attempt,
+        );
       } catch (error) {
         this.#nextSequenceId = undefined;
         const isFinal = !(error instanceof Nfs4Error) || hasStatus(error, 'MINOR_VERS_MISMATCH', 'DELAY');
@@ -130,6 +149,15 @@ export class Registration {
   /** Lets the primary connection carry the session's calls, which some servers demand before DESTROY_SESSION. */
   async bindForeChannel(sessionId: Buffer, deadline: number): Promise<void> {
     await this.#alone(op.bindConnection({ sessionId, channel: Channel.fore, useRdma: false }), deadline);
+  }
+
+  /** Undefined unless we have a Kerberos context that the server has not yet been offered for its callbacks. */
+  offerSignedCallbacks(): CallbackSecurity | undefined {
+    const { kerberos, callbackGuard, leaseFlavor: service } = this.link;
+    if (service === 'sys') return undefined;
+    const context = kerberos?.contextOf(this.options.identity.credential, service);
+    if (context === undefined || callbackGuard.isOffered(context)) return undefined;
+    return { kind: 'gss', service, serverHandle: context.handle, ourHandle: callbackGuard.offer(context, service) };
   }
 
   destroySession(sessionId: Buffer, deadline: number): Promise<void> {
@@ -175,7 +203,9 @@ export class Registration {
     }
   }
 
-  async #requestSession(sequenceId: number, deadline: number): Promise<SessionGrant> {
+  async #requestSession(sequenceId: number, deadline: number, attempt: number): Promise<SessionGrant> {
+    this.link.callbackGuard.reset();
+    const signed = attempt < TRIES_WITH_SIGNED_CALLBACKS ? this.offerSignedCallbacks() : undefined;
     const { sessionId, fore, flags } = await this.#alone(
       op.createSession({
         clientId: this.clientId,
@@ -184,9 +214,7 @@ export class Registration {
         fore: WANTED,
         back: BACK_CHANNEL_LIMITS,
         callbackProgram: CALLBACK_COMPOUND.program,
-        callbackSecurity: [
-          { kind: 'sys', credential: { stamp: 0, machine: 'pnfs-mount', uid: 0, gid: 0, groups: [] } },
-        ],
+        callbackSecurity: [...(signed ? [signed] : []), UNSIGNED_CALLBACKS],
       }),
       deadline,
     );

@@ -28,6 +28,8 @@ import { Registration, type RegistrationOptions } from './registration.js';
 import { SESSION_GONE, Session } from './session.js';
 import type { ClientEvents, Standing } from './standing.js';
 import { Stragglers } from './stragglers.js';
+import { CALLBACK_COMPOUND } from './wire/callback-operations.js';
+import { op } from './wire/compound.js';
 import { SequenceFlag } from './wire/session-operations.js';
 
 export interface KeeperOptions extends LinkOptions, RegistrationOptions, ReclaimOptions {
@@ -37,6 +39,7 @@ export interface KeeperOptions extends LinkOptions, RegistrationOptions, Reclaim
 }
 
 const GOODBYE_MS = 3000;
+const CALLBACK_CONTEXTS_ENDING = SequenceFlag.callbackContextsExpiring | SequenceFlag.callbackContextsExpired;
 
 export class SessionKeeper {
   readonly link: Link;
@@ -203,6 +206,15 @@ export class SessionKeeper {
     this.reclaim.begin();
   }
 
+  /** RFC 5661, section 18.33. If the server does not take it, a new session brings it. */
+  #renewCallbackContext(): void {
+    const session = this.#session;
+    const signed = this.registration.offerSignedCallbacks();
+    if (signed === undefined) return;
+    const request = op.controlBackChannel({ callbackProgram: CALLBACK_COMPOUND.program, callbackSecurity: [signed] });
+    this.client.call([request], { lane: 'urgent' }).catch(() => session.retire());
+  }
+
   #onPrimaryLost(): void {
     this.#primariesLost++;
     this.standing.hasBackChannel = false;
@@ -217,6 +229,7 @@ export class SessionKeeper {
       standing.doubt('the server has restarted');
       this.#onStateLost();
     }
+    if (flags & CALLBACK_CONTEXTS_ENDING) this.#renewCallbackContext();
     if (!isOnPrimary || !standing.isGood) return;
     this.backChannel.afterArrivedCalls(() => {
       standing.heardUpTo = Math.max(standing.heardUpTo, sentAt);

@@ -20,7 +20,10 @@ const REVOKED =
   SequenceFlag.stateRevoked |
   SequenceFlag.recallableStateRevoked;
 const CALLBACKS_DOWN =
-  SequenceFlag.callbackPathDown | SequenceFlag.sessionCallbackPathDown | SequenceFlag.backChannelFault;
+  SequenceFlag.callbackPathDown |
+  SequenceFlag.callbackContextsExpired |
+  SequenceFlag.sessionCallbackPathDown |
+  SequenceFlag.backChannelFault;
 const DEVICES_CHANGED = SequenceFlag.deviceChanged | SequenceFlag.deviceDeleted;
 
 /** A flag stays set until its cause is mended, so it is acted on no more often than this. */

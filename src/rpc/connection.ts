@@ -7,6 +7,7 @@ import * as xdr from '../xdr/index.js';
 import { type Endpoint, formatEndpoint } from './address.js';
 import { type DialOptions, dial } from './dial.js';
 import { RpcError } from './errors.js';
+import type { Envelope } from './gss/envelope.js';
 import {
   AcceptStatus,
   type CallHeader,
@@ -15,6 +16,7 @@ import {
   type Procedure,
   readCallHeader,
   readReplyHeader,
+  writeAuthRefusal,
   writeCallHeader,
   writeReplyHeader,
 } from './message.js';
@@ -64,6 +66,13 @@ export type CallHandler = (
   connection: Connection,
 ) => Promise<number | undefined>;
 
+/** What becomes of a call from the peer: it is refused with an AuthStatus, dropped, or run, perhaps in an envelope. */
+export interface CallVerdict {
+  readonly refusal?: number;
+  readonly isReplay?: boolean;
+  readonly envelope?: Envelope;
+}
+
 interface Pending {
   readonly call: Call<unknown>;
   readonly timer: NodeJS.Timeout | undefined;
@@ -99,6 +108,8 @@ class PlacingReader extends xdr.Reader {
 export class Connection {
   /** Answers calls from the peer. Without one, they are refused. */
   onCall: CallHandler | undefined;
+  /** Sees each call before `onCall` does. */
+  checkCall: ((call: CallHeader) => CallVerdict) | undefined;
   /** Told of the end at once, before any call fails. */
   onClose: ((reason: RpcError) => void) | undefined;
   readonly #pendingByXid = new Map<number, Pending>();
@@ -272,17 +283,31 @@ export class Connection {
     if (++this.#incomingCalls > MAX_INCOMING_CALLS || this.#socket.writableLength > MAX_UNSENT_BYTES) {
       throw new Error('it sends calls faster than it takes their replies');
     }
+    const { refusal, isReplay, envelope } = this.checkCall?.(call) ?? {};
+    if (refusal !== undefined || isReplay) {
+      this.#incomingCalls--;
+      if (refusal === undefined) return;
+      const reply = newRecord();
+      writeAuthRefusal(reply, xid, refusal);
+      return this.#send(reply.chunks(), reply.length);
+    }
     const results = new xdr.Writer();
     let status: number | undefined = AcceptStatus.noProgram;
     try {
-      if (this.onCall !== undefined) status = await this.onCall(call, args, results, this);
+      const opened = envelope?.open(args);
+      if (this.onCall !== undefined)
+        status = await this.onCall(call, opened ? new xdr.Reader(opened) : args, results, this);
     } catch (error) {
       status = error instanceof xdr.XdrError ? AcceptStatus.garbage : AcceptStatus.failure;
     }
     this.#incomingCalls--;
     if (status === undefined || !this.isOpen) return;
     const header = newRecord();
-    writeReplyHeader(header, xid, status);
+    writeReplyHeader(header, xid, status, envelope?.replyVerifier());
+    if (envelope !== undefined && status === AcceptStatus.success) {
+      envelope.write(header, (writer) => writer.bytes(results.toBuffer()));
+      return this.#send(header.chunks(), header.length);
+    }
     const body = status === AcceptStatus.success || status === AcceptStatus.wrongVersion ? results : new xdr.Writer();
     this.#send([...header.chunks(), ...body.chunks()], header.length + body.length);
   }

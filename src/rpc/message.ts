@@ -18,6 +18,8 @@ export interface Procedure {
 export interface CallHeader extends Procedure {
   /** Undefined for every flavour but AUTH_SYS. */
   readonly credential: Credential | undefined;
+  /** Under RPCSEC_GSS: its credential, the bytes that its verifier signs, and that signature. */
+  readonly gss?: { readonly credential: Buffer; readonly signed: Buffer; readonly signature: Buffer };
 }
 
 export const MessageType = { call: 0, reply: 1 } as const;
@@ -31,8 +33,11 @@ export const AcceptStatus = {
   failure: 5,
 } as const;
 
+export const AuthStatus = { badCredential: 1, tooWeak: 5, gssCredential: 13, gssContext: 14 } as const;
+
 const RPC_VERSION = 2;
 const REPLY_ACCEPTED = 0;
+const REPLY_DENIED = 1;
 const REJECTED_FOR_AUTH = 1;
 
 /** AUTH_SYS has room for no more (RFC 5531, appendix A). */
@@ -82,14 +87,21 @@ export function readCallHeader(reader: xdr.Reader): CallHeader {
   if (reader.uint32() !== RPC_VERSION) throw new xdr.XdrError('not version 2 of RPC');
   const procedure = { program: reader.uint32(), version: reader.uint32(), procedure: reader.uint32() };
   const { flavor, body } = opaqueAuth.decode(reader);
-  opaqueAuth.decode(reader);
+  const signed = reader.buffer.subarray(0, reader.position);
+  const { body: signature } = opaqueAuth.decode(reader);
+  if (flavor === AuthFlavor.gss)
+    return { ...procedure, credential: undefined, gss: { credential: body, signed, signature } };
   return { ...procedure, credential: flavor === AuthFlavor.sys ? xdr.decode(authSys, body) : undefined };
 }
 
-export function writeReplyHeader(writer: xdr.Writer, xid: number, status: number): void {
+export function writeReplyHeader(writer: xdr.Writer, xid: number, status: number, verifier = NO_AUTH): void {
   for (const word of [xid, MessageType.reply, REPLY_ACCEPTED]) writer.uint32(word);
-  opaqueAuth.encode(writer, NO_AUTH);
+  opaqueAuth.encode(writer, verifier);
   writer.uint32(status);
+}
+
+export function writeAuthRefusal(writer: xdr.Writer, xid: number, status: number): void {
+  for (const word of [xid, MessageType.reply, REPLY_DENIED, REJECTED_FOR_AUTH, status]) writer.uint32(word);
 }
 
 /** Reads what follows the xid and the message type, and throws unless results follow. Gives the verifier. */

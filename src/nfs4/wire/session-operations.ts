@@ -1,4 +1,5 @@
 /** Client ids and sessions (RFC 5661, section 18). */
+import * as gss from '../../rpc/gss/wire.js';
 import { AuthFlavor, authSys } from '../../rpc/message.js';
 import * as xdr from '../../xdr/index.js';
 import type { Specs } from './operation.js';
@@ -10,6 +11,8 @@ export const Channel = { fore: 1, back: 2, both: 3, foreOrBoth: 3, backOrBoth: 7
 
 export const SequenceFlag = {
   callbackPathDown: 0x1,
+  callbackContextsExpiring: 0x2,
+  callbackContextsExpired: 0x4,
   allStateExpired: 0x8,
   someStateExpired: 0x10,
   stateRevoked: 0x20,
@@ -45,7 +48,12 @@ const channelLimits = xdr.struct({
 });
 export type ChannelLimits = xdr.Infer<typeof channelLimits>;
 
-const callbackSecurity = xdr.union({ none: [AuthFlavor.none, {}], sys: [AuthFlavor.sys, { credential: authSys }] });
+const callbackSecurity = xdr.union({
+  none: [AuthFlavor.none, {}],
+  sys: [AuthFlavor.sys, { credential: authSys }],
+  gss: [AuthFlavor.gss, { service: gss.service, serverHandle: gss.handle, ourHandle: gss.handle }],
+});
+export type CallbackSecurity = xdr.Infer<typeof callbackSecurity>;
 const binding = xdr.struct({ sessionId: wire.sessionId, channel: xdr.uint32, useRdma: xdr.bool });
 
 export const slotPosition = {
@@ -56,6 +64,11 @@ export const slotPosition = {
 };
 
 export const SESSION_OPERATIONS = {
+  controlBackChannel: {
+    number: 40,
+    args: xdr.struct({ callbackProgram: xdr.uint32, callbackSecurity: xdr.array(callbackSecurity, 8) }),
+    result: xdr.nothing,
+  },
   bindConnection: { number: 41, args: binding, result: binding },
   exchangeId: {
     number: 42,

@@ -3,7 +3,7 @@ import { within } from '../../support/async.js';
 import { now } from '../../support/clock.js';
 import type { Call, Connection } from '../connection.js';
 import { AuthError, RpcError } from '../errors.js';
-import type { Credential } from '../message.js';
+import { AuthStatus, type Credential } from '../message.js';
 import type { KerberosUser } from '../protection.js';
 import type { Context } from './context.js';
 import { KerberosError } from './errors.js';
@@ -13,8 +13,6 @@ import type { KerberosFlavor } from './wire.js';
 /** Past this many, an idle user's contexts make way. */
 const MAX_USERS = 1024;
 
-/** RFC 5531, section 9. Servers give any of the others for a context that they do not know. */
-const AUTH_TOOWEAK = 5;
 const MAX_REFUSALS = 3;
 
 /** The clocks of two hosts of a realm may be this far apart. */
@@ -71,7 +69,8 @@ export class GssClient {
       try {
         return await context.call(connection, build());
       } catch (error) {
-        if (!(error instanceof AuthError) || error.status === AUTH_TOOWEAK) throw error;
+        // Servers give any of the other statuses for a context that they do not know.
+        if (!(error instanceof AuthError) || error.status === AuthStatus.tooWeak) throw error;
         sender.onTurnedAway?.();
         contexts.forget(context);
         if (++refusals >= MAX_REFUSALS) throw refusalOf(context, error);
