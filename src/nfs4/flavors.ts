@@ -1,9 +1,8 @@
 /**
  * Chooses the security flavour of each compound, and follows NFS4ERR_WRONGSEC where it changes (RFC 5661, section 2.6).
  *
- * Files take the mount's flavour unless their handle is marked with another. A mark lives as long as the handle's
- * buffer, which its inode keeps, and passes to each handle that is reached through it. So a file's data never goes out
- * under a weaker flavour, only to be refused.
+ * Files take the mount's flavour unless their handle is marked with another. A mark passes to each handle that is
+ * reached through that one. So a file's data never goes out under a weaker flavour, only to be refused.
  */
 import { KerberosError } from '../rpc/gss/errors.js';
 import type { Credential } from '../rpc/message.js';
@@ -22,6 +21,9 @@ const SHARED_WAIT_MS = 5000;
 
 /** How often the flavour may change within one compound. */
 const MAX_CHANGES = 8;
+
+/** A mark that is lost costs one refusal, at the file's next OPEN or GETATTR. */
+const MAX_RECENT_MARKS = 16_384;
 
 const PUTS = ['putFh', 'putRootFh'];
 const STEPS = ['lookup', 'lookupParent'];
@@ -47,6 +49,9 @@ const among =
 export class Flavors {
   /** What the server last offered instead of a flavour that it refused, if it would say. */
   offered: readonly FlavorName[] | undefined;
+  /** By the handle's bytes, the newest last. */
+  readonly #recentMarks = new Map<string, FlavorName>();
+  /** Once a buffer has been asked about, its mark lasts as long as it does. */
   readonly #marks = new WeakMap<FileHandle, FlavorName>();
   readonly #named: readonly FlavorName[] | undefined;
   #usual: FlavorName;
@@ -87,7 +92,10 @@ export class Flavors {
   }
 
   ofFile(handle: FileHandle): FlavorName {
-    return this.#marks.get(handle) ?? this.#usual;
+    if (!this.#hasMarks) return this.#usual;
+    const mark = this.#marks.get(handle) ?? this.#recentMarks.get(handle.toString('latin1'));
+    if (mark !== undefined) this.#marks.set(handle, mark);
+    return mark ?? this.#usual;
   }
 
   /** Undefined for a compound about no file, which goes under the flavour of the lease. */
@@ -192,6 +200,11 @@ export class Flavors {
 
   #mark(handle: FileHandle, flavor: FlavorName): void {
     if (flavor === this.#usual && !this.#hasMarks) return;
+    const key = handle.toString('latin1');
+    this.#recentMarks.delete(key);
+    const [oldest = ''] = this.#recentMarks.keys();
+    if (this.#recentMarks.size >= MAX_RECENT_MARKS) this.#recentMarks.delete(oldest);
+    this.#recentMarks.set(key, flavor);
     this.#marks.set(handle, flavor);
     this.#hasMarks = true;
     if (!this.#inForce.includes(flavor)) this.#inForce.push(flavor);

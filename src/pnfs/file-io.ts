@@ -29,6 +29,8 @@ export class FileIo {
     private readonly core: Core,
     private readonly host: FileHost,
   ) {
+    // Asking makes the answer last for as long as the file is open.
+    core.mds.flavors.ofFile(host.fileHandle);
     this.#router = new Router(core, host, {
       onLoss: () => this.#writes.resendAll(),
       onRefusal: (error) => this.#writes.onCommitFailed(error),

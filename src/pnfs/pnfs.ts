@@ -46,7 +46,8 @@ export class Pnfs {
 
   /** The memory that holds writes which are not yet safe. */
   get unsafeBytes(): number {
-    return this.#core.writeMemory.used;
+    const { used, aside } = this.#core.writeMemory;
+    return used + aside.used;
   }
 
   /** Whether the MDS may be sent a file system's data, and up to what size it is by choice. */
