@@ -4,7 +4,7 @@ import t from 'tap';
 import * as checks from '../support/kerberos-checks.js';
 import { useLab } from '../support/lab.js';
 import { useRealm } from '../support/realm.js';
-import { useWiretap } from '../support/wiretap.js';
+import { useRelay } from '../support/relay.js';
 
 const lab = await useLab(t, 'krb5', { LAB_LEASE: '10', LAB_GRACE: '10' });
 const setting = { lab, realm: await useRealm(t, lab) };
@@ -27,7 +27,7 @@ t.test('the flavour changes inside an export', async (t) => {
       'echo hello | tee /srv/mixed/private/a /srv/mixed/weak/a',
     ].join('; '),
   );
-  const tap = await useWiretap(t, lab.NFS_HOST, 2049);
+  const tap = await useRelay(t, lab.NFS_HOST, 2049);
   const mountWith = (options) =>
     checks.mountAsMachine(t, setting, `addr=127.0.0.1,port=${tap.port}${options}`, `${lab.NFS_HOST}:/mixed`);
 

@@ -7,7 +7,7 @@ import { useMount } from './mount.js';
 import { eventually } from './process.js';
 import { seeded } from './random.js';
 import { TEAM, UIDS } from './realm.js';
-import { useWiretap } from './wiretap.js';
+import { useRelay } from './relay.js';
 
 export async function mountAsMachine(t, { lab, realm }, options, source = lab.source) {
   const common = `keytab=${lab.MACHINE_KEYTAB},domain=lab.test,allow_other`;
@@ -35,13 +35,13 @@ export async function showsData(tap, path) {
     await writeFile(path, SECRET);
     if (!SECRET.equals(await readFromServer(path))) throw new Error('it reads back wrong');
   });
-  if (wire.length < 2 * SECRET.length) throw new Error('the data did not pass the wiretap');
+  if (wire.length < 2 * SECRET.length) throw new Error('the data did not pass the relay');
   return wire.includes(LINE);
 }
 
 export async function checkTheWire(t, setting) {
   const { lab } = setting;
-  const tap = await useWiretap(t, lab.NFS_HOST, 2049);
+  const tap = await useRelay(t, lab.NFS_HOST, 2049);
   for (const flavor of ['krb5i', 'krb5p']) {
     const mount = await mountAsMachine(t, setting, `sec=${flavor},addr=127.0.0.1,port=${tap.port},nconnect=2`);
     const path = mount.path(`wire-${flavor}`);

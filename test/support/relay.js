@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { deferred } from '../../dist/support/async.js';
 
-export async function useWiretap(t, host, port) {
+export async function useRelay(t, host, port) {
   const sockets = new Set();
   let seen = [];
   let gate;
