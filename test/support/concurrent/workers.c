@@ -28,7 +28,7 @@
 
 /* Records straddle pages, and the files outgrow what counts as small. */
 enum { WORDS = 125, RECORD = 8 * WORDS, MOST_RECORDS = 120, SLATE_RECORDS = 70, COUNTERS = 4, PAGE = 4096 };
-enum { FEWEST_ROUNDS = 10 };
+enum { FEWEST_ROUNDS = 10, LONGEST_BOOT_S = 90 };
 
 static const char *role = "setup";
 static int side;
@@ -288,13 +288,14 @@ static void edition_reader(long round) {
   close(fd);
 }
 
-/* The next three share their side's sieve with no lock. It may hold anything, but no call may fail. */
+/* The next three share the sieves with no lock, mostly their side's. It may hold anything, but no call may fail. */
 
 enum { SIEVE = 64 * PAGE };
 
 static void puncher(long round) {
-  static int fd;
-  if (round == 1) fd = MUST(open(name_of("sieve", side), O_RDWR));
+  static int fds[2];
+  for (int owner = 0; round == 1 && owner < 2; owner++) fds[owner] = MUST(open(name_of("sieve", owner), O_RDWR));
+  int fd = fds[pick(8) ? side : !side];
   MUST(fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, pick(SIEVE / 2), 1 + pick(SIEVE / 2)));
   if (pick(8) == 0) MUST(fsync(fd));
 }
@@ -384,7 +385,8 @@ int main(int count, char **words) {
   if (count == 2) return make_files(), 0;
   side = atoi(words[2]);
   announce("ready", 1);
-  while (!announced("ready", !side)) usleep(20000);
+  for (double limit = seconds() + LONGEST_BOOT_S; !announced("ready", !side); usleep(20000))
+    if (seconds() > limit) wrong("the other side never came");
   double until = seconds() + atof(words[3]);
   for (int index = 5; index < count; index++) {
     if (MUST(fork()) > 0) continue;
