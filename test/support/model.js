@@ -9,7 +9,6 @@ import { KiB } from './data-checks.js';
 import { Bystanders } from './model/bystanders.js';
 import { Saboteur } from './model/faults.js';
 import { Link } from './model/link.js';
-import { prepareNetworkFaults } from './model/network.js';
 import { Worker } from './model/worker.js';
 import { startMount } from './mount.js';
 import { Application } from './posix/application.js';
@@ -73,7 +72,7 @@ class Run {
     const saboteur = new Saboteur(sandbox, seeded(`${seed} faults`), extraFaults);
     const bystanders = new Bystanders(sandbox, seeded(`${seed} bystanders`));
     Object.assign(this, { sandbox, saboteur, bystanders });
-    await Promise.all([bystanders.add(), prepareNetworkFaults(sandbox)]);
+    await bystanders.add();
     while (this.mounts.length < 2) {
       const link = await Link.to(sandbox);
       this.#cleanUps.push(() => link.close());

@@ -76,7 +76,10 @@ const DATA_SERVER_FAULTS = {
   },
 };
 
-/** Deals faults from a shuffled deck, so that even a short run meets every kind. */
+/**
+ * Deals faults from a shuffled deck, so that even a short run meets every kind. One marked `comesFirst` opens the run,
+ * while no other fault has yet driven the client off its layouts.
+ */
 export class Saboteur {
   countByKind = {};
   #faultByKind;
@@ -103,7 +106,8 @@ export class Saboteur {
     const { sandbox, random } = this;
     if (this.#deck.length === 0)
       this.#deck = Object.entries(this.#faultByKind).flatMap(([kind, { weight = 1 }]) => Array(weight).fill(kind));
-    const [kind] = this.#deck.splice(random.below(this.#deck.length), 1);
+    const first = this.#deck.findIndex((kind) => this.#faultByKind[kind].comesFirst && !(kind in this.countByKind));
+    const [kind] = this.#deck.splice(first >= 0 ? first : random.below(this.#deck.length), 1);
     this.countByKind[kind] = (this.countByKind[kind] ?? 0) + 1;
     note(kind);
     this.#striking = this.#faultByKind[kind];

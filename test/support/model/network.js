@@ -6,7 +6,7 @@
  */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MiB } from '../data-checks.js';
-import { O_RDWR } from '../posix/application.js';
+import { O_CREAT, O_RDWR } from '../posix/application.js';
 import { ReferenceFile } from './reference.js';
 
 /** Longer than the model's `timeo` and `iotimeo`, and than an impatient server waits for the answer to a recall. */
@@ -19,10 +19,13 @@ const PATH = 'exposed';
 
 const endsWithin = (ms, work) => Promise.race([work.then(() => true), sleep(ms, false, { ref: false })]);
 
-/** Gives `use` a way to fill an open file that the mount has a layout for. The last filling must be what stays. */
+/**
+ * Gives `use` a way to fill an open file that the mount has a layout for. The last filling must be what stays.
+ * The file is new each time, because one that has met a failure stays with the MDS for a while.
+ */
 async function withExposedFile({ sandbox, random }, { app }, use) {
   const file = new ReferenceFile();
-  const fd = await app.open(PATH, O_RDWR);
+  const fd = await app.open(PATH, O_RDWR | O_CREAT);
   const fill = async () => {
     const data = random.bytes(MiB);
     file.write(0, data);
@@ -33,9 +36,8 @@ async function withExposedFile({ sandbox, random }, { app }, use) {
   await use(fill);
   await app.close(fd);
   file.check(`${PATH} on the server`, await sandbox.readFile(PATH));
+  await app.unlink(PATH);
 }
-
-export const prepareNetworkFaults = (sandbox) => sandbox.writeFile(PATH, '');
 
 /** One mount hears nothing of the MDS, which takes the file's blocks away meanwhile, and gives them to another. */
 async function silentPath(scene) {
@@ -97,7 +99,10 @@ const isIscsiTarget = (name) => /^(lun|osd)/.test(name);
  */
 function everyOtherAlone(strike) {
   let struck = 0;
-  return { strike: (scene) => (struck++ % 2 === 0 ? scene.alone(() => strike(scene)) : strike(scene)) };
+  return {
+    comesFirst: true,
+    strike: (scene) => (struck++ % 2 === 0 ? scene.alone(() => strike(scene)) : strike(scene)),
+  };
 }
 
 export const networkFaults = (sandbox) => ({
