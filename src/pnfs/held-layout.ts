@@ -37,12 +37,13 @@ import {
   type LayoutUpdate,
   type Placement,
 } from './driver.js';
+import { STAT_AFTERWARDS, WHOLE_FILE_COMMIT } from './file-requests.js';
 import type { FileHost } from './host.js';
 import type { RegisteredLayout } from './layout-registry.js';
 import { type LayoutRequest, LayoutState } from './layout-state.js';
 import { type Trust, WindowedTrust } from './layout-trust.js';
 import type { Offer } from './layout-types.js';
-import { ioLimit, STAT_AFTERWARDS, WHOLE_FILE_COMMIT } from './mds-path.js';
+import { ioLimit } from './mds-path.js';
 import { Activity, type Transfer } from './path.js';
 
 /** Thrown by the gate: the layout may no longer be used, through no fault of a device. */

@@ -18,6 +18,8 @@ export interface FileHost {
   readonly size: number;
   /** The change attribute, as last seen. */
   readonly change?: bigint;
+  /** Some application has the file open, so its last CLOSE is not about to be sent. */
+  readonly isInUse?: boolean;
   /** The file's `mdsthreshold` attribute, if the server has it. */
   readonly mdsThreshold?: Attributes['mdsThreshold'];
 

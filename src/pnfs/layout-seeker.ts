@@ -155,8 +155,9 @@ export class LayoutSeeker {
 
   async #ask(offer: Offer, transfer: Transfer, isExact: boolean): Promise<void> {
     const held = this.#layout;
-    // A whole-file layout for reading is traded in, not added to.
-    const isOutgrown = offer.driver.asksForWholeFile && transfer.iomode === 'write' && held?.iomode === 'read';
+    const { asksForWholeFile, upgrade } = offer.driver;
+    const isOutgrown = asksForWholeFile && upgrade !== 'add' && transfer.iomode === 'write' && held?.iomode === 'read';
+    if (isOutgrown && upgrade === 'forget' && held.isUsable && !held.isEmpty) void held.forget();
     if (held !== undefined && (!held.isUsable || held.isFull || isOutgrown)) await this.release();
     if (!this.core.mds.isInGoodStanding) await this.core.mds.renew();
     await this.core.layouts.bulkRecallDone();

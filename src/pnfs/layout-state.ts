@@ -11,7 +11,7 @@ import { ANONYMOUS_STATEID, type FileHandle, MAX_BODY, type Stateid, seqidDistan
 import { backoffMs, ignore, sleep, within } from '../support/async.js';
 import { KiB, type Range } from '../support/range.js';
 import type { Iomode } from './driver.js';
-import { STAT_AFTERWARDS } from './mds-path.js';
+import { STAT_AFTERWARDS } from './file-requests.js';
 
 export interface LayoutRequest extends Range {
   readonly iomode: Iomode;

@@ -1,14 +1,14 @@
 import type { CallOptions } from '../nfs4/client.js';
 import type { IoRight } from '../nfs4/io-right.js';
-import { type Attributes, STAT_MASK } from '../nfs4/wire/attributes.js';
+import type { Attributes } from '../nfs4/wire/attributes.js';
 import { op } from '../nfs4/wire/compound.js';
-import { optional } from '../nfs4/wire/operation.js';
 import { RpcError } from '../rpc/errors.js';
 import { allEnded, Mutex } from '../support/async.js';
 import { ErrnoError } from '../support/errors.js';
 import { KiB } from '../support/range.js';
 import type { Core } from './core.js';
 import type { Iomode } from './driver.js';
+import { STAT_AFTERWARDS, WHOLE_FILE_COMMIT } from './file-requests.js';
 import type { FileHost } from './host.js';
 import { Activity, type Transfer } from './path.js';
 
@@ -17,9 +17,6 @@ const LEAST_WEIGHT = 384 * KiB;
 
 /** A limit below this is taken for a mistake of the server's. */
 const LEAST_IO = 512;
-
-export const WHOLE_FILE_COMMIT = op.commit({ offset: 0, length: 0 });
-export const STAT_AFTERWARDS = optional(op.getAttr(STAT_MASK));
 
 /** What the user and the file system allow in one READ or WRITE, to whichever server. */
 export function ioLimit({ rsize, wsize }: Core, { fileSystem }: FileHost, iomode: Iomode): number {

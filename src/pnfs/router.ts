@@ -145,9 +145,11 @@ export class Router {
     await this.#commitAtMds();
   }
 
+  /** A sound lasting layout stays while the file is in use: it says nothing of size or mode, and can be recalled. */
   releaseLayout(): Promise<void> {
     return this.#changing.run(async () => {
-      await this.#seeker.release();
+      const layout = this.#seeker.layout;
+      if (!(layout?.offer.driver.isLasting && layout.isUsable && this.host.isInUse)) await this.#seeker.release();
       this.#sampler.letGo(this.host.change);
     });
   }

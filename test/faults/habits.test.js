@@ -19,6 +19,18 @@ const ROWS = [
   { habits: ['refusesLargeIo'], layout: { kind: 'flexfiles' } },
   { habits: ['refusesLargeIo'], layout: { kind: 'flexfiles', versions: ['4.2'] } },
   { habits: ['growsSlotsOnDemand'], layout: { kind: 'files', includesMds: true } },
+  ...['block', 'scsi'].map((kind) => ({
+    habits: [
+      'givesUpOnRecalls',
+      'reusesFreedBlocks',
+      'cachesBlocks',
+      'recallsUnderWrongType',
+      'splitsExtentAtFileSize',
+    ],
+    layout: { kind, autoSnapshot: false },
+  })),
+  { habits: ['returnEndsUpload'], layout: { kind: 'files' } },
+  { habits: ['returnEndsUpload'], layout: { kind: 'flexfiles' } },
   { habits: ['keepsChangingVerifier'], layout: { kind: 'files' } },
   { habits: ['cannotBindConnections', 'keepsClientIds'], layout: { kind: 'files' }, also: goesOnDirectly },
 ];

@@ -10,6 +10,7 @@ import { useMount } from '../support/mount.js';
 import { cleanEnv, run } from '../support/process.js';
 import { seeded } from '../support/random.js';
 import { checkDirectData, checkFileSystemIsClean } from './disk-checks.js';
+import { checkOverwriteIsSeen, checkSilenceStopsWrites } from './disk-safety.js';
 
 const LEASE_SECONDS = 10;
 
@@ -105,5 +106,9 @@ for (const seconds of [4, LEASE_SECONDS + 3]) {
     t.ok(allowed.includes(await onServer(name)), 'the file holds the late writes on top of the new contents');
   });
 }
+
+const direct = ['layouts=block', 'smallfile=0', `device=${lab.DISK_IMAGE}`];
+t.test('an overwrite in place reaches other clients', (t) => checkOverwriteIsSeen(t, lab, direct));
+t.test('nothing is written while the server is silent', (t) => checkSilenceStopsWrites(t, lab, direct));
 
 t.test('the file system is clean afterwards', (t) => checkFileSystemIsClean(t, lab));

@@ -5,6 +5,7 @@ import { useLab } from '../support/lab.js';
 import { BIN, useMount } from '../support/mount.js';
 import { eventually } from '../support/process.js';
 import { checkDirectData, checkFileSystemIsClean } from './disk-checks.js';
+import { checkOverwriteIsSeen, checkSilenceStopsWrites } from './disk-safety.js';
 
 /** The key under which Linux's server holds its reservation. */
 const SERVER_KEY = '0x100000000000000';
@@ -88,5 +89,9 @@ t.test('in a guest, a local SCSI disk is found by its designator, and one mount 
   t.equal(await lab.exec('cat note'), 'second\n');
   t.same(await clientKeys(), []);
 });
+
+const direct = ['layouts=scsi', 'smallfile=0', `iscsi=${lab.ISCSI_URL}`];
+t.test('an overwrite in place reaches other clients', (t) => checkOverwriteIsSeen(t, lab, direct));
+t.test('nothing is written while the server is silent', (t) => checkSilenceStopsWrites(t, lab, direct));
 
 t.test('the file system is clean afterwards', (t) => checkFileSystemIsClean(t, lab));

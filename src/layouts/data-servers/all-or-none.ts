@@ -9,16 +9,17 @@ import type { DirectIo } from '../../pnfs/driver.js';
 import type { Gate } from '../../support/permit.js';
 
 export function allOrNone(io: DirectIo): DirectIo {
-  let verdict: { readonly permit: ReturnType<Gate> } | { readonly refusal: unknown } | undefined;
+  let verdict: { readonly refusal?: unknown } | undefined;
   const gate: Gate = () => {
     try {
-      verdict ??= { permit: io.gate() };
+      // The permit is not passed on: a request that it withdrew would leave the others' work torn.
+      if (verdict === undefined) io.gate();
+      verdict ??= {};
     } catch (refusal) {
       // A gate may open again, and the rest must not go without the request that it has stopped.
       verdict = { refusal };
     }
     if ('refusal' in verdict) throw verdict.refusal;
-    return verdict.permit;
   };
   return { ...io, gate };
 }

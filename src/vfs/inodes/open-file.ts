@@ -62,6 +62,10 @@ export class OpenFile implements FileHost {
     return this.inode.attributes.size ?? 0;
   }
 
+  get isInUse(): boolean {
+    return this.descriptors.size > 0;
+  }
+
   get change(): bigint | undefined {
     return this.inode.attributes.change;
   }

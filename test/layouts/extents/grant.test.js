@@ -67,6 +67,36 @@ t.test('what the rules allow is taken', async (t) => {
   t.same(await read(2 ** 50, 3), Buffer.alloc(3), 'an endless hole');
 });
 
+t.test('data may end at the exact size of the file, if the rest of its block is granted right after it', async (t) => {
+  const fileSize = BLOCK + 100;
+  const data = { ...extent('readWrite', 0, 1, 5), length: fileSize };
+  const rest = {
+    state: 'invalid',
+    fileOffset: fileSize,
+    length: 3 * BLOCK - fileSize,
+    storageOffset: 5 * BLOCK + fileSize,
+  };
+  const { grant, read, write, committed, disk } = await rig();
+  disk.bytes.fill('d', 5 * BLOCK, 5 * BLOCK + fileSize);
+  for (const elsewhere of [
+    { storageOffset: 9 * BLOCK + 100 },
+    { deviceId: Buffer.alloc(16, 1) },
+    { state: 'readWrite' },
+  ])
+    await t.rejects(grant('write', [data, { ...data, ...rest, ...elsewhere }], { fileSize }), { code: 'invalid' });
+  await t.rejects(grant('write', [data], { fileSize }), { code: 'invalid' });
+
+  await grant('read', [{ ...data, state: 'read' }], { fileSize });
+  t.same(await read(fileSize - 1, 1), Buffer.from('d'));
+  await grant('write', [data, { ...data, ...rest }], { fileSize });
+  t.same(await read(fileSize - 1, 3), Buffer.from('d\0\0'), 'what is uninitialised reads as zeros');
+  await write(fileSize + 1, 'w');
+  t.same(disk.blocks(6), Buffer.from(`${'d'.repeat(100)}\0w`.padEnd(BLOCK, '\0')));
+  t.same(await committed(), [extent('readWrite', 1, 1, 6)], 'the block is listed');
+  await write(fileSize + 2, 'w');
+  t.same(await committed(), [], 'once');
+});
+
 t.test('a damaged extent list is refused, or else writes only where it says', async (t) => {
   const random = seeded('extent lists');
   const sound = [extent('read', 0, 2, 5, 1), extent('invalid', 0, 4, 8), extent('readWrite', 4, 2, 1)];
