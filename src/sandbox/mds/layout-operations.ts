@@ -54,6 +54,7 @@ const opensOf = ({ file, client }: Layout): Open[] => file.held('open').filter((
 
 function checkUploadGoesOn(mds: Mds, layout: Layout): void {
   const writers = opensOf(layout).filter(({ access }) => access & Share.write);
+  for (const open of writers) open.uploadBegunAt = open.stateid;
   if (writers.some(({ stateid, uploadEndedAt }) => stateid !== uploadEndedAt)) return;
   mds.violation('a layout for writing was asked for after a LAYOUTRETURN had ended the upload');
   refuse('PERM');
@@ -61,7 +62,7 @@ function checkUploadGoesOn(mds: Mds, layout: Layout): void {
 
 function noteEndOfUpload(layout: Layout): void {
   if (layout.recalls.size > 0 || layout.segments.every(({ iomode }) => iomode === 'read')) return;
-  for (const open of opensOf(layout)) open.uploadEndedAt = open.stateid;
+  for (const open of opensOf(layout)) open.uploadEndedAt = open.uploadBegunAt;
 }
 
 function layoutGet(mds: Mds, context: Context, args: Args<'layoutGet'>): Result<'layoutGet'> {

@@ -25,7 +25,8 @@ export interface Open extends Common {
   readonly owner: string;
   access: number;
   deny: number;
-  /** Its stateid when a LAYOUTRETURN ended its upload. A further OPEN begins another. */
+  /** Its stateid when its upload began, and when a LAYOUTRETURN ended that. A further OPEN begins another. */
+  uploadBegunAt?: Stateid;
   uploadEndedAt?: Stateid;
 }
 
