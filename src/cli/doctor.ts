@@ -1,3 +1,5 @@
+/** `pnfs-mount doctor`: runs the diagnosis, and puts it into words. */
+import { isIPv6 } from 'node:net';
 import { type Check, type Diagnosis, diagnose } from '../mount/diagnosis.js';
 import { isOnDisks } from '../mount/drivers.js';
 import { parseOptions } from '../mount/options/parse.js';
@@ -32,10 +34,16 @@ const UNGUARDED_USERS: Check = {
   remedy: 'On a host with several users, add -o default_permissions, unless ACLs grant more than modes show.',
 };
 
+/** A host alone stands for its root, below which the exports are found. */
+function asSource(text: string): string {
+  if (isIPv6(text)) return `[${text}]:/`;
+  return /^([^:/]+|\[[^\]]*\]):?$/.test(text) ? `${text.replace(/:$/, '')}:/` : text;
+}
+
 export async function doctor(source: string, flags: DoctorFlags): Promise<void> {
   const options = parseOptions(flags.options);
   await readStorageSettings(options);
-  const found = await diagnose(parseSource(source), options, flags.file);
+  const found = await diagnose(parseSource(asSource(source)), options, flags.file);
   const advice = options.allowOther && !options.kernelChecksModes ? [UNGUARDED_USERS] : [];
   const diagnosis = { ...found, checks: [...found.checks, ...advice] };
   if (flags.json) printJson(diagnosis);
@@ -48,7 +56,13 @@ function usualSmallFileBytes({ offered }: Diagnosis, { layouts }: MountOptions):
   return best !== undefined && isOnDisks(best) ? SMALL_FILE_BYTES : 0;
 }
 
-function render({ checks, direct }: Diagnosis, smallFileBytes: number): string[] {
+function renderExports({ exports }: Diagnosis): string[] {
+  const rows = exports.map(({ path, offered, problem }) => [path, problem ?? (offered.join(', ') || 'none')]);
+  return rows.length === 0 ? [] : [...table('ll', [['EXPORT', 'LAYOUTS'], ...rows]), ''];
+}
+
+function render(diagnosis: Diagnosis, smallFileBytes: number): string[] {
+  const { checks, direct } = diagnosis;
   const rows = checks.flatMap(({ name, outcome, finding, remedy }) => [
     [outcome, name, finding],
     ...(remedy?.split('\n') ?? []).map((line) => ['', '', line]),
@@ -58,5 +72,5 @@ function render({ checks, direct }: Diagnosis, smallFileBytes: number): string[]
     smallFileBytes > 0 &&
     !checks.some(({ name, outcome }) => name === 'mds' && outcome !== 'ok');
   const note = `Files of up to ${formatBytes(smallFileBytes)} go through the MDS, which is quicker for them (smallfile=).`;
-  return [...table('lll', rows), '', ANSWERS[direct], ...(hasSmallFiles ? [note] : [])];
+  return [...table('lll', rows), '', ...renderExports(diagnosis), ANSWERS[direct], ...(hasSmallFiles ? [note] : [])];
 }

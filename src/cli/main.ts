@@ -96,7 +96,7 @@ function declareInspection(program: Commander.Command): void {
   program
     .command('doctor')
     .description('say, without mounting, whether I/O would go direct, and if not what to change')
-    .argument('<source>', 'server:/export')
+    .argument('<source>', 'server:/export; or a server alone, to list its exports')
     .addOption(optionList('the options that you would mount with'))
     .option('--file <path>', "ask for the layout of this file in the export, which can recall another client's")
     .option('--json', 'print JSON')

@@ -8,6 +8,7 @@ import { within } from '../support/async.js';
 import { messageOf, UserError } from '../support/errors.js';
 import { silentLogger } from '../support/log.js';
 import { type OpenExport, openExport } from './export.js';
+import { type FoundExport, findExports, layoutsOffered } from './export-list.js';
 import { type FileLayout, layoutOf, offeredLayouts } from './inspection.js';
 import type { MountOptions } from './options/settings.js';
 import { isOnPath, isWithin } from './paths.js';
@@ -28,8 +29,10 @@ export interface Diagnosis {
   readonly source: string;
   /** `yes` is given only once a device has been read. */
   readonly direct: 'yes' | 'likely' | 'unlikely' | 'no' | 'unknown';
-  /** The layout types of the export. */
+  /** The layout types of the file's own file system, or else of the export and those found below it. */
   readonly offered: readonly string[];
+  /** Looked for only where the source itself offers no layouts, and no file is named. */
+  readonly exports: readonly FoundExport[];
   readonly checks: readonly Check[];
 }
 
@@ -58,24 +61,52 @@ export async function diagnose(source: Source, options: MountOptions, file?: str
   try {
     opened = await openExport(source, { ...options, flags: ['ro'], smallFileBytes: 0, soft: true }, silentLogger);
   } catch (error) {
-    return { source: source.text, direct: 'unknown', offered: [], checks: [host, failed('server', error)] };
+    return {
+      source: source.text,
+      direct: 'unknown',
+      offered: [],
+      exports: [],
+      checks: [host, failed('server', error)],
+    };
   }
   try {
     const { name, registration, lease } = opened.client;
     const finding = `${name} serves ${source.path} by NFS 4.${registration.minorVersion}, with a lease of ${lease.durationMs / 1000} s, under ${describeProtection(protectionOf(opened.client))}.`;
-    const offered = offeredLayouts(opened);
-    const isFullPath = file !== undefined && isWithin(file, source.path);
-    const { direct, checks } = await judge(opened, options, isFullPath ? file.slice(source.path.length) : file);
+    const path = file !== undefined && isWithin(file, source.path) ? file.slice(source.path.length) : file;
+    const { offered, exports } = await findOffers(opened, source, path);
+    const { direct, checks } = await judge(opened, options, offered, path);
     return {
       source: source.text,
-      direct,
+      direct: host.outcome === 'failure' ? 'unknown' : direct,
       offered,
+      exports,
       checks: [host, { name: 'server', outcome: 'ok', finding }, ...checks],
     };
   } finally {
     await opened.close();
   }
 }
+
+/** A server's root, or an export with others below it, says nothing of the file systems that hold the files. */
+async function findOffers(
+  opened: OpenExport,
+  source: Source,
+  file: string | undefined,
+): Promise<Pick<Diagnosis, 'offered' | 'exports'>> {
+  const { client, fileSystem } = opened;
+  const atRoot = { offered: offeredLayouts(opened), exports: [] };
+  const path = Buffer.from(namesOf(file ?? '').join('/'));
+  const look = fileSystem.withInodeAt(client.options.identity.credential, path, async ({ fileHandle }) => {
+    if (file !== undefined) return { offered: await layoutsOffered(client, fileHandle), exports: [] };
+    if (atRoot.offered.length > 0) return atRoot;
+    const exports = await findExports(client, fileHandle, source.path);
+    return { offered: [...new Set(exports.flatMap(({ offered }) => offered))], exports };
+  });
+  // The probe says what is wrong with a file that cannot be found.
+  return look.catch(() => atRoot);
+}
+
+const namesOf = (path: string): string[] => path.split('/').filter((name) => name !== '' && name !== '.');
 
 function failed(name: Check['name'], error: unknown): Check {
   if (!(error instanceof UserError)) throw error;
@@ -98,8 +129,12 @@ function checkFuse({ frontEnd }: MountOptions): Check {
   }
 }
 
-async function judge(opened: OpenExport, options: MountOptions, file: string | undefined): Promise<Verdict> {
-  const offered = offeredLayouts(opened);
+async function judge(
+  opened: OpenExport,
+  options: MountOptions,
+  offered: readonly string[],
+  file: string | undefined,
+): Promise<Verdict> {
   const barred = barredLayouts(offered, protectionOf(opened.client), options);
   const bars = Object.values(barred).map(
     (reason): Check => ({
@@ -155,7 +190,7 @@ async function probe(opened: OpenExport, options: MountOptions, usable: LayoutNa
     direct,
     checks: [{ name: 'devices', outcome, finding, remedy }],
   });
-  const names = file.split('/').filter((name) => name !== '' && name !== '.');
+  const names = namesOf(file);
   const look = async (): Promise<[FileLayout, Comparison]> => {
     const layout = await layoutOf(opened, Buffer.from(names.join('/')));
     const pages = await readPages(opened, names, layout);

@@ -32,7 +32,7 @@ export interface MountStatus extends IoStatistics {
   };
   readonly protection: Protection;
   readonly layouts: {
-    /** By the file system at the root of the export. */
+    /** By the file systems that the mount has used. */
     readonly offered: readonly string[];
     /** By `layouts=`. */
     readonly allowed: readonly string[];

@@ -72,9 +72,9 @@ export class NfsFileSystem implements fs.FileSystem {
     return this.unsavedFiles();
   }
 
-  /** The `fs_layout_type` of the export's root. */
+  /** The `fs_layout_type` of the export's root, and of the file systems below it that have been used. */
   get layoutTypes(): readonly number[] {
-    return this.#inode(ROOT_NODE).volume.traits?.layoutTypes ?? [];
+    return [...new Set([...this.#server.inodes.volumes].flatMap(({ traits }) => traits?.layoutTypes ?? []))];
   }
 
   /** Makes safe all that has been written so far, for at most `limitMs`. Gives the paths of the files for which it failed. */

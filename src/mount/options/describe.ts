@@ -21,6 +21,7 @@ export function describeOptions(options: MountOptions, minorVersion: number): st
     options.soft ? 'soft' : 'hard',
     ...switched({
       allow_other: options.allowOther,
+      default_permissions: options.kernelChecksModes,
       noac: !options.cacheAttributes,
       nocto: !options.closeToOpen,
       noresvport: !options.reservedPort,

@@ -76,6 +76,10 @@ export class InodeTable implements InodeHost, NameCacheHost {
     return inode;
   }
 
+  get volumes(): Iterable<Volume> {
+    return this.#volumesByFsid.values();
+  }
+
   volumeOf({ fsid = NO_FSID }: Attributes): Volume {
     let volume = this.#volumesByFsid.get(fsidKey(fsid));
     if (volume === undefined) {
