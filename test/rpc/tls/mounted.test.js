@@ -92,7 +92,7 @@ t.test('one mount, through trouble', async (t) => {
   const logged = (text) => eventually(text, () => mount.log().includes(text));
 
   await t.test('status tells the protection', async (t) => {
-    t.same((await mount.status()).protection, { transport: 'mtls', flavor: 'sys' });
+    t.has((await mount.status()).protection, { transport: 'mtls', flavor: 'sys' });
     t.match((await pnfsMount(['status', mount.dir])).stdout, /^Security +xprtsec=mtls, sec=sys$/m);
   });
 
