@@ -133,7 +133,8 @@ export class FileIo {
 
   /**
    * Runs `change`, which alters the file at the server (truncate, fallocate, copy), with everything flushed, the layout
-   * returned and no I/O under way. It must not read or write through this object.
+   * returned and no I/O under way. It must not read or write through this object. A lasting layout stays while the file
+   * is in use.
    */
   exclusively<T>(change: () => Promise<T>): Promise<T> {
     this.#exclusions.enter();

@@ -40,12 +40,12 @@ t.test('recalls', async (t) => {
   await t.test('a bulk recall that crosses a return is put off until that has ended', async (t) => {
     const [leaving] = [await holding(t, 'leaving'), await holding(t, 'staying')];
     await sandbox.inject('mds', { operation: 'layoutReturn', status: 'DELAY', reply: 'hold' });
-    const truncated = leaving.truncate(1);
+    const closed = leaving.close();
     await eventually('the return', () => served('layoutReturn'));
     const recalled = sandbox.recallAll();
     t.equal((await mount.status()).layouts.held, 2, 'nothing is given up meanwhile');
     await sandbox.release();
-    await truncated;
+    await closed;
     t.same(await recalled, ['OK']);
     t.has(await sandbox.state(), { layouts: 0, revoked: 0 });
   });
@@ -62,9 +62,10 @@ t.test('recalls', async (t) => {
   });
 
   await t.test('a layout that only the server remembers gets NOMATCHING_LAYOUT', async (t) => {
-    const file = await holding(t, 'forgotten');
+    await holding(t, 'forgotten');
     await sandbox.inject('mds', { operation: 'layoutReturn', status: 'SERVERFAULT' });
-    await file.truncate(1);
+    await sandbox.notifyDevices('change');
+    await eventually('the return', async () => (await mount.status()).layouts.held === 0);
     t.same(await sandbox.recall('forgotten'), ['NOMATCHING_LAYOUT']);
   });
 

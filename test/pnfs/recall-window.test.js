@@ -83,7 +83,7 @@ for (const [layout, options] of [
     link.silence();
     t.teardown(() => link.heal());
     await Promise.all(['written', 'read'].map((name) => sandbox.recall(name)));
-    await Promise.all(['written', 'read'].map((name) => sandbox.writeFile(name, '')));
+    for (const name of ['read', 'written']) await sandbox.writeFile(name, '');
     await sandbox.writeFile('victim', Buffer.concat([filled('victim'), filled('victim')]));
     await sandbox.resetCounters();
     const victim = await sandbox.sha256('victim');
