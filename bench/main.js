@@ -21,6 +21,7 @@ const PROFILE_BY_GROUP = {
   scale: 'ganesha',
   memory: 'ganesha',
   extents: 'block',
+  kerberos: 'ganesha-krb5',
   parity: undefined,
   metastripe: undefined,
 };
