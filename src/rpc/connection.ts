@@ -33,6 +33,8 @@ const MAX_UNSENT_BYTES = 256 * MiB;
 
 /** Stands in for the plain headers of one call and its reply, and protects what follows them. */
 export interface Seal {
+  /** The results are signed or encrypted as a whole, so no part of them can be used before all has come. */
+  readonly wrapsResults?: boolean;
   writeCall(writer: xdr.Writer, xid: number, call: Call<unknown>): void;
   /** Reads on from the message type. Gives the results if they were wrapped, and throws unless they are genuine. */
   readReply(reader: xdr.Reader, call: Call<unknown>): Buffer | undefined;
@@ -121,6 +123,8 @@ export class Connection {
   #failure: RpcError | undefined;
   #nextXid = randomInt(2 ** 32);
   #incomingCalls = 0;
+  /** For wrapped file data, which is checked and copied out before the next record begins. */
+  #holdingArea: Buffer | undefined;
 
   private constructor(readonly peer: string) {}
 
@@ -250,6 +254,11 @@ export class Connection {
     const xid = head.readUInt32BE(0);
     const call = this.#pendingByXid.get(xid)?.call;
     if (call?.into === undefined || head.readUInt32BE(4) !== MessageType.reply) return undefined;
+    if (call.seal?.wrapsResults) {
+      this.#holdingArea ??= Buffer.allocUnsafeSlow(MAX_RECORD);
+      const target = this.#holdingArea.subarray(0, recordLength);
+      return { start: 0, target, finish: () => this.#onRecord(target) };
+    }
     const reader = new PlacingReader(head, call.into, recordLength);
     try {
       const result = decodeReply(reader, call);

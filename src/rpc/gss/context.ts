@@ -139,6 +139,7 @@ export class Context {
     const { flavor } = this.terms;
     const envelope = new Envelope(tokens, step === 'data' ? flavor : 'krb5', sequence);
     return {
+      wrapsResults: flavor !== 'krb5',
       writeCall: (writer, xid, call) => {
         const header = new xdr.Writer();
         writeCallStart(header, xid, call.procedure);
