@@ -2,6 +2,7 @@
 import { mkdirSync } from 'node:fs';
 import type { Server } from 'node:net';
 import { listenOnPort, parseTcpAddress } from '../deploy/listen.js';
+import { checkSettings } from '../deploy/settings-check.js';
 import { systemdHooks } from '../deploy/systemd.js';
 import type { MountStatus } from '../mount/inspection.js';
 import { createLog, standardError } from '../mount/log.js';
@@ -69,6 +70,7 @@ async function openPorts(settings: SidecarSettings, status: () => MountStatus | 
 }
 
 async function run(settings: SidecarSettings, signal: AbortSignal): Promise<void> {
+  checkSettings(process.env);
   const request = requestOf(settings);
   const { mountPoint, options } = request;
   const destination = options.logFile === undefined ? standardError() : openLogFile(options.logFile, mountPoint);
