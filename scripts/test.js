@@ -21,4 +21,7 @@ if (isInterop) {
 // A test that does not run proves nothing, and in CI nobody reads the summary.
 if (!['', '0', 'false'].includes(process.env.CI ?? '')) args.unshift('--fail-skip', '--fail-todo', '--fail-only');
 
+// No test needs them, and Node would parse them at the start of every process.
+delete process.env.NODE_EXTRA_CA_CERTS;
+
 run(toolPath('tap'), args);

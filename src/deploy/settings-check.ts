@@ -34,7 +34,14 @@ function checkName(name: string, where: string): void {
     NAMES.some((known) => name === PREFIX + known)
   )
     return;
-  if (!NAMES.includes(rest) && didYouMean(rest.toLowerCase(), NAMES.map((known) => known.toLowerCase())) === '') return;
+  if (
+    !NAMES.includes(rest) &&
+    didYouMean(
+      rest.toLowerCase(),
+      NAMES.map((known) => known.toLowerCase()),
+    ) === ''
+  )
+    return;
   const remedy = `The settings are ${NAMES.slice(0, 5)
     .map((known) => PREFIX + known)
     .join(', ')}.`;

@@ -54,7 +54,7 @@ t.test('a server that cannot serve the export exits 32', async (t) => {
   await sandbox.inject('mds', { operation: 'lookup', status: 'PERM' });
   await fails(t, [source, dir, '-o', 'noresvport'], 32, /only source ports below 1024/, /"insecure"/);
   await sandbox.inject('mds', { operation: 'lookup', status: 'WRONGSEC' });
-  await fails(t, [source, dir], 32, /does not accept AUTH_SYS/);
+  await fails(t, [source, dir], 32, /does not accept sec=sys/);
   t.match(await sandbox.state(), { clients: 0, sessions: 0 }, 'each try said goodbye');
 
   await sandbox.configure({ minorVersions: [0] });

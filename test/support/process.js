@@ -5,9 +5,12 @@ import processOnSpawn from 'process-on-spawn';
 // tap's runner puts its module loader back into the environment of every child, whatever `env` says.
 processOnSpawn.removeAllListeners();
 
-/** The environment without tap's hooks, which would slow every Node child and make it report to the runner. */
+/**
+ * The environment without tap's hooks, which would slow every Node child and make it report to the runner, and without
+ * extra certificates, which Node would parse at each start.
+ */
 export const cleanEnv = Object.fromEntries(
-  Object.entries(process.env).filter(([name]) => !/^(NODE_OPTIONS$|_?TAP|_TAPJS)/.test(name)),
+  Object.entries(process.env).filter(([name]) => !/^(NODE_OPTIONS$|NODE_EXTRA_CA_CERTS$|_?TAP|_TAPJS)/.test(name)),
 );
 
 /** Runs a command to its end, or kills it at its time limit. Resolves whatever the exit status. */
