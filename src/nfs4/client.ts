@@ -4,6 +4,7 @@
  * This file sends a compound until it has a real answer. `session-keeper.ts` sees to it that there is a session to send on.
  */
 import { EventEmitter } from 'node:events';
+import { RpcError } from '../rpc/errors.js';
 import type { Credential } from '../rpc/message.js';
 import type { KerberosUser } from '../rpc/protection.js';
 import { backoffMs, within } from '../support/async.js';
@@ -19,7 +20,7 @@ import { timedOut } from './link.js';
 import { COMPOUND_OVERHEAD, type Registration } from './registration.js';
 import { type KeeperOptions, SessionKeeper } from './session-keeper.js';
 import { type ClientEvents, Standing } from './standing.js';
-import { isSlip } from './verdict.js';
+import { isSlip, verdictOn } from './verdict.js';
 import type { Reply } from './wire/compound.js';
 import type { Request, Results } from './wire/operation.js';
 import type { ChannelLimits } from './wire/session-operations.js';
@@ -178,7 +179,17 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
         cacheReply,
         isUrgent,
       };
-      const reply = await (options.flavor ? keeper.session.send(call) : this.flavors.send(keeper.session, call));
+      const maySlip = lane === 'recovery' && slips < MAX_SLIPS_IN_RECOVERY;
+      let reply: Reply | undefined;
+      try {
+        reply = await (options.flavor ? keeper.session.send(call) : this.flavors.send(keeper.session, call));
+      } catch (error) {
+        // A server that has just started may turn calls away until it has read its exports. A reclaim can be repeated.
+        if (!maySlip || !(error instanceof RpcError) || verdictOn(error) !== 'unclear' || now() >= deadline)
+          throw error;
+        await keeper.link.pause(backoffMs(slips++, 10, 1500));
+        continue;
+      }
       if (reply === undefined) {
         mayBeRepeat ||= transmissions > 1;
         if ((mayBeRepeat && options.atMostOnce) || ++sessions > MAX_SESSIONS_PER_CALL)
@@ -196,8 +207,7 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
         cacheReply = false;
         continue;
       }
-      const mayTryAgain = lane === 'recovery' && !hasMutated && slips < MAX_SLIPS_IN_RECOVERY;
-      if (mayTryAgain && isSlip(status) && now() < deadline) {
+      if (maySlip && !hasMutated && isSlip(status) && now() < deadline) {
         await keeper.link.pause(backoffMs(slips++, 10, 1500));
         continue;
       }

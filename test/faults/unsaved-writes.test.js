@@ -3,6 +3,7 @@ import t from 'tap';
 import { KiB } from '../support/data-checks.js';
 import { useExport } from '../support/export.js';
 import { outcome } from '../support/file-system.js';
+import { atWork, useQueue } from '../support/late-writes.js';
 import { eventually } from '../support/process.js';
 import { seeded } from '../support/random.js';
 import { useSandbox } from '../support/sandbox.js';
@@ -77,6 +78,26 @@ for (const operation of ['exchangeId', 'createSession', 'open']) {
     t.ok(await isSaved());
   });
 }
+
+for (const [name, words] of Object.entries({ AUTH_BADCRED: [1, 1, 1, 1], SYSTEM_ERR: [1, 0, 0, 0, 5] }))
+  t.test(`after a restart, the RPC layer answers a lock's reclaim with ${name}`, async (t) => {
+    const sandbox = await useSandbox(t, { graceSeconds: 30 });
+    const relay = await useQueue(t, sandbox);
+    const file = await atWork(t, sandbox, relay, 'hard');
+    await file.lock('write');
+    // Both the OPEN and the LOCK name their owner.
+    const refusalsLeft = { 'open ': 1, ' under open ': 2 };
+    relay.refuse = (call) => {
+      const owner = Object.keys(refusalsLeft).findLast((text) => call.includes(text));
+      return owner !== undefined && refusalsLeft[owner]-- > 0 && words;
+    };
+    await sandbox.restart();
+    t.equal(await outcome(file.write(DATA).then(file.sync)), 'ok');
+    t.ok(Object.values(refusalsLeft).every((left) => left < 0));
+    t.ok((await sandbox.readFile('file')).equals(DATA));
+    t.equal((await sandbox.locks('file')).length, 1);
+    await file.close();
+  });
 
 t.test('a refusal of the WRITE is final at once', async (t) => {
   const { file, write } = await unsaved(t, sandbox);

@@ -8,26 +8,36 @@ import { outcome } from './file-system.js';
 export const UNIT = 64;
 export const [OLD, NEW] = ['the old bytes', 'THE NEW BYTES'];
 
+function recordOf(words) {
+  const record = Buffer.alloc(4 + 4 * words.length);
+  for (const [index, word] of [0x8000_0000 + 4 * words.length, ...words].entries())
+    record.writeUInt32BE(word, 4 * index);
+  return record;
+}
+
 /**
  * A relay. While `isHolding`, each call that carries OLD is kept back. `deliver` sends them on, and waits for their
- * answers. While `isMuted`, replies are lost.
+ * answers. While `isMuted`, replies are lost. `refuse` may give the words of an RPC reply for a call, after its xid.
  */
 export async function useQueue(t, server) {
   const sockets = [];
   const open = () => sockets[sockets.push(connect(server.port, server.host).on('error', ignore)) - 1];
-  const queue = { host: '127.0.0.1', isHolding: true, isMuted: false, held: [] };
+  const queue = { host: '127.0.0.1', isHolding: true, isMuted: false, held: [], refuse: ignore };
   const listener = createServer((near) => {
     const far = open();
     let unread = Buffer.alloc(0);
     const nextLength = () => (unread.length < 4 ? Infinity : 4 + (unread.readUInt32BE() & 0x7fff_ffff));
     far.on('data', (bytes) => queue.isMuted || near.write(bytes));
+    far.on('close', () => near.destroy());
     near.on('error', ignore).on('close', () => far.destroy());
     near.on('data', (bytes) => {
       unread = Buffer.concat([unread, bytes]);
       for (let length = nextLength(); length <= unread.length; length = nextLength()) {
         const record = unread.subarray(0, length);
         unread = unread.subarray(length);
-        if (queue.isHolding && record.includes(OLD)) queue.held.push(record);
+        const refusal = queue.refuse(record);
+        if (refusal) near.write(recordOf([record.readUInt32BE(4), ...refusal]));
+        else if (queue.isHolding && record.includes(OLD)) queue.held.push(record);
         else far.write(record);
       }
     });
