@@ -108,6 +108,11 @@ export class Link {
     return formatEndpoint(this.#endpoint);
   }
 
+  /** Which of the server's addresses is in use, as an index into `endpoints`. */
+  get place(): number {
+    return this.#endpointIndex % this.#endpoints.length;
+  }
+
   get isResponding(): boolean {
     return this.#isResponding;
   }
@@ -153,6 +158,12 @@ export class Link {
     }
   }
 
+  /** A link to one of the addresses alone. The caller closes it. */
+  branchTo(place: number): Link {
+    const endpoints = this.#endpoints.slice(place, place + 1);
+    return new Link({ ...this.options, endpoints }, { ...this.events, onPrimaryLost: ignore });
+  }
+
   /** A pause that `close` cuts short, by failing it. */
   async pause(ms: number): Promise<void> {
     await sleep(ms, undefined, { signal: this.#closing.signal }).catch(ignore);
@@ -167,7 +178,7 @@ export class Link {
   }
 
   get #endpoint(): Endpoint {
-    return this.#endpoints[this.#endpointIndex % this.#endpoints.length] as Endpoint;
+    return this.#endpoints[this.place] as Endpoint;
   }
 
   async #transmitOnce(index: number, transmission: Transmission, isRetransmission: boolean): Promise<Reply> {

@@ -18,7 +18,7 @@ import type { EventEmitter } from 'node:events';
 import { RpcError } from '../rpc/errors.js';
 import { backoffMs, ignore } from '../support/async.js';
 import { now } from '../support/clock.js';
-import { messageOf } from '../support/errors.js';
+import { messageOf, systemCodeOf } from '../support/errors.js';
 import { BackChannel } from './back-channel.js';
 import type { CallOptions } from './call-options.js';
 import { hasStatus, Nfs4Error } from './errors.js';
@@ -39,6 +39,12 @@ export interface KeeperOptions extends LinkOptions, RegistrationOptions, Reclaim
 }
 
 const GOODBYE_MS = 3000;
+
+const WAITING_FOR_OLD_SESSION = 'calls wait until an old session can be destroyed';
+
+/** The host is up and its server is not, so its sessions have ended. */
+const isNobodyListening = (error: unknown): boolean =>
+  error instanceof RpcError && systemCodeOf(error.cause) === 'ECONNREFUSED';
 const CALLBACK_CONTEXTS_ENDING = SequenceFlag.callbackContextsExpiring | SequenceFlag.callbackContextsExpired;
 
 export class SessionKeeper {
@@ -137,12 +143,10 @@ export class SessionKeeper {
   async #replace(): Promise<void> {
     const old = this.#session;
     this.standing.doubt('the session was lost');
-    if (await this.#openPatiently()) {
-      old.markGone();
-      this.#onStateLost();
-    } else {
-      void this.#destroy(old);
-    }
+    const isNewClient = await this.#openPatiently();
+    if (isNewClient && old.isAtHome) old.markGone();
+    else void this.#destroy(old);
+    if (isNewClient) this.#onStateLost();
   }
 
   /** No refusal is final, since no work can be done without a session. But a server with stand-ins is not waited for. */
@@ -187,15 +191,33 @@ export class SessionKeeper {
     for (let attempt = 0; !this.link.isClosed; attempt++) {
       const deadline = now() + (session.hasStragglers ? this.options.patienceMs : GOODBYE_MS);
       const failure = await this.registration.destroySession(session.id, deadline).then(ignore, (error) => error);
-      if (failure === undefined || hasStatus(failure, ...SESSION_GONE)) break;
+      const isUnknown = hasStatus(failure, ...SESSION_GONE);
+      if (isUnknown && session.hasStragglers && !session.isAtHome) await this.#destroyAtHome(session);
+      if (failure === undefined || isUnknown) break;
       if (!session.hasStragglers && (attempt > 0 || failure instanceof RpcError)) break;
       if (hasStatus(failure, 'CONN_NOT_BOUND_TO_SESSION'))
         await this.registration.bindForeChannel(session.id, deadline).catch(ignore);
-      if (attempt === 1)
-        this.options.log.warn({ reason: messageOf(failure) }, 'calls wait until an old session can be destroyed');
+      if (attempt === 1) this.options.log.warn({ reason: messageOf(failure) }, WAITING_FOR_OLD_SESSION);
       await this.link.pause(backoffMs(attempt, 20, 2000)).catch(ignore);
     }
     session.markGone();
+  }
+
+  /** A server's addresses need not share sessions (RFC 5661, section 13.5), so the one that we left may still run a change. */
+  async #destroyAtHome(session: Session): Promise<void> {
+    const { options } = this;
+    const home = this.link.branchTo(session.home);
+    const registration = new Registration(home, { ...options, minorVersions: [this.registration.minorVersion] });
+    for (let attempt = 0; !this.link.isClosed; attempt++) {
+      const deadline = now() + GOODBYE_MS;
+      const failure = await registration.destroySession(session.id, deadline).then(ignore, (error) => error);
+      if (failure === undefined || hasStatus(failure, ...SESSION_GONE) || isNobodyListening(failure)) break;
+      if (hasStatus(failure, 'CONN_NOT_BOUND_TO_SESSION'))
+        await registration.bindForeChannel(session.id, deadline).catch(ignore);
+      if (attempt === 1) options.log.warn({ server: home.name, reason: messageOf(failure) }, WAITING_FOR_OLD_SESSION);
+      await this.link.pause(backoffMs(attempt, 20, 2000)).catch(ignore);
+    }
+    home.close();
   }
 
   #onStateLost(): void {

@@ -54,6 +54,7 @@ export class Session {
   readonly #gone = deferred();
   #drained: Promise<void> | undefined;
   #hasStragglers = false;
+  #home: number;
 
   constructor(
     readonly id: Buffer,
@@ -63,6 +64,16 @@ export class Session {
   ) {
     this.slots = new SlotTable(limits.slots);
     this.#link = setting.link;
+    this.#home = setting.link.place;
+  }
+
+  /** The `place` of the address at which it was last known. Only there does BADSESSION mean that it is gone. */
+  get home(): number {
+    return this.#home;
+  }
+
+  get isAtHome(): boolean {
+    return this.#home === this.#link.place;
   }
 
   get isRetired(): boolean {
@@ -168,6 +179,7 @@ export class Session {
       throw new xdr.XdrError(`${this.#link.name} answered for another slot than the one that was used`);
     }
     advance(slot);
+    this.#home = this.#link.place;
     // A slow reply tells of the table as it was. To forget slots that have come since would make replays of new calls.
     if (growths === this.slots.growths) this.slots.follow(sequence.highestSlot, sequence.targetHighestSlot);
     this.observe(sequence.flags, sentAt, !call.isBulk);
@@ -184,7 +196,7 @@ export class Session {
       this.slots.lose(slot);
       return undefined;
     } else if (SESSION_GONE.includes(status)) {
-      slot.unanswered = 0;
+      if (this.isAtHome) slot.unanswered = 0;
       void this.retire();
       return undefined;
     } else if (OUT_OF_STEP.includes(status) || status === 'BADSLOT' || status === 'RETRY_UNCACHED_REP') {

@@ -1,7 +1,11 @@
 /** A WRITE waits in a queue until the client has given it up, and arrives after a newer one. It must not land. */
 import t from 'tap';
 import { deviceAddress } from '../../dist/layouts/files/wire.js';
+import { Nfs4Client } from '../../dist/nfs4/client.js';
+import { newIdentity } from '../../dist/nfs4/registration.js';
+import { op } from '../../dist/nfs4/wire/compound.js';
 import { netAddressOf } from '../../dist/rpc/address.js';
+import { silentLogger } from '../../dist/support/log.js';
 import { encode } from '../../dist/xdr/index.js';
 import {
   atWork,
@@ -57,3 +61,30 @@ t.test('when the session is replaced, and the old one is hard to destroy', async
   await saved;
   await expectNewToStay(t, sandbox, queue, file);
 });
+
+for (const ending of ['thaw', 'kill'])
+  t.test(`when a data server's addresses share no session, and the first has a ${ending}`, async (t) => {
+    const [first, second] = await Promise.all([useSandbox(t, {}), useSandbox(t, {})]);
+    const client = await Nfs4Client.connect({
+      endpoints: [first, second],
+      dial: { reservedPort: false, timeoutMs: 5000 },
+      connections: 1,
+      timeoutMs: 2000,
+      patienceMs: Infinity,
+      log: silentLogger,
+      identity: newIdentity(),
+      role: 'dataServer',
+      minorVersions: [1],
+    });
+    t.teardown(() => client.abort());
+    const mkdir = op.create({ object: { kind: 'directory' }, name: Buffer.from('change'), attributes: {} });
+    await first.freeze('mds');
+    const changed = client.call([op.putRootFh(), op.lookup(Buffer.from('export')), mkdir]);
+    await eventually('a session at the second', async () => (await second.counters()).mds.operations.reclaimComplete);
+    await t.rejects(client.call([], { patienceMs: 500 }), { code: 'timeout' }, 'calls wait');
+    t.same(await second.list(), []);
+    await first[ending]('mds');
+    await changed;
+    if (ending === 'thaw') t.has(await first.state(), { sessions: 0 }, 'the old copy can no longer run');
+    t.same(await second.list(), ['change']);
+  });

@@ -78,9 +78,14 @@ t.test('without a mirror, the copy finishes through the MDS', async (t) => {
   t.ok((await cluster.throughMds()) > 0);
 });
 
-t.test('a WRITE that waited in a frozen data server does not undo a later one', async (t) =>
-  shared.checkNewerBytesStay(t, await useFlex(t, {}, { options: IMPATIENT })),
-);
+for (const [name, layout] of Object.entries({
+  NFSv3: {},
+  'loosely coupled NFSv4.1': { versions: ['4.1'], plainServers: true },
+  'tightly coupled NFSv4.2': { versions: ['4.2'], tightlyCoupled: true },
+}))
+  t.test(`a WRITE that waited in a frozen ${name} data server does not undo a later one`, async (t) =>
+    shared.checkNewerBytesStay(t, await useFlex(t, layout, { options: IMPATIENT })),
+  );
 
 t.test('a fresh layout, not the MDS, mends', async (t) => {
   const cluster = await useFlex(t, { ...MIRRORED, onError: 'keep', statisticsSeconds: 1 });
