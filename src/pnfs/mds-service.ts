@@ -158,10 +158,16 @@ export class MdsService {
   }
 }
 
-/** Supplies an MdsService with one file's sample, and withdraws it when the file's own writes outdate it. */
+/**
+ * Supplies an MdsService with one file's sample, and replaces it when the file's own writes outdate it.
+ *
+ * The write that outdates it may be the very one that finds its device gone. So the old sample stays until the next is
+ * kept, for as long as one of its bytes cannot have become zero: a blank copy is then still not the file.
+ */
 export class Sampler {
   #sample: Sample | undefined;
   #isKept = false;
+  #outdated: { readonly sample: Sample; neverZeroAt: number[] } | undefined;
 
   constructor(
     private readonly service: MdsService,
@@ -171,9 +177,15 @@ export class Sampler {
   /** Before a write is sent, by any path. */
   noteWriting({ offset, bytes }: Transfer): void {
     const sample = this.#sample;
-    if (sample === undefined || offset >= sample.end || offset + bytes.length <= sample.start) return;
-    this.service.withdraw(sample);
-    this.#sample = undefined;
+    if (sample !== undefined && offset < sample.end && offset + bytes.length > sample.start) {
+      const neverZeroAt = [...sample.bytes].flatMap((byte, index) => (byte === 0 ? [] : sample.start + index));
+      if (this.#isKept) this.#outdated = { sample, neverZeroAt };
+      this.#sample = undefined;
+    }
+    const outdated = this.#outdated;
+    if (outdated === undefined) return;
+    outdated.neverZeroAt = outdated.neverZeroAt.filter((at) => bytes[at - offset] !== 0);
+    if (outdated.neverZeroAt.length === 0) this.#withdrawOutdated();
   }
 
   noteDirect(transfer: Transfer): void {
@@ -186,13 +198,20 @@ export class Sampler {
 
   /** The MDS need not show a direct write until it has been committed. */
   keep(): void {
-    if (this.#sample !== undefined && !this.#isKept) this.service.keep(this.#sample);
+    if (this.#sample === undefined || this.#isKept) return;
+    this.#withdrawOutdated();
+    this.service.keep(this.#sample);
     this.#isKept = true;
   }
 
   /** From here on the file may change without this object's knowing. */
   letGo(change: bigint | undefined): void {
-    if (this.#sample !== undefined) this.#sample.change = change;
-    this.#sample = undefined;
+    for (const sample of [this.#sample, this.#outdated?.sample]) if (sample !== undefined) sample.change = change;
+    this.#sample = this.#outdated = undefined;
+  }
+
+  #withdrawOutdated(): void {
+    if (this.#outdated !== undefined) this.service.withdraw(this.#outdated.sample);
+    this.#outdated = undefined;
   }
 }

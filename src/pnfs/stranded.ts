@@ -1,4 +1,5 @@
 /** What becomes of a transfer that no device has taken, and that the MDS cannot take either: it waits, or it fails. */
+import { NotNow } from '../nfs4/verdict.js';
 import { backoffMs, sleep } from '../support/async.js';
 import { ErrnoError } from '../support/errors.js';
 import type { Refusal } from './layout-seeker.js';
@@ -17,9 +18,14 @@ export class MdsUnfit extends Error {
   }
 }
 
+const isForNow = (error: unknown): boolean =>
+  error instanceof NotNow || (error instanceof Error && isForNow(error.cause));
+
 /** The stranded transfers of one file. They pause together, so that the server is asked once for all. */
 export class Stranded {
   #pause: Promise<void> | undefined;
+  /** The tries during an outage do not count against a refusal that follows it. */
+  #pausesSinceOutage = Infinity;
 
   /** `patienceMs` is Infinity for a hard mount. `onPauseEnd` lets a layout be asked for again. */
   constructor(
@@ -31,11 +37,13 @@ export class Stranded {
   async wait(direct: Refusal, atMds: unknown, { tries, waitedMs }: { tries: number; waitedMs: number }): Promise<void> {
     if (direct.cause instanceof ErrnoError && isOutOfSpace(direct.cause))
       throw new ErrnoError(direct.cause.errno, direct.reason);
-    if (direct.isPassing ? waitedMs >= this.patienceMs : tries >= TRIES)
+    if (direct.isPassing || isForNow(direct.cause)) this.#pausesSinceOutage = 0;
+    if (waitedMs >= this.patienceMs || Math.min(tries, this.#pausesSinceOutage) >= TRIES)
       throw atMds instanceof MdsUnfit ? new ErrnoError('EIO', `${direct.reason}, and ${atMds.message}`) : atMds;
     this.#pause ??= sleep(backoffMs(tries - 1, FIRST_PAUSE_MS, LONGEST_PAUSE_MS), undefined, { ref: false }).then(
       () => {
         this.#pause = undefined;
+        this.#pausesSinceOutage++;
         this.onPauseEnd();
       },
     );

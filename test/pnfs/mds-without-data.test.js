@@ -3,6 +3,8 @@ import { constants } from 'node:fs';
 import { copyFile, open, readFile, stat, writeFile } from 'node:fs/promises';
 import t from 'tap';
 import { KiB, sha256 } from '../support/data-checks.js';
+import { useExport } from '../support/export.js';
+import { outcome, pathCalls } from '../support/file-system.js';
 import { pnfsMount, useMount } from '../support/mount.js';
 import { eventually } from '../support/process.js';
 import { useSandbox } from '../support/sandbox.js';
@@ -116,6 +118,16 @@ t.test('an MDS that has the data stands in, though the file that was sampled has
   t.equal(await writtenToMds(), data.length);
 });
 
+t.test('an MDS that has the data stands in, though this mount has zeroed its own sample', async (t) => {
+  const sandbox = await useSandbox(t, { layouts: [FLEX] });
+  const file = await (await useExport(t, sandbox.source, sandbox.mountOptions)).create('file');
+  const zeros = Buffer.alloc(small.length);
+  for (const bytes of [small, zeros]) await file.write(bytes).then(file.sync);
+  await sandbox.kill('ds0');
+  await file.write(small).then(file.sync);
+  t.equal((await sandbox.counters()).mds.written, small.length);
+});
+
 for (const layout of [BLOCK, FLEX])
   t.test(`${layout.kind}: an executable or set-id file can be written`, async (t) => {
     const { sandbox, mount, saves } = await useCluster(t, layout);
@@ -127,6 +139,22 @@ for (const layout of [BLOCK, FLEX])
     }
     t.same(await sandbox.violations(), []);
   });
+
+t.test("where the MDS refuses WRITE, a user's write takes the set-id bits, or fails", async (t) => {
+  const sandbox = await useSandbox(t, { habits: ['mdsHoldsNoData'], layouts: [BLOCK] });
+  const { fileSystem } = await useExport(t, sandbox.source, sandbox.mountOptions);
+  const user = pathCalls(fileSystem, { uid: 1000, gid: 1000, groups: [] });
+  const overwrite = async (name, uid, mode) => {
+    await sandbox.writeFile(name, 'old');
+    await sandbox.setOwnership(name, { uid, gid: uid, mode });
+    const file = await user.open(name, constants.O_WRONLY);
+    const result = await outcome(file.write('new').finally(file.close));
+    return [result, `${await sandbox.readFile(name)}`, (await sandbox.stat(name)).mode & 0o7777];
+  };
+  t.same(await overwrite('own', 1000, 0o6755), ['ok', 'new', 0o755]);
+  t.same(await overwrite('shared program', 2000, 0o777), ['ok', 'new', 0o777]);
+  t.same(await overwrite('shared and set-id', 2000, 0o4777), ['EPERM', 'old', 0o4777]);
+});
 
 t.test('the MDS sees the first write to an executable file, unless the file is new', async (t) => {
   const { sandbox, mount, writtenToMds } = await useCluster(t, FLEX, { habits: [] });
@@ -144,7 +172,7 @@ t.test('the MDS sees the first write to an executable file, unless the file is n
   t.equal(await writeTwice('text', 'w', 0o644), 0);
 });
 
-for (const [layout, habits, outcome, finding] of [
+for (const [layout, habits, verdict, finding] of [
   [FLEX, [], 'ok', /reads the same/],
   [FLEX, ['mdsHoldsNoData'], 'warning', /different bytes/],
   [BLOCK, ['mdsHoldsNoData'], 'warning', /does not serve .*INVAL/],
@@ -163,5 +191,5 @@ for (const [layout, habits, outcome, finding] of [
     ]);
     const { direct, checks } = JSON.parse(stdout);
     t.equal(direct, 'yes');
-    t.match(checks.at(-1), { name: 'mds', outcome, finding });
+    t.match(checks.at(-1), { name: 'mds', outcome: verdict, finding });
   });

@@ -1,3 +1,4 @@
+import { NotNow } from '../../nfs4/verdict.js';
 import { type DeviceMeter, DirectIoError, type DriverContext } from '../../pnfs/driver.js';
 import { type Endpoint, formatEndpoint } from '../../rpc/address.js';
 import { RpcError } from '../../rpc/errors.js';
@@ -13,6 +14,8 @@ const GRACE_MS = 1000;
 
 /** How long after a silence other mirrors are read first. */
 const DISTRUST_MS = 30_000;
+
+const isPutOff = (error: unknown): boolean => ['DELAY', 'GRACE'].includes(statusOf(error));
 
 interface Outage {
   readonly reason: string;
@@ -94,7 +97,7 @@ export class DataServer {
         const isWriteSent = operation === 'write' && gate.hasOpened;
         if (gate.hasShut) throw error;
         const pauseMs = backoffMs(attempt, 10, 1000);
-        if (['DELAY', 'GRACE'].includes(statusOf(error)) && now() + pauseMs < deadline) {
+        if (isPutOff(error) && now() + pauseMs < deadline) {
           await sleep(pauseMs);
           continue;
         }
@@ -157,7 +160,8 @@ export class DataServer {
       });
     const status = statusOf(cause);
     const why = cause instanceof RpcError || status === 'IO' ? messageOf(cause) : `NFS4ERR_${status}`;
-    return new DataServerError(status, `data server ${this.name} refused ${what}: ${why}`, { cause });
+    const message = `data server ${this.name} refused ${what}: ${why}`;
+    return new DataServerError(status, message, { cause: isPutOff(cause) ? new NotNow('EIO', why, { cause }) : cause });
   }
 }
 

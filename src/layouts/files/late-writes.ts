@@ -1,3 +1,4 @@
+import { NotNow } from '../../nfs4/verdict.js';
 import type { FileHandle } from '../../nfs4/wire/types.js';
 import { DirectIoError } from '../../pnfs/driver.js';
 import type { DataServer } from '../data-servers/data-server.js';
@@ -24,7 +25,8 @@ export class LateWrites {
     for (const [server, files] of this.#filesByServer) {
       if (server.isAnswering) this.#filesByServer.delete(server);
       else if (files.size >= MAX_FILES || files.has(fileHandle.toString('hex'))) {
-        throw new DirectIoError('failed', `data server ${server.name} may still hold an unanswered WRITE`);
+        const reason = `data server ${server.name} may still hold an unanswered WRITE`;
+        throw new DirectIoError('failed', reason, { cause: new NotNow('EIO', reason) });
       }
     }
   }
