@@ -18,7 +18,7 @@ import { Columns } from './columns.js';
 import { type Component, ComponentError } from './component.js';
 import type { StripingEngine } from './engine.js';
 import { type DataMap, Geometry, requireOfLayout, SCHEMES } from './geometry.js';
-import { ComponentState, type Member } from './member.js';
+import { ComponentState, isUndescribed, type Member } from './member.js';
 import { StripeIo, type StripeSet } from './stripe-io.js';
 import { StripeLocks } from './stripe-locks.js';
 import type { FailedIo } from './wire.js';
@@ -150,7 +150,8 @@ async function openAll(members: readonly Member[], engine: StripingEngine): Prom
       if (state.failure === undefined) state.name = await component.open();
     } catch (error) {
       if (error instanceof DirectIoError && ['invalid', 'stale'].includes(error.code)) throw error;
-      const cause = error instanceof ComponentError ? error : new ComponentError('unreachable', messageOf(error));
+      const isJudged = error instanceof ComponentError || isUndescribed(error);
+      const cause = isJudged ? error : new ComponentError('unreachable', messageOf(error));
       state.fail(cause, { start: 0, end: 0 }, false);
     }
   };

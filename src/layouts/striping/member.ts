@@ -1,3 +1,4 @@
+import { Nfs4Error } from '../../nfs4/errors.js';
 import { DirectIoError } from '../../pnfs/driver.js';
 import { allEnded, Mutex } from '../../support/async.js';
 import { messageOf } from '../../support/errors.js';
@@ -15,6 +16,10 @@ export interface Member<C extends Component = Component> {
 const STALE_FAULTS: readonly ComponentFault[] = ['badCredential', 'noAccess', 'neverSent'];
 
 const faultOf = (error: unknown): ComponentFault => (error instanceof ComponentError ? error.code : 'io');
+
+/** The MDS would not say where the device is. The device itself may be sound. */
+export const isUndescribed = (error: unknown): error is DirectIoError =>
+  error instanceof DirectIoError && error.cause instanceof Nfs4Error && error.cause.operation === 'getDeviceInfo';
 
 /** What has happened to one component while the layout was held. */
 export class ComponentState<C extends Component = Component> {
@@ -40,6 +45,11 @@ export class ComponentState<C extends Component = Component> {
 
   /** Notes a failure for the MDS, and gives the error for the core. */
   fail(error: unknown, range: Range, isWrite: boolean): DirectIoError {
+    // A write is reported even so, since the rest of its stripe may have been written.
+    if (!isWrite && isUndescribed(error)) {
+      this.failure ??= error;
+      return error;
+    }
     const fault = faultOf(error);
     const failed = this.#failedByIsWrite.get(isWrite) ?? { fault, ranges: new RangeSet() };
     // "Never sent" is a promise about the whole report, so any other fault replaces it.

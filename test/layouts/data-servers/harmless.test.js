@@ -2,6 +2,7 @@
 import { readFile, writeFile } from 'node:fs/promises';
 import t from 'tap';
 import { KiB, MiB, sha256 } from '../../support/data-checks.js';
+import { useExport } from '../../support/export.js';
 import { useMount } from '../../support/mount.js';
 import { useApplication } from '../../support/posix/application.js';
 import { eventually } from '../../support/process.js';
@@ -43,4 +44,16 @@ for (const layout of [
     const { read, written, operations } = (await sandbox.counters()).ds0;
     t.equal(written, DATA.length);
     t.ok(read / operations.read <= 16 * KiB && written / operations.write <= 8 * KiB, { operations });
+  });
+
+for (const kind of ['objects', 'flexfiles-draft'])
+  t.test(`${kind}: a device that the MDS fails to describe is not reported`, async (t) => {
+    const sandbox = await useSandbox(t, { layouts: [{ kind }] });
+    const mount = await useExport(t, sandbox.source, sandbox.mountOptions);
+    await sandbox.inject('mds', { operation: 'getDeviceInfo', status: 'SERVERFAULT' });
+    await mount.writeFile('file', DATA);
+    await eventually('the return', async () => (await sandbox.layouts('file')).length === 0);
+    t.ok((await sandbox.counters()).mds.operations.getDeviceInfo > 1);
+    t.same(await sandbox.reports('error'), []);
+    t.equal(await sandbox.sha256('file'), sha256(DATA));
   });
