@@ -182,10 +182,21 @@ t.test('through the MDS', async (t) => {
     t.equal(await sandbox.sha256('verified'), hash);
   });
 
-  for (const operation of ['write', 'commit']) {
-    await t.test(`a failed ${operation} reaches close`, async (t) => {
-      await sandbox.inject('mds', { operation, status: 'NOSPC' });
-      await t.rejects(writeSeededFile(mount.path(`failed-${operation}`), 2 * MiB), { code: 'ENOSPC' });
-    });
-  }
+  await t.test('a failed write reaches close', async (t) => {
+    await sandbox.inject('mds', { operation: 'write', status: 'NOSPC' });
+    await t.rejects(writeSeededFile(mount.path('failed-write'), 2 * MiB), { code: 'ENOSPC' });
+  });
+
+  await t.test('a failed commit is mended by stable writes, and their failure reaches close', async (t) => {
+    await sandbox.resetCounters();
+    await sandbox.inject('mds', { operation: 'commit', status: 'NOSPC' });
+    const hash = await writeSeededFile(mount.path('mended'), 2 * MiB);
+    t.equal(await sandbox.sha256('mended'), hash);
+    const { written, operations } = (await sandbox.counters()).mds;
+    t.ok(written > 2 * MiB, 'the bytes were sent again');
+
+    await sandbox.inject('mds', { operation: 'commit', status: 'NOSPC' });
+    await sandbox.inject('mds', { operation: 'write', status: 'NOSPC', after: operations.write / 2 });
+    await t.rejects(writeSeededFile(mount.path('failed-commit'), 2 * MiB), { code: 'ENOSPC' });
+  });
 });

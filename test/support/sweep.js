@@ -20,10 +20,10 @@ const CASE_MS = 60_000;
 /** `dataServer` is the version of NFS that `ds0` speaks, if it speaks any. `path` is the layout's name in a status. */
 export const SWEPT = {
   none: { path: 'mds', scenes: ['write', 'mount', 'restart'] },
-  files: { layout: { kind: 'files', dataServers: 2, stripeUnit }, dataServer: 4, scenes: ['write', 'restart'] },
+  files: { layout: { kind: 'files', dataServers: 2, stripeUnit }, dataServer: 4 },
   'files at the MDS': { layout: { kind: 'files', dataServers: 1, includesMds: true, stripeUnit } },
   flexfiles: { layout: { kind: 'flexfiles', stripes: 1, mirrors: 2 }, dataServer: 3 },
-  block: { layout: { kind: 'block', diskSize: 32 * MiB }, scenes: ['write', 'restart'] },
+  block: { layout: { kind: 'block', diskSize: 32 * MiB } },
   scsi: { layout: { kind: 'scsi', diskSize: 32 * MiB } },
   objects: { layout: { kind: 'objects' } },
   draft02: { layout: { kind: 'flexfiles-draft' }, path: 'flexfiles', dataServer: 3 },
@@ -115,7 +115,7 @@ class Stage {
  * match. Gives how many ran, how many of their faults struck, and a line for each case that failed.
  */
 export async function sweep(name, { seed, sample = Infinity, only = /./, isDone = () => false }) {
-  const { layout, scenes = ['write'] } = SWEPT[name];
+  const { layout, scenes = ['write', 'restart'] } = SWEPT[name];
   const sandbox = await startSandbox({ layouts: layout === undefined ? [] : [layout], leaseSeconds: 30 });
   const stage = new Stage(sandbox, SWEPT[name]);
   const result = { cases: 0, struck: 0, failures: [] };
