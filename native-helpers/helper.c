@@ -2,6 +2,8 @@
 #include "helper.h"
 
 #include <errno.h>
+#include <pthread.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -93,6 +95,7 @@ struct pool_task {
   napi_ref kept;
   napi_deferred deferred;
   napi_async_work handle;
+  napi_threadsafe_function done;
 };
 
 static void execute_task(napi_env env, void *data) {
@@ -110,7 +113,45 @@ static void complete_task(napi_env env, napi_status status, void *data) {
   free(task);
 }
 
-napi_value run_in_pool(napi_env env, const char *call, int64_t (*work)(void *job), void *job, napi_value keep) {
+static bool queue_task(napi_env env, napi_value name, struct pool_task *task) {
+  return napi_create_async_work(env, NULL, name, execute_task, complete_task, task, &task->handle) == napi_ok &&
+         napi_queue_async_work(env, task->handle) == napi_ok;
+}
+
+static void *execute_alone(void *data) {
+  napi_threadsafe_function done = ((struct pool_task *)data)->done;
+  execute_task(NULL, data);
+  if (napi_call_threadsafe_function(done, data, napi_tsfn_nonblocking) == napi_ok) {
+    napi_release_threadsafe_function(done, napi_tsfn_release);
+  }
+  return NULL;
+}
+
+static void complete_alone(napi_env env, napi_value callback, void *context, void *data) {
+  if (env != NULL) complete_task(env, napi_ok, data);
+}
+
+/* The thread inherits a full mask, so that no signal comes to it. If none can be had, the pool does the work. */
+static bool start_thread(napi_env env, napi_value name, struct pool_task *task) {
+  if (napi_create_threadsafe_function(env, NULL, NULL, name, 0, 1, NULL, NULL, NULL, complete_alone, &task->done)) {
+    return queue_task(env, name, task);
+  }
+  sigset_t all, before;
+  sigfillset(&all);
+  pthread_sigmask(SIG_SETMASK, &all, &before);
+  pthread_t thread;
+  int failed = pthread_create(&thread, NULL, execute_alone, task);
+  pthread_sigmask(SIG_SETMASK, &before, NULL);
+  if (failed) {
+    napi_release_threadsafe_function(task->done, napi_tsfn_release);
+    return queue_task(env, name, task);
+  }
+  pthread_detach(thread);
+  return true;
+}
+
+static napi_value run_task(napi_env env, const char *call, int64_t (*work)(void *job), void *job, napi_value keep,
+                           bool (*start)(napi_env env, napi_value name, struct pool_task *task)) {
   napi_value promise, name;
   struct pool_task *task = job == NULL ? NULL : calloc(1, sizeof *task);
   if (task == NULL || napi_create_promise(env, &task->deferred, &promise) != napi_ok) {
@@ -123,9 +164,15 @@ napi_value run_in_pool(napi_env env, const char *call, int64_t (*work)(void *job
   task->job = job;
   task->result = -ECANCELED;
   bool queued = (keep == NULL || napi_create_reference(env, keep, 1, &task->kept) == napi_ok) &&
-                napi_create_string_utf8(env, call, NAPI_AUTO_LENGTH, &name) == napi_ok &&
-                napi_create_async_work(env, NULL, name, execute_task, complete_task, task, &task->handle) == napi_ok &&
-                napi_queue_async_work(env, task->handle) == napi_ok;
+                napi_create_string_utf8(env, call, NAPI_AUTO_LENGTH, &name) == napi_ok && start(env, name, task);
   if (!queued) complete_task(env, napi_cancelled, task);
   return promise;
+}
+
+napi_value run_in_pool(napi_env env, const char *call, int64_t (*work)(void *job), void *job, napi_value keep) {
+  return run_task(env, call, work, job, keep, queue_task);
+}
+
+napi_value run_in_thread(napi_env env, const char *call, int64_t (*work)(void *job), void *job, napi_value keep) {
+  return run_task(env, call, work, job, keep, start_thread);
 }

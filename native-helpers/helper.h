@@ -71,4 +71,7 @@ napi_value throw_system_error(napi_env env, const char *call, int error_number);
  */
 napi_value run_in_pool(napi_env env, const char *call, int64_t (*work)(void *job), void *job, napi_value keep);
 
+/* The same on a new thread, for work that may block for long. The caller bounds how many there are. */
+napi_value run_in_thread(napi_env env, const char *call, int64_t (*work)(void *job), void *job, napi_value keep);
+
 #endif

@@ -100,20 +100,21 @@ export async function detachMount(mountPoint: string): Promise<void> {
 
 /** The mount just made, known by its device number so that it is never taken for a later one in the same place. */
 export class OwnMount {
-  readonly #device: string | undefined;
+  /** As `major:minor`. Unknown for a descriptor that someone else has mounted. */
+  readonly device: string | undefined;
 
   constructor(private readonly options: FuseOptions) {
-    this.#device = this.#deviceOnTop();
+    this.device = this.#deviceOnTop();
   }
 
   /** Exists for as long as the file system does, even once it is detached. */
   get sysfsPath(): string | undefined {
-    return this.#device && `/sys/class/bdi/${this.#device}`;
+    return this.device && `/sys/class/bdi/${this.device}`;
   }
 
   /** After INIT, whose reply can only lower the kernel's setting. */
   async raiseReadAhead(): Promise<void> {
-    if (this.#device === undefined) return;
+    if (this.device === undefined) return;
     const { readAheadBytes = MAX_STREAM_READ, log } = this.options;
     await writeFile(`${this.sysfsPath}/read_ahead_kb`, String(Math.floor(readAheadBytes / KiB))).catch(
       (error: unknown) => log.debug({ reason: messageOf(error) }, "the kernel's read-ahead stays at its default"),
@@ -123,7 +124,7 @@ export class OwnMount {
   /** Only while the connection lives: afterwards the kernel gives its device number to the next mount. */
   async detach(): Promise<void> {
     const { mountPoint, log } = this.options;
-    if (this.#device === undefined || this.#deviceOnTop() !== this.#device) return;
+    if (this.device === undefined || this.#deviceOnTop() !== this.device) return;
     await detachMount(mountPoint).catch((error: unknown) =>
       log.warn({ mountPoint, reason: messageOf(error) }, 'could not unmount'),
     );

@@ -63,7 +63,7 @@ export class Junctions {
     if (!(error instanceof ErrnoError) || !this.options.allowOther) return error;
     if (lookedUp !== undefined && error.errno === 'EACCES') return new HeldNameRefused(`/${lookedUp.path}`, error);
     return above && error instanceof HeldNameRefused
-      ? new HeldNameRefused(`/${above.path}${error.path}`, error)
+      ? new HeldNameRefused(`/${above.path}${error.path}`, error, error.isOthersDirectory)
       : error;
   }
 

@@ -14,9 +14,10 @@ export type HandleId = number;
 
 /**
  * What a caller's system call is for. `create` fails if the name exists, as mkdir(2) and O_EXCL do. `forcedStat` is
- * statx(2) with AT_STATX_FORCE_SYNC. `use` is any other call that is known, and `unknown` may be anything.
+ * statx(2) with AT_STATX_FORCE_SYNC. `processLock` and `descriptionLock` are fcntl(2) for a traditional and an OFD lock.
+ * `use` is any other call that is known, and `unknown` may be anything.
  */
-export type Purpose = 'stat' | 'forcedStat' | 'create' | 'use' | 'unknown';
+export type Purpose = 'stat' | 'forcedStat' | 'create' | 'use' | 'processLock' | 'descriptionLock' | 'unknown';
 
 export interface Caller {
   readonly uid: number;
@@ -76,13 +77,17 @@ export interface Absence {
   readonly nameValidMs: number;
 }
 
-/** A lookup was refused to one user, of a name that the kernel holds for another. `path` starts at the mount's root. */
+/**
+ * The lookup of a name that the kernel holds has failed, though the name may be as good as ever. `path` starts at the
+ * mount's root. `isOthersDirectory` says that it is a directory in which other users can go on working.
+ */
 export class HeldNameRefused extends ErrnoError {
   constructor(
     readonly path: string,
     cause: ErrnoError,
+    readonly isOthersDirectory = true,
   ) {
-    super(cause.errno, cause.message);
+    super(cause.errno, cause.message, { cause: cause.cause });
   }
 }
 
@@ -125,6 +130,7 @@ export interface Lock {
 export interface LockRequest extends Lock {
   readonly owner: bigint;
   readonly flock: boolean;
+  readonly caller?: Caller;
 }
 
 export interface WriteRequest {

@@ -12,6 +12,9 @@ t.test('a system call shows its purpose', async (t) => {
     ['use', 257, 56, [0, 0, 0x241]],
     ['create', 257, 56, [0, 0, 0xc1]],
     ['create', 258, 34, []],
+    ['processLock', 72, 25, [3, 6]],
+    ['descriptionLock', 72, 25, [3, 37]],
+    ['unknown', 72, 25, [3, 4]],
     ['unknown', 437, 437, []],
   ];
   for (const [purpose, x64, arm64, args] of calls)

@@ -1,12 +1,13 @@
 import { constants } from 'node:os';
 import { Condition } from '../../support/async.js';
 import type { Logger } from '../../support/log.js';
-import type { FileSystem } from '../../vfs/file-system.js';
+import { type FileSystem, HeldNameRefused } from '../../vfs/file-system.js';
 import { CallMonitor } from '../call-monitor.js';
 import { errnoOf } from '../front-end.js';
 import { attributeOperations } from './attribute-operations.js';
 import { fileOperations } from './file-operations.js';
 import { nameOperations } from './name-operations.js';
+import { sparingIfInUse } from './places-in-use.js';
 import { isBeingKilled } from './processes.js';
 import { Opcode } from './protocol.js';
 import type { Operations, Request } from './request.js';
@@ -34,6 +35,8 @@ export class Dispatcher {
     private readonly fileSystem: FileSystem,
     private readonly log: Logger,
     private readonly monitor: CallMonitor = new CallMonitor(),
+    /** The mount's `major:minor`, if it is known. */
+    private readonly device?: string,
   ) {}
 
   dispatch(request: Request): void {
@@ -69,7 +72,8 @@ export class Dispatcher {
       await operation(request, this.fileSystem);
       request.reply();
     } catch (error) {
-      request.fail(errnoOf(error, Opcode[opcode], this.log));
+      const failure = error instanceof HeldNameRefused ? await sparingIfInUse(error, this.device) : error;
+      request.fail(errnoOf(failure, Opcode[opcode], this.log));
     } finally {
       const traced = facts && { ...facts, via: routeOf(request, this.fileSystem) };
       if (operation !== undefined) this.monitor.record(operationName(opcode), startedAt, request.errno, traced);

@@ -3,7 +3,7 @@ import { ErrnoError } from '../../support/errors.js';
 import { GiB } from '../../support/range.js';
 import { MAX_IO } from '../../support/slab.js';
 import type { Caller, FileSystem, HandleId, LockRequest } from '../../vfs/file-system.js';
-import { type FieldReader, malformed } from './fields.js';
+import { malformed } from './fields.js';
 import { IoFlag, LOCK_IS_FLOCK, LOCK_TYPES, Opcode, Whence } from './protocol.js';
 import { entryReply, lockReply, numberReply, openReply } from './replies.js';
 import type { Operations, Request } from './request.js';
@@ -40,17 +40,17 @@ function readTransfer({ args, caller }: Request): Transfer {
 }
 
 /** Offsets past 2^53 cannot be told apart, so a lock there covers them all rather than the wrong ones. */
-function readLock(args: FieldReader): LockRequest {
+function readLock({ args, caller }: Request): LockRequest {
   const [owner, first, last] = [args.bigU64(), args.u64(), args.u64()];
   const [type, pid, flags] = [LOCK_TYPES[args.u32()], args.u32(), args.u32()];
   if (type === undefined) throw malformed('has an unknown type of lock');
   const start = Math.min(first, Number.MAX_SAFE_INTEGER);
   const end = last < Number.MAX_SAFE_INTEGER ? last + 1 : Infinity;
-  return { owner, start, end, type, pid, flock: (flags & LOCK_IS_FLOCK) !== 0 };
+  return { owner, start, end, type, pid, flock: (flags & LOCK_IS_FLOCK) !== 0, caller };
 }
 
 async function setLock(request: Request, fs: FileSystem, wait?: AbortSignal): Promise<void> {
-  const [handle, lock] = [request.args.u64(), readLock(request.args)];
+  const [handle, lock] = [request.args.u64(), readLock(request)];
   await fs.setLock(handle, lock, wait);
   if (!request.reply() && lock.type !== 'unlock') await fs.setLock(handle, { ...lock, type: 'unlock' });
 }
@@ -94,7 +94,7 @@ export const fileOperations: Operations = {
   },
 
   async [Opcode.GETLK](request, fs) {
-    const [handle, lock] = [request.args.u64(), readLock(request.args)];
+    const [handle, lock] = [request.args.u64(), readLock(request)];
     request.reply([lockReply((await fs.testLock(handle, lock)) ?? { ...lock, type: 'unlock' })]);
   },
 

@@ -1,7 +1,7 @@
 /** What the daemon tells the kernel unasked. vfs/coherence decides when. */
-import { write, writeSync } from 'node:fs';
-import type { TornWriteHelper } from '../../native/torn-write.js';
-import { ignore, Mutex } from '../../support/async.js';
+import { writeSync } from 'node:fs';
+import type { BlockingWriteHelper } from '../../native/blocking-write.js';
+import { ignore, Semaphore } from '../../support/async.js';
 import type { KernelCaches, NodeId } from '../../vfs/file-system.js';
 import { FieldWriter } from './fields.js';
 import { Notification, OUT_HEADER_SIZE } from './protocol.js';
@@ -38,57 +38,75 @@ function lastByteNotification(node: NodeId, size: number): Buffer {
     .message.subarray(0, -1);
 }
 
+/** How many inodes may have a notification under way, each on a thread. */
+const MAX_BUSY_LANES = 64;
+
 /**
- * Notifications that may wait in the kernel for a request that this process has yet to answer. They are written from
- * the thread pool, one at a time so that they cannot fill it. Equal ones that are waiting go as one, which bounds the
- * queue by what the kernel has cached.
+ * Notifications that may wait in the kernel for a request that this process has yet to answer. Each inode has a lane,
+ * so that a file whose data server is silent holds up no other. Equal ones that are waiting go as one, which bounds
+ * the queues by what the kernel has cached.
  */
-class Lane {
-  readonly #turn = new Mutex();
+class Lanes {
+  readonly #threads = new Semaphore(MAX_BUSY_LANES);
+  readonly #lastByNode = new Map<NodeId, Promise<void>>();
   readonly #waitingByKey = new Map<string, Promise<void>>();
   #closed = false;
 
-  constructor(private readonly fd: number) {}
+  constructor(
+    private readonly helper: BlockingWriteHelper,
+    private readonly fd: number,
+  ) {}
 
-  send(message: Buffer): Promise<void> {
+  send(node: NodeId, message: Buffer): Promise<void> {
     const key = message.toString('latin1');
-    const sent = this.#waitingByKey.get(key) ?? this.#turn.run(() => this.#write(key, message));
+    const sent =
+      this.#waitingByKey.get(key) ??
+      this.#inTurn(node, () => {
+        this.#waitingByKey.delete(key);
+        return this.#write(message, false);
+      });
     this.#waitingByKey.set(key, sent);
     return sent;
   }
 
-  /** For a notification that is not written in the ordinary way. */
-  run(notify: () => Promise<unknown>): Promise<void> {
-    return this.#turn.run(async () => {
-      if (!this.#closed) await notify().catch(ignore);
-    });
+  /** `compose` runs when the notification's turn has come. */
+  sendTorn(node: NodeId, compose: () => Buffer | undefined): Promise<void> {
+    return this.#inTurn(node, () => this.#write(compose(), true));
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
     this.#closed = true;
-    return this.#turn.run(async () => {});
+    await Promise.all(this.#lastByNode.values());
   }
 
-  /** It fails only when the kernel has nothing to drop. */
-  async #write(key: string, message: Buffer): Promise<void> {
-    this.#waitingByKey.delete(key);
-    if (!this.#closed) await new Promise((done) => write(this.fd, message, done));
+  #inTurn(node: NodeId, notify: () => Promise<void>): Promise<void> {
+    const done: Promise<void> = Promise.resolve(this.#lastByNode.get(node)).then(async () => {
+      await this.#threads.run(notify);
+      if (this.#lastByNode.get(node) === done) this.#lastByNode.delete(node);
+    });
+    this.#lastByNode.set(node, done);
+    return done;
+  }
+
+  /** Unless it is torn, it fails only when the kernel has nothing to drop. */
+  async #write(message: Buffer | undefined, isTorn: boolean): Promise<void> {
+    if (message !== undefined && !this.#closed) await this.helper.writeBlocking(this.fd, message, isTorn).catch(ignore);
   }
 }
 
 export class Invalidations implements KernelCaches {
   sparesNamesInUse = false;
   /** Apart, because a request that holds a directory's lock may be waiting for pages to be dropped. */
-  readonly #pages: Lane;
-  readonly #names: Lane;
+  readonly #pages: Lanes;
+  readonly #names: Lanes;
   #closed = false;
 
   constructor(
-    private readonly helper: TornWriteHelper,
+    helper: BlockingWriteHelper,
     private readonly fd: number,
   ) {
-    this.#pages = new Lane(fd);
-    this.#names = new Lane(fd);
+    this.#pages = new Lanes(helper, fd);
+    this.#names = new Lanes(helper, fd);
   }
 
   /** `minorVersion` is that of the kernel's FUSE protocol. */
@@ -105,19 +123,19 @@ export class Invalidations implements KernelCaches {
   }
 
   invalidateData(node: NodeId): Promise<void> {
-    return this.#pages.send(inodeNotification(node, 0n));
+    return this.#pages.send(node, inodeNotification(node, 0n));
   }
 
   raiseSize(node: NodeId, size: () => number): Promise<void> {
-    return this.#pages.run(async () => {
+    return this.#pages.sendTorn(node, () => {
       const end = Math.min(size(), Number.MAX_SAFE_INTEGER);
-      if (end > 0) await this.helper.writeTorn(this.fd, lastByteNotification(node, end));
+      return end > 0 ? lastByteNotification(node, end) : undefined;
     });
   }
 
   invalidateName(parent: NodeId, name: Buffer): Promise<void> {
     const out = notification(Notification.invalidateEntry, 16 + name.length + 1);
-    return this.#names.send(out.u64(parent).u32(name.length).u32(EXPIRE_ONLY).bytes(name).message);
+    return this.#names.send(parent, out.u64(parent).u32(name.length).u32(EXPIRE_ONLY).bytes(name).message);
   }
 
   /** Resolves once no thread uses the descriptor. Until then, requests must still be answered. */

@@ -1,8 +1,9 @@
 /** The default front end: the kernel's protocol on /dev/fuse. */
+
+import type { BlockingWriteHelper } from '../../native/blocking-write.js';
 import type { DescriptorHelper } from '../../native/descriptors.js';
 import { nativeHelper } from '../../native/helper.js';
 import type { MountHelper } from '../../native/mount.js';
-import type { TornWriteHelper } from '../../native/torn-write.js';
 import { UserError } from '../../support/errors.js';
 import type { FrontEnd } from '../front-end.js';
 import { attach, OwnMount } from '../mounting.js';
@@ -12,7 +13,7 @@ import { answerInit } from './handshake.js';
 import { Invalidations } from './invalidations.js';
 import { Opcode } from './protocol.js';
 
-type Helper = MountHelper & DescriptorHelper & TornWriteHelper;
+type Helper = MountHelper & DescriptorHelper & BlockingWriteHelper;
 
 function requireHelper(): Helper {
   const helper = nativeHelper<Helper>();
@@ -39,7 +40,7 @@ export const mountFuse: FrontEnd = async (fileSystem, options) => {
   const helper = requireHelper();
   const channel = new Channel(helper, await attach(helper, options), options.log);
   const mount = new OwnMount(options);
-  const dispatcher = new Dispatcher(fileSystem, options.log, options.monitor);
+  const dispatcher = new Dispatcher(fileSystem, options.log, options.monitor, mount.device);
   const invalidations = new Invalidations(helper, channel.fd);
 
   async function stop(): Promise<void> {

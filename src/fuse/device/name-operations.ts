@@ -1,27 +1,15 @@
 /** Requests about names and directories. */
 import { ErrnoError } from '../../support/errors.js';
 import { MAX_IO } from '../../support/slab.js';
-import { type Entry, type FileSystem, HeldNameRefused, type NodeId } from '../../vfs/file-system.js';
+import type { Entry, FileSystem, NodeId } from '../../vfs/file-system.js';
 import { unpackDevice } from '../front-end.js';
 import { FieldWriter } from './fields.js';
-import { isInUse } from './places-in-use.js';
 import { Opcode } from './protocol.js';
 import { absenceReply, entryReply, listedSize, openReply, putListed } from './replies.js';
 import type { Operations, Request } from './request.js';
 
 function grantEntry(request: Request, fs: FileSystem, entry: Entry): void {
   if (!request.reply([entryReply(entry)])) fs.forget(entry.node, 1);
-}
-
-/**
- * The kernel drops a name for every user when looking it up again fails for one. That turns working directories below
- * it into "(deleted)", and detaches mounts for good. Only ENOMEM and EINTR spare the name (fuse_dentry_revalidate), and
- * many programs repeat a call after EINTR for ever. To succeed and refuse the next step would let O_PATH through.
- */
-async function refuseLookup(error: unknown): Promise<never> {
-  if (error instanceof HeldNameRefused && (await isInUse(error.path)))
-    throw new ErrnoError('ENOMEM', `access to ${error.path} is refused, and EACCES would disturb those who use it`);
-  throw error;
 }
 
 async function list(request: Request, fs: FileSystem): Promise<void> {
@@ -52,7 +40,7 @@ function rename({ args, caller, node, opcode }: Request, fs: FileSystem): Promis
 
 export const nameOperations: Operations = {
   async [Opcode.LOOKUP](request, fs) {
-    const found = await fs.lookup(request.caller, request.node, request.args.name()).catch(refuseLookup);
+    const found = await fs.lookup(request.caller, request.node, request.args.name());
     if (found.node !== undefined) grantEntry(request, fs, found);
     else if (found.nameValidMs > 0) request.reply([absenceReply(found)]);
     else throw new ErrnoError('ENOENT');

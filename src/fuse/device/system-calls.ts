@@ -13,6 +13,7 @@ interface CallNumbers extends Readonly<Record<'stat' | 'use' | 'create', readonl
   /** For each call that opens, the index of its flags. */
   readonly open: Readonly<Record<number, number>>;
   readonly statx: number;
+  readonly fcntl: number;
 }
 
 const span = (first: number, last: number): number[] => Array.from({ length: last - first + 1 }, (_, at) => first + at);
@@ -30,6 +31,7 @@ const CALLS_BY_ARCHITECTURE: Readonly<Record<string, CallNumbers>> = {
     create: [83, 258, 133, 259, 86, 265, 88, 266, 316], // mkdir, mknod, link, symlink and their kin, renameat2
     open: { 2: 1, 257: 2 },
     statx: 332,
+    fcntl: 72,
   },
   arm64: {
     stat: [79, 80], // newfstatat, fstat
@@ -42,10 +44,13 @@ const CALLS_BY_ARCHITECTURE: Readonly<Record<string, CallNumbers>> = {
     create: [34, 33, 37, 36, 276], // mkdirat, mknodat, linkat, symlinkat, renameat2
     open: { 56: 2 },
     statx: 291,
+    fcntl: 25,
   },
 };
 
 const AT_STATX_FORCE_SYNC = 0x2000;
+/** F_GETLK, F_SETLK and F_SETLKW, and their OFD forms. */
+const LOCK_COMMANDS = { processLock: span(5, 7), descriptionLock: span(36, 38) };
 const STACK_POINTER = 6;
 
 /** `line` is a number, six arguments, the stack pointer and the program counter (proc(5)). */
@@ -59,6 +64,10 @@ export function purposeIn(line: string, architecture: string): Purpose {
   const openFlags = calls.open[number];
   if (openFlags !== undefined) return has(openFlags, constants.O_EXCL) ? 'create' : 'use';
   if (number === calls.statx) return has(2, AT_STATX_FORCE_SYNC) ? 'forcedStat' : 'stat';
+  if (number === calls.fcntl) {
+    const kinds = ['processLock', 'descriptionLock'] as const;
+    return kinds.find((kind) => LOCK_COMMANDS[kind].includes(Number(words[1]))) ?? 'unknown';
+  }
   return (['stat', 'use', 'create'] as const).find((purpose) => calls[purpose].includes(number)) ?? 'unknown';
 }
 

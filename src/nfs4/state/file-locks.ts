@@ -142,6 +142,8 @@ export class FileLocks {
   }
 
   #conflictHere({ name, scope }: Locker, wanted: RangeLock): Conflict | undefined {
+    // The name of a closed description may be given to a new one, which must not join locks that are about to end.
+    if (this.#ownersByName.get(name)?.closedAt === Infinity) return { lock: wanted, isClosed: 'yes' };
     for (const owner of this.#ownersByName.values()) {
       const isRival = owner.name !== name && owner.scope === scope && !owner.isLost;
       const lock = isRival ? owner.ranges.conflictWith(wanted) : undefined;

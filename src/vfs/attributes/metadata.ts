@@ -29,9 +29,10 @@ export async function getAttributes(
   // tar takes a file without blocks for one hole, and looks no further.
   if (descriptor === undefined && inode.attributes.spaceUsed === 0 && inode.size > 0) await file?.collectMappedWrites();
   if (descriptor === undefined && file?.hasFewUnsafeWrites) await file.io.flushForOnlooker();
+  const credential = (): Credential => descriptor?.hold.credential ?? credentialOf(caller);
+  if (file?.missedRevalidation) await server.revalidate(file, credential());
   // While we write, the size that counts is ours, and every commit brings the rest.
-  if (inode.freshMs === 0 && !file?.io.hasUnsafeWrites)
-    await server.refresh(inode, descriptor?.hold.credential ?? credentialOf(caller));
+  else if (inode.freshMs === 0 && !file?.io.hasUnsafeWrites) await server.refresh(inode, credential());
   inode.kernel.leaveToKernel();
   await inode.kernel.beforeAttributes(descriptor);
   return statOf(server, inode);

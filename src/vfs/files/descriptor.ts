@@ -15,6 +15,10 @@ const WRITE_THROUGH = constants.O_DSYNC | constants.O_DIRECT;
 
 /** One open file description. */
 export class Descriptor implements FileUser {
+  static #count = 0;
+  readonly serial = ++Descriptor.#count;
+  /** What the kernel calls the owner of its OFD locks, once that is known. */
+  ofdOwner: bigint | undefined;
   /** The names by which it may have been opened. None if that is not known. */
   openedBy: readonly KernelName[] = [];
   /** Of the whole file, through whichever descriptor they were taken. */
@@ -38,10 +42,13 @@ export class Descriptor implements FileUser {
     this.#failureSeenByWrite = this.#failureSeenBySync = file.reportedFailure;
   }
 
-  async read({ offset, length, flags }: ReadRequest, deliver: (data: readonly Buffer[]) => void): Promise<void> {
+  async read(request: ReadRequest, deliver: (data: readonly Buffer[]) => void): Promise<void> {
+    const { offset, length, flags, lockOwner } = request;
     const { file, hold } = this;
     this.#requireState();
     if (flags & constants.O_DIRECT) {
+      // A mapping fills pages even through such a descriptor. Only a read that passes them by names a lock owner.
+      if (lockOwner === undefined) file.inode.kernel.notePages();
       if (offset + length > file.io.size) await this.server.refresh(file.inode, hold.credential);
       return this.#readAhead.readExactly(hold, offset, length, deliver);
     }
@@ -63,6 +70,8 @@ export class Descriptor implements FileUser {
       this.#failureSeenByWrite = failure.serial;
       throw failure.error;
     }
+    // Pages of a mapping come without flags. They lie within the file, and a refusal would lose them.
+    if (file.missedRevalidation && request.flags !== 0) await this.server.revalidate(file, hold.credential);
     if (request.flags & constants.O_APPEND) await file.appending.run(() => this.#append(request));
     else await this.#writeAt(request.offset, request);
     if (request.flags & WRITE_THROUGH || this.server.options.syncWrites) await this.sync();

@@ -8,19 +8,39 @@ import type { Caller, Lock, LockRequest } from '../file-system.js';
 import type { Server } from '../server/server.js';
 import type { Descriptor } from './descriptor.js';
 
-/**
- * The owners that have closed a file lately, which only a process does. The kernel does not say whether a lock is a
- * process's or an OFD lock, so any other owner may be either.
- */
+/** The owners that are known to be processes. The kernel does not say whether a lock is a process's or an OFD lock. */
 const processOwners = new Set<bigint>();
 const MAX_PROCESS_OWNERS = 4096;
 
-function lockerOf({ options }: Server, { hold }: Descriptor, owner: bigint, flock: boolean): Locker {
+function noteProcess(owner: bigint): void {
+  if (processOwners.size === MAX_PROCESS_OWNERS) processOwners.clear();
+  processOwners.add(owner);
+}
+
+/** Learns from the caller's system call, where that can be seen, whose fcntl lock it asks for. */
+function noteOwner(descriptor: Descriptor, { flock, owner, caller }: LockRequest): void {
+  if (flock || processOwners.has(owner) || descriptor.ofdOwner === owner) return;
+  // An owner keeps the name under which it holds locks.
+  if (descriptor.locks.ownerNamed(posixName(owner))?.users.has(descriptor.hold)) return;
+  const purpose = caller?.purpose;
+  if (purpose === 'processLock') noteProcess(owner);
+  if (purpose === 'descriptionLock') descriptor.ofdOwner = owner;
+}
+
+const posixName = (owner: bigint): string => `posix ${owner.toString(16)}`;
+
+/**
+ * The kernel names a description by its address, and gives that to the next one before we hear of the last close.
+ * Under one name, the release of the old description would end the new one's lock.
+ */
+function lockerOf({ options }: Server, { hold, serial, ofdOwner }: Descriptor, owner: bigint, flock: boolean): Locker {
   const kind = flock ? 'flock' : 'posix';
   const isLocal = options.localLocks === 'all' || options.localLocks === kind;
   const localScope = flock ? 'localFlock' : 'localPosix';
-  const mayBeDescription = flock || !processOwners.has(owner);
-  return { hold, name: `${kind} ${owner.toString(16)}`, scope: isLocal ? localScope : 'server', mayBeDescription };
+  const isDescription = flock || owner === ofdOwner;
+  const name = isDescription ? `${kind} descriptor ${serial}` : posixName(owner);
+  const mayBeDescription = isDescription || !processOwners.has(owner);
+  return { hold, name, scope: isLocal ? localScope : 'server', mayBeDescription };
 }
 
 function rangeOf({ flock, start, end }: LockRequest): Range {
@@ -36,6 +56,7 @@ export async function testLock(
 ): Promise<Lock | undefined> {
   const { type, pid, owner, flock } = request;
   if (type === 'unlock') throw new ErrnoError('EINVAL');
+  noteOwner(descriptor, request);
   const locker = lockerOf(server, descriptor, owner, flock);
   return descriptor.locks.test(locker, { type, pid, ...rangeOf(request) });
 }
@@ -47,6 +68,7 @@ export async function setLock(
   wait: AbortSignal | undefined,
 ): Promise<void> {
   const { type, pid, owner, flock } = request;
+  noteOwner(descriptor, request);
   const locker = lockerOf(server, descriptor, owner, flock);
   if (endsWriteLock(descriptor, locker, request)) await descriptor.file.collectMappedWrites();
   if (type === 'unlock') return unlock(descriptor, locker, rangeOf(request));
@@ -73,8 +95,7 @@ export function requireLocksOf(caller: Caller | undefined, { locks }: Descriptor
 /** At each close(2), as POSIX demands. */
 export async function unlockAll(server: Server, descriptor: Descriptor, owner: bigint): Promise<void> {
   const { hold, locks } = descriptor;
-  if (processOwners.size === MAX_PROCESS_OWNERS) processOwners.clear();
-  processOwners.add(owner);
+  noteProcess(owner);
   await unlock(descriptor, lockerOf(server, descriptor, owner, false), WHOLE_FILE);
   locks.noteClose(hold);
 }
@@ -91,8 +112,8 @@ async function revalidate(server: Server, descriptor: Descriptor): Promise<void>
   const { isDelegated } = inode;
   if (!isDelegated) {
     inode.expire();
-    // The lock is held whatever happens here. If this fails, so will the I/O that follows.
-    await server.refresh(inode, descriptor.hold.credential).catch(ignore);
+    // The lock is held whatever happens here. If this fails, the I/O that follows asks again.
+    await server.revalidate(descriptor.file, descriptor.hold.credential).catch(ignore);
   }
   await inode.kernel.admitLockHolder(descriptor, isDelegated);
 }

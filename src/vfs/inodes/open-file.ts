@@ -38,6 +38,8 @@ export class OpenFile implements FileHost {
   readonly appending = new Mutex();
   /** The serial of the last write failure that some application has been told of. */
   reportedFailure = 0;
+  /** The attributes could not be fetched after a lock, so the file may be longer than we know. */
+  missedRevalidation = false;
   #users = 0;
   #leaving = 0;
   #isClosed = false;

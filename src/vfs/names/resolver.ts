@@ -6,7 +6,7 @@ import { Access } from '../../nfs4/wire/file-operations.js';
 import type { Credential } from '../../rpc/message.js';
 import { unpooled } from '../../support/bytes.js';
 import { now } from '../../support/clock.js';
-import { ErrnoError } from '../../support/errors.js';
+import { type Errno, ErrnoError } from '../../support/errors.js';
 import {
   type Absence,
   type Caller,
@@ -32,6 +32,9 @@ const DOTS = Buffer.from('..');
 const ABSENT: Absence = { node: undefined, nameValidMs: 0 };
 
 const MAY_FAIL_IF_EXISTS: readonly (Purpose | undefined)[] = ['create', 'unknown'];
+
+/** Failures that concern only the caller, such as one who has no Kerberos ticket. */
+const REFUSALS: readonly Errno[] = ['EACCES', 'EPERM', 'EKEYEXPIRED'];
 
 /** One component of a path, which cannot lead out of its directory. */
 export const isPlainName = (name: Buffer): boolean =>
@@ -186,9 +189,11 @@ export class Resolver {
     try {
       return await this.fetch(place, credential);
     } catch (error) {
-      const isShared = this.server.options.allowOther && this.kernelNames.at(place) !== undefined;
-      if (!isShared || !hasStatus(error, 'ACCESS', 'PERM')) throw error;
-      throw new HeldNameRefused(posix.join('/', place.parent.path, place.name.toString()), error);
+      const held = this.kernelNames.at(place)?.inode;
+      const isNameIntact = error instanceof ErrnoError && error.errno !== 'ESTALE' && !hasStatus(error, 'MOVED');
+      if (held === undefined || !isNameIntact) throw error;
+      const isOthersDirectory = held.isDirectory && this.server.options.allowOther && REFUSALS.includes(error.errno);
+      throw new HeldNameRefused(posix.join('/', place.parent.path, place.name.toString()), error, isOthersDirectory);
     }
   }
 

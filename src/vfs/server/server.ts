@@ -15,6 +15,7 @@ import type { Caller } from '../file-system.js';
 import { defaultDomain, IdMap } from '../inodes/id-map.js';
 import type { Inode } from '../inodes/inode.js';
 import { InodeTable } from '../inodes/inode-table.js';
+import type { OpenFile } from '../inodes/open-file.js';
 import { traitsMask, type VolumeTraits } from '../inodes/volume.js';
 import type { FileSystemOptions } from '../options.js';
 import { SmallFiles } from './small-files.js';
@@ -132,6 +133,17 @@ export class Server implements FileSystemParts {
     inode.observe({ attributes, sentAt });
     if (access !== undefined) inode.noteAccess(principalKey(credential), access.granted, sentAt);
     return access?.granted ?? 0;
+  }
+
+  /** Fetches what a lock holder must know of the file, and notes it if that fails. */
+  async revalidate(file: OpenFile, credential: Credential): Promise<void> {
+    try {
+      await this.refresh(file.inode, credential);
+      file.missedRevalidation = false;
+    } catch (error) {
+      file.missedRevalidation = true;
+      throw error;
+    }
   }
 
   /** The ACCESS bits of `credential`. The cache may grant what is `needed`, but only the server may refuse it. */

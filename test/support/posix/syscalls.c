@@ -27,7 +27,7 @@ static const struct {
     CALL(removexattr), CALL(renameat2), CALL(setgid),        CALL(setgroups), CALL(setitimer), CALL(setuid),
     CALL(setxattr),  CALL(statfs),    CALL(statx),           CALL(symlinkat), CALL(truncate),  CALL(umask),
     CALL(unlinkat),  CALL(utimensat), CALL(write),           CALL(socket),    CALL(bind),      CALL(listen),
-    CALL(connect),   CALL(getcwd),
+    CALL(connect),   CALL(getcwd),    CALL(inotify_init1),   CALL(inotify_add_watch),
 };
 
 struct argument {

@@ -1,5 +1,6 @@
 /** Checks of several users on one mount. They need root. */
-import { O_RDWR, O_TRUNC, O_WRONLY, R_OK, S_IFIFO, W_OK } from '../posix/application.js';
+import { readFileSync } from 'node:fs';
+import { O_CREAT, O_RDWR, O_TRUNC, O_WRONLY, R_OK, S_IFIFO, W_OK } from '../posix/application.js';
 import { fails, gives, has } from '../posix/expect.js';
 import { run } from '../process.js';
 
@@ -41,7 +42,16 @@ const undisturbedChecks = ([kind, errno]) => [
     },
   },
   {
-    name: 'and what is mounted below it',
+    name: 'a working directory on another mount changes no refusal',
+    needs: [kind],
+    async run({ b, start }) {
+      const { stranger } = await makeHome(start);
+      await b.call('chdir', 'home/work/below');
+      await fails(stranger.list('home/work'), 'EACCES');
+    },
+  },
+  {
+    name: 'a refused lookup leaves alone what is mounted below the name',
     needs: [kind],
     async run({ start, directories }) {
       const { owner, stranger } = await makeHome(start);
@@ -58,7 +68,73 @@ const undisturbedChecks = ([kind, errno]) => [
   },
 ];
 
+const isProtected = (what) => Number(readFileSync(`/proc/sys/fs/protected_${what}`, 'utf8')) > 0;
+const IN_CREATE = 0x100;
+
+/**
+ * The manual's list of what only `default_permissions` guards. The owner prepares each, and the stranger reaches for
+ * it. Some are guarded only if the host's `fs.protected_` setting is on.
+ */
+const OPENINGS = {
+  'a private socket': {
+    prepare: async (owner) => owner.call('listen', await useSocket(owner, 'bind', 'it'), 4),
+    reach: (stranger) => useSocket(stranger, 'connect', 'it'),
+  },
+  'a private FIFO': {
+    prepare: (owner) => owner.mknod('it', S_IFIFO | 0o600),
+    reach: (stranger) => stranger.open('it', O_RDWR),
+  },
+  'a watch on a private directory': {
+    prepare: (owner) => owner.mkdir('it', 0o700),
+    reach: async (stranger) =>
+      stranger.call('inotify_add_watch', await stranger.call('inotify_init1', 0), 'it', IN_CREATE),
+  },
+  'the way back out of a private directory': {
+    prepare: (owner) => owner.mkdir('it', 0o700),
+    reach: (stranger) => stranger.stat('it/./..'),
+  },
+  "a hard link to another's private file": {
+    setting: 'hardlinks',
+    errno: 'EPERM',
+    prepare: (owner) => owner.writeFile('it', '', 0o600),
+    reach: (stranger) => stranger.link('it', `link of ${stranger.pid}`),
+  },
+  "another's symbolic link in a sticky directory": {
+    setting: 'symlinks',
+    prepare: (owner) => owner.symlink('.', 'it'),
+    reach: (stranger) => stranger.stat('it'),
+  },
+  "O_CREAT on another's FIFO in a sticky directory": {
+    setting: 'fifos',
+    prepare: (owner) => owner.umask(0).then(() => owner.mknod('it', S_IFIFO | 0o666)),
+    reach: (stranger) => stranger.open('it', O_RDWR | O_CREAT),
+  },
+  "O_CREAT on another's file in a sticky directory": {
+    setting: 'regular',
+    prepare: (owner) => owner.umask(0).then(() => owner.writeFile('it', '', 0o666)),
+    reach: (stranger) => stranger.open('it', O_RDWR | O_CREAT),
+  },
+};
+
+const openingChecks = ([what, { setting, errno = 'EACCES', prepare, reach }]) =>
+  Object.keys(REFUSALS).map((kind) => {
+    const isGuarded = kind === 'kernel checks' && (setting === undefined || isProtected(setting));
+    return {
+      name: `${what} is ${isGuarded ? 'refused' : 'open'} to a stranger`,
+      needs: [kind],
+      async run({ a, start }) {
+        const [owner, stranger] = [await start(OWNER), await start(STRANGER)];
+        await a.chmod('.', 0o1777);
+        await owner.umask(0o077);
+        await prepare(owner);
+        await reach(owner);
+        await (isGuarded ? fails(reach(stranger), errno) : reach(stranger));
+      },
+    };
+  });
+
 export const userChecks = [
+  ...Object.entries(OPENINGS).flatMap(openingChecks),
   ...Object.entries(REFUSALS).flatMap(undisturbedChecks),
   {
     name: 'a user is let in as soon as another client allows it, and a listing is refused as soon as it does not',
@@ -95,20 +171,6 @@ export const userChecks = [
       await fails(owner.truncate('file', 1), 'EACCES');
       await fails(owner.open('file', O_WRONLY | O_TRUNC), 'EACCES');
       await has(owner.stat('file'), { size: 5 });
-    },
-  },
-  {
-    name: "nobody else reaches a user's private socket or FIFO",
-    needs: ['kernel checks'],
-    async run({ start }) {
-      const [owner, stranger] = [await start(OWNER), await start(STRANGER)];
-      await owner.umask(0o177);
-      await owner.call('listen', await useSocket(owner, 'bind', 'socket'), 4);
-      await owner.mknod('fifo', S_IFIFO | 0o666);
-      for (const reach of [(app) => useSocket(app, 'connect', 'socket'), (app) => app.open('fifo', O_RDWR)]) {
-        await reach(owner);
-        await fails(reach(stranger), 'EACCES');
-      }
     },
   },
 ];
