@@ -67,6 +67,7 @@ export async function setAttributes(
         inode,
         op.setAttr({ stateid, attributes: { ...attributes, ...owners } }),
         hold?.credential ?? credential,
+        { mayResize: size !== undefined },
       );
     return hold ? hold.withStateid(withState) : withState(ANONYMOUS_STATEID);
   };
@@ -91,6 +92,7 @@ export async function setAttributes(
     await apply();
   }
   if (inode.ageMs === Infinity) await server.refresh(inode, credential);
+  if (size === undefined && inode.isOpen) await inode.kernel.beforeAttributes();
 }
 
 export async function checkAccess(server: Server, caller: Caller, inode: Inode, mask: number): Promise<void> {

@@ -107,20 +107,24 @@ export abstract class Belief implements Original {
       return;
     }
     const sizeBefore = this.size;
-    const size = sentAt < this.#writtenAt ? Math.max(attributes.size ?? 0, this.attributes.size ?? 0) : attributes.size;
-    if (!this.#take({ ...attributes, size }, sentAt)) return;
+    if (!this.#take(this.#withLaterWrites(attributes, sentAt), sentAt)) return;
     if (this.file?.io.hasUnsafeWrites && this.size === sizeBefore) this.kernel.noteOwnWrite();
     else this.#noteForeignChange(this.size - sizeBefore, sentAt);
   }
 
-  /** Takes in the attributes that followed a change of our own, if they came. */
-  observeOwnChange(attributes: Attributes | undefined, sentAt: number): void {
+  /**
+   * Takes in the attributes that followed a change of our own, if they came.
+   * After one that `keepsSize`, a new size is another client's doing.
+   */
+  observeOwnChange(attributes: Attributes | undefined, sentAt: number, keepsSize = false): void {
     const sizeBefore = this.size;
     if (attributes === undefined) this.expire();
-    else this.#take(attributes, sentAt);
+    else this.#takeAfterOwnChange(attributes, sentAt);
     this.contents = undefined;
     this.#changedByUsAt = now();
-    this.kernel.noteOwnChange(this.size - sizeBefore);
+    const growth = this.size - sizeBefore;
+    if (keepsSize && growth !== 0) this.#noteForeignChange(growth, sentAt);
+    else this.kernel.noteOwnChange(growth);
   }
 
   /** Writes of ours up to `end` have reached the server. */
@@ -163,6 +167,25 @@ export abstract class Belief implements Original {
     const known = this.attributes.change ?? 0n;
     if (sentAt >= this.#updatedAt || change > known) return false;
     return change < known || sentAt <= Math.max(this.#confirmedAt, this.#changedByUsAt);
+  }
+
+  /** A write of ours that ended after the request left may be missing from its reply. */
+  #withLaterWrites(attributes: Attributes, sentAt: number): Attributes {
+    if (sentAt >= this.#writtenAt) return attributes;
+    return { ...attributes, size: Math.max(attributes.size ?? 0, this.attributes.size ?? 0) };
+  }
+
+  /** A late reply must not bring back an old size, at which the next append would overwrite what came since. */
+  #takeAfterOwnChange(attributes: Attributes, sentAt: number): void {
+    const [change = 0n, known = 0n] = [attributes.change, this.attributes.change];
+    const hasRival = sentAt < this.#updatedAt;
+    if (hasRival && change < known) {
+      this.names?.confirm(known, false);
+      return;
+    }
+    const isOrderUnknown = hasRival && change === known && attributes.size !== this.attributes.size;
+    this.#take(this.#withLaterWrites(attributes, sentAt), sentAt);
+    if (isOrderUnknown) this.expire();
   }
 
   #noteForeignChange(growth: number, sentAt: number): void {

@@ -26,7 +26,7 @@
  * 2. One catch-up runs at a time. Whoever needs one meanwhile shares the next, and none is sent twice for one change.
  * 3. After a catch-up the kernel's size is at least ours, whichever replies it ignores.
  * 4. While the kernel's size may be more than ours, no invalidation overtakes a caller who is fetching it (ShrinkGuard).
- * 5. A GETATTR or a LOOKUP tells the kernel of a greater size only after the old pages have gone.
+ * 5. No reply but a truncation's tells the kernel of another client's greater size before the old pages have gone.
  * 6. READ, WRITE and truncation never wait for a catch-up, which may be waiting for the pages that they hold.
  */
 import type { KernelCaches, NodeId } from '../file-system.js';
@@ -64,6 +64,11 @@ export class KernelCopy {
 
   get hasCurrentPages(): boolean {
     return this.#hasPages && this.#state === 'current';
+  }
+
+  /** Whether a reply that cannot wait for a catch-up must leave the attributes out. */
+  get isCatchingUp(): boolean {
+    return this.#state === 'stale' || this.#state === 'shrunk' || this.#catchUp !== undefined;
   }
 
   /** For each READ or WRITE that goes through the page cache. */

@@ -52,7 +52,7 @@ export class Privileges {
       try {
         await hold.withStateid((stateid) => {
           const write = op.write({ stateid, offset, stability: 'fileSync', data: data.subarray(0, 1) });
-          return server.change(inode, write, hold.credential);
+          return server.change(inode, write, hold.credential, { mayResize: true });
         });
       } catch (error) {
         // After any other failure the server may well keep capabilities, so the write must not go round it.

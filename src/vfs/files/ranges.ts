@@ -33,7 +33,9 @@ export async function fallocate(
   if (offset + length > Number.MAX_SAFE_INTEGER) throw new ErrnoError('EFBIG');
   const build = isPunch ? op.deallocate : op.allocate;
   await file.io.exclusively(() =>
-    hold.withStateid((stateid) => server.change(file.inode, build({ stateid, offset, length }), hold.credential)),
+    hold.withStateid((stateid) =>
+      server.change(file.inode, build({ stateid, offset, length }), hold.credential, { mayResize: true }),
+    ),
   );
   if (file.inode.ageMs === Infinity) await server.refresh(file.inode, hold.credential);
 }

@@ -82,7 +82,8 @@ export class DirectoryReader {
     const { names, directory: parent } = this;
     const claim: DirectoryEntry['claim'] = () => {
       const isStillThere = inode !== undefined && names.cacheOf(parent).get(name)?.inode === inode;
-      return isStillThere && this.server.ids.knows(inode.attributes) ? names.lend({ parent, name }, inode) : undefined;
+      if (!isStillThere || (inode.isOpen && inode.kernel.isCatchingUp)) return undefined;
+      return this.server.ids.knows(inode.attributes) ? names.lend({ parent, name }, inode) : undefined;
     };
     return {
       name,

@@ -167,7 +167,7 @@ export class DirectoryWriter {
     await this.server.state.returnDelegation(inode.key);
     try {
       const { directory, attributes } = await this.names.requests.link(inode, place, credential);
-      inode.observeOwnChange(attributes, directory.sentAt);
+      inode.observeOwnChange(attributes, directory.sentAt, true);
       this.names.noteChange(place, directory, inode);
     } catch (error) {
       if (!mayBeOwnDoing(error, 'EXIST') || !(await this.#holds(place, inode, credential))) throw error;

@@ -113,7 +113,12 @@ export class Server implements FileSystemParts {
   }
 
   /** Sends one request that changes the inode, and takes in the attributes that follow. */
-  async change<Result>(inode: Inode, request: Request<Result>, credential: Credential): Promise<Result> {
+  async change<Result>(
+    inode: Inode,
+    request: Request<Result>,
+    credential: Credential,
+    { mayResize = false } = {},
+  ): Promise<Result> {
     await this.state.returnDelegation(inode.key);
     const sentAt = now();
     let after: Attributes | undefined;
@@ -122,7 +127,7 @@ export class Server implements FileSystemParts {
       after = attributes;
       return result;
     } finally {
-      inode.observeOwnChange(after, sentAt);
+      inode.observeOwnChange(after, sentAt, !mayResize);
     }
   }
 
