@@ -13,9 +13,10 @@ COPY src src
 RUN npm run build && npm prune --omit=dev --ignore-scripts --no-audit --no-fund
 
 FROM node:20-bookworm-slim
-# fuse3 lets a user other than root mount, and ISA-L computes parity.
+# fuse3 lets a user other than root mount, and ISA-L computes parity. TLS trusts ca-certificates unless cafile= is
+# given, and Kerberos needs MIT's library.
 RUN apt-get update \
- && apt-get install --yes --no-install-recommends fuse3 libisal2 \
+ && apt-get install --yes --no-install-recommends ca-certificates fuse3 libgssapi-krb5-2 libisal2 \
  && rm -rf /var/lib/apt/lists/*
 COPY --from=build /opt/pnfs-mount /opt/pnfs-mount
 RUN ln -s /opt/pnfs-mount/bin/pnfs-mount.js /usr/local/bin/pnfs-mount
