@@ -19,12 +19,12 @@ const DETACH_MS = 2000;
 /** syncfs(2) hands the daemon the pages that were changed through a mapping. It runs in a process that can be killed. */
 const handOverPages = (mountPoint: string, limitMs: number): Promise<boolean> =>
   new Promise((resolve) => {
-    const child = execFile('sync', ['-f', '--', mountPoint], { timeout: limitMs, killSignal: 'SIGKILL' }, (error) =>
-      resolve(!error),
-    );
-    // The kernel may keep even a killed process waiting for the daemon.
-    setTimeout(() => resolve(false), limitMs).unref();
-    child.unref();
+    // The kernel may keep even a killed process waiting for the daemon, so it is the timer that keeps Node running.
+    const timer = setTimeout(() => resolve(false), limitMs);
+    execFile('sync', ['-f', '--', mountPoint], { timeout: limitMs, killSignal: 'SIGKILL' }, (error) => {
+      clearTimeout(timer);
+      resolve(!error);
+    }).unref();
   });
 
 async function save(client: ControlClient, { timeout }: SyncFlags): Promise<{ unsaved: string[]; isWaiting: boolean }> {
