@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import t from 'tap';
 import { extentList } from '../../../dist/layouts/extents/wire.js';
 import { createProvider } from '../../../dist/sandbox/block/provider.js';
+import { DEFAULTS } from '../../../dist/sandbox/config.js';
 import * as xdr from '../../../dist/xdr/index.js';
 import { BLOCK, deviceId, poison } from '../../layouts/extents/rig.js';
 import { MiB } from '../../support/data-checks.js';
@@ -16,6 +17,7 @@ async function useGrant(t) {
   const file = { size: 2 * BLOCK, layouts: new Set() };
   const host = {
     directory,
+    mds: { config: DEFAULTS },
     newDeviceId: () => deviceId(1),
     fileAt: () => file,
     violation: (message) => violations.push(message),
