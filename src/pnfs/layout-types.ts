@@ -1,6 +1,7 @@
 import { fsidKey, LayoutType } from '../nfs4/wire/types.js';
 import { ignore } from '../support/async.js';
 import { now } from '../support/clock.js';
+import { messageOf } from '../support/errors.js';
 import type { DriverContext, DriverFileSystem, LayoutDriver, LayoutName } from './driver.js';
 import type { FileSystemTraits } from './host.js';
 import { type DataHome, MdsService } from './mds-service.js';
@@ -50,7 +51,8 @@ export class Offer {
 
 /** Matches the types that each file system offers with the user's preference (RFC 5661, section 12.6). */
 export class LayoutTypes {
-  readonly #driverByName = new Map<LayoutName, Promise<LayoutDriver>>();
+  readonly #driverByName = new Map<LayoutName, Promise<LayoutDriver | undefined>>();
+  readonly #loadFailureByName = new Map<LayoutName, string>();
   readonly #offersByFsid = new Map<string, Promise<readonly Offer[]>>();
   readonly #serviceByFsid = new Map<string, MdsService>();
 
@@ -76,7 +78,9 @@ export class LayoutTypes {
   /** Why a file system has no offers. */
   whyNone({ layoutTypes = [] }: FileSystemTraits): string {
     if (this.sources.length === 0) return 'layouts are turned off';
-    const bars = this.#sourcesFor(layoutTypes).flatMap((source) => source.whyBarred?.() ?? []);
+    const bars = this.#sourcesFor(layoutTypes).flatMap(
+      (source) => source.whyBarred?.() ?? this.#loadFailureByName.get(source.name) ?? [],
+    );
     if (bars.length > 0) return bars.join('; ');
     return layoutTypes.length === 0
       ? 'the export offers no layouts'
@@ -99,7 +103,7 @@ export class LayoutTypes {
 
   async close(): Promise<void> {
     await Promise.all(
-      [...this.#driverByName.values()].map((loading) => loading.then((driver) => driver.close?.()).catch(ignore)),
+      [...this.#driverByName.values()].map((loading) => loading.then((driver) => driver?.close?.()).catch(ignore)),
     );
   }
 
@@ -111,14 +115,21 @@ export class LayoutTypes {
     const offers: Offer[] = [];
     for (const source of sources) {
       const driver = await this.#load(source);
+      if (driver === undefined) continue;
       const type = driver.types.find((candidate) => offered.includes(candidate));
       if (type !== undefined) offers.push(new Offer(driver, type));
     }
     return offers;
   }
 
-  #load(source: DriverSource): Promise<LayoutDriver> {
-    const loading = this.#driverByName.get(source.name) ?? source.load(this.context);
+  /** A load can fail, as when the package is replaced under a running mount. That must not cost any file its bytes. */
+  #load(source: DriverSource): Promise<LayoutDriver | undefined> {
+    const doWithout = (error: unknown): undefined => {
+      const reason = `the ${source.name} driver could not be loaded: ${messageOf(error)}`;
+      this.#loadFailureByName.set(source.name, reason);
+      this.context.log.warn({ reason }, 'a layout type cannot be used');
+    };
+    const loading = this.#driverByName.get(source.name) ?? source.load(this.context).catch(doWithout);
     this.#driverByName.set(source.name, loading);
     return loading;
   }

@@ -68,6 +68,8 @@ export interface Drive extends Disk {
   /** Replaces any key that this connection to the disk had. Until then, a reserved disk may not know its size. */
   register(key: bigint): Promise<void>;
   unregister(key: bigint): Promise<void>;
+  /** Where another disk can take this one's place unseen: from now on, no data moves unless it has this signature. */
+  requireSignature?(parts: readonly SignaturePart[]): void;
 }
 
 export const openGate: Gate = () => {};

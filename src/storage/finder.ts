@@ -1,6 +1,7 @@
 import { Mutex } from '../support/async.js';
 import type { Logger } from '../support/log.js';
 import { type Candidate, problemWith, type Survey } from './candidate.js';
+import { CloneWatch, type Search } from './clones.js';
 import { type Designator, type Disk, type DiskSource, type Drive, type SignaturePart, StorageError } from './disk.js';
 import type { LunAddress } from './iscsi/address.js';
 import type { Initiator } from './iscsi/initiator.js';
@@ -41,8 +42,7 @@ export const servesBlockLayouts = ({ isNamed, partitionType }: Candidate): boole
 export class DiskFinder implements DiskSource {
   readonly #luns: LunSurvey;
   readonly #openByIdentity = new Map<string, OpenDrive>();
-  /** The other disks that a disk has been seen to match together with. */
-  readonly #rivalsByName = new Map<string, string[]>();
+  readonly #clones = new CloneWatch();
   /** Opening and closing take turns, or a mount could find a disk locked by itself. */
   readonly #turns = new Mutex();
 
@@ -67,17 +67,18 @@ export class DiskFinder implements DiskSource {
     checkSignature(parts);
     const { candidates, problems } = await this.survey(this.options.devices.length === 0);
     const matches: Candidate[] = [];
+    const unreadable: Candidate[] = [];
     for (const candidate of candidates.filter(servesBlockLayouts)) {
       try {
         const drive = await candidate.open('look');
         if (await hasSignature(drive, parts).finally(() => drive.close())) matches.push(candidate);
       } catch (error) {
         problems.push(problemWith(candidate.name, error));
+        unreadable.push(candidate);
       }
     }
-    const match = this.#choose(matches, `the signature ${formatSignature(parts)}`, problems);
-    // The path may have come to mean another disk since it was looked at.
-    return this.#open(match, undefined, (drive) => hasSignature(drive, parts));
+    const wanted = `the signature ${formatSignature(parts)}`;
+    return this.#open(await this.#choose({ wanted, matches, problems }, candidates, unreadable), undefined, parts);
   }
 
   async openByDesignator(designator: Designator, key: bigint): Promise<Disk> {
@@ -89,7 +90,7 @@ export class DiskFinder implements DiskSource {
     const matches = candidates.filter(({ designators }) =>
       designators.some((own) => isSameDesignator(own, designator)),
     );
-    return this.#open(this.#choose(preferNamed(matches, wanted), wanted, problems), key);
+    return this.#open(await this.#choose({ wanted, matches: preferNamed(matches, wanted), problems }, candidates), key);
   }
 
   /** After every handle has been closed. Also ends the initiator's sessions. */
@@ -97,34 +98,34 @@ export class DiskFinder implements DiskSource {
     return this.options.initiator.close();
   }
 
-  #choose(matches: readonly Candidate[], wanted: string, problems: readonly string[]): Candidate {
+  async #choose(
+    search: Pick<Search, 'wanted' | 'matches' | 'problems'>,
+    candidates: readonly Candidate[],
+    unreadable: readonly Candidate[] = [],
+  ): Promise<Candidate> {
+    const { wanted, matches, problems } = search;
     const [first] = matches;
     if (first === undefined) {
       const shown = problems.slice(0, MAX_PROBLEMS_SHOWN).join('; ');
       throw refusal(`no disk has ${wanted} (${shown || 'name it with device= or iscsi='})`);
     }
-    for (const { name, identity } of matches) {
-      const rivals = matches.filter((other) => other.identity !== identity).map((other) => other.name);
-      if (rivals.length > 0) this.#rivalsByName.set(name, rivals);
-    }
-    // A clone does not become the right disk because the right one has stopped answering.
-    const isInDoubt = (name: string): boolean =>
-      matches.some((one) => one.name === name && one.identity !== first.identity) ||
-      problems.some((problem) => problem.includes(name));
-    const rivals = this.#rivalsByName.get(first.name)?.filter(isInDoubt) ?? [];
-    if (rivals.length > 0) {
-      const names = [first.name, ...rivals].join(' and ');
-      throw refusal(`${names} are different disks with ${wanted}: name only the right one with device= or iscsi=`);
-    }
+    const examined = candidates.filter((one) => !unreadable.includes(one)).map(({ name }) => name);
+    const others = unreadable.filter(({ identity }) => identity !== first.identity).map(({ name }) => name);
+    const unexamined = [...others, ...(await this.#luns.unexamined(candidates, first))];
+    this.#clones.requireSole(first, { ...search, examined, unexamined });
     refuseIfUsed(matches, wanted);
     return first;
   }
 
-  async #open(candidate: Candidate, key?: bigint, isRight?: (drive: Drive) => Promise<boolean>): Promise<Disk> {
+  async #open(candidate: Candidate, key?: bigint, signature?: readonly SignaturePart[]): Promise<Disk> {
     const entry = await this.#turns.run(() => this.#hold(candidate, key !== undefined));
     const release = (): Promise<void> => this.#turns.run(() => this.#release(candidate, entry));
     try {
-      if (isRight !== undefined && !(await isRight(entry.drive))) throw refusal(`${candidate.name} has just changed`);
+      if (signature !== undefined) {
+        // The path may have come to mean another disk since it was looked at.
+        if (!(await hasSignature(entry.drive, signature))) throw refusal(`${candidate.name} has just changed`);
+        entry.drive.requireSignature?.(signature);
+      }
       const disk = await entry.shared.open(key, release);
       this.options.log.info({ disk: disk.name, size: disk.size, sectorSize: disk.sectorSize }, 'opened a disk');
       return disk;

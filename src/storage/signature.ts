@@ -5,6 +5,8 @@ import { type Disk, openGate, type SignaturePart, StorageError } from './disk.js
 /** As long as a UUID. Anything shorter could be a magic number that every disk of some kind holds. */
 const MIN_SIGNATURE_BYTES = 16;
 
+type ReadableDisk = Pick<Disk, 'size' | 'sectorSize' | 'read'>;
+
 /** Refuses a signature that could match a disk by chance. Bytes that several parts repeat count once. */
 export function checkSignature(parts: readonly SignaturePart[]): void {
   const covered = new RangeSet();
@@ -20,7 +22,7 @@ export function checkSignature(parts: readonly SignaturePart[]): void {
 }
 
 /** A copy of bytes that need not be whole sectors. Undefined if the disk does not reach that far. */
-export async function readBytes(disk: Disk, offset: number, length: number): Promise<Buffer | undefined> {
+export async function readBytes(disk: ReadableDisk, offset: number, length: number): Promise<Buffer | undefined> {
   if (!Number.isSafeInteger(offset) || offset < 0 || offset + length > disk.size) return undefined;
   const start = roundDown(offset, disk.sectorSize);
   const end = Math.min(roundUp(offset + length, disk.sectorSize), disk.size);
@@ -30,7 +32,7 @@ export async function readBytes(disk: Disk, offset: number, length: number): Pro
   });
 }
 
-export async function hasSignature(disk: Disk, parts: readonly SignaturePart[]): Promise<boolean> {
+export async function hasSignature(disk: ReadableDisk, parts: readonly SignaturePart[]): Promise<boolean> {
   for (const { offset, contents } of parts) {
     const found = await readBytes(disk, offset < 0 ? disk.size + offset : offset, contents.length);
     if (!found?.equals(contents)) return false;

@@ -8,7 +8,7 @@ import { checkSparseFiles } from '../support/sparse-checks.js';
 /** Linux's client opens a name that it has cached without looking whether it has been replaced. */
 const LINUX_ROLES = EVERYONE.filter((role) => role !== 'edition_reader');
 
-/** With block layouts, Linux's client and knfsd fail the checker by themselves. */
+/** After an overwrite in place by Linux's client, knfsd's page cache keeps the old bytes, even for its own readers. */
 const NO_DISK = { env: { LAB_CLIENT_DISK: '' } };
 
 const checkBesideLinux = (t, lab, mount) =>

@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { MiB } from '../support/data-checks.js';
 import { Link } from '../support/model/link.js';
 import { useMount } from '../support/mount.js';
+import { O_RDWR, useApplication } from '../support/posix/application.js';
 
 const store = (file, text, offset = 0) => file.write(text, offset).then(() => file.sync());
 
@@ -28,27 +29,28 @@ export async function checkOverwriteIsSeen(t, lab, options) {
   t.equal(bytes.written.mds, 0);
 }
 
-/** No process is started while the link is silent and a file is open: it would wait for the mount as it closed that file. */
 export async function checkSilenceStopsWrites(t, lab, options) {
   const link = await Link.to({ host: lab.NFS_HOST, port: 2049 });
   t.teardown(() => link.close());
   await lab.exec('head -c 1M /dev/zero >silent && sync');
   const mount = await useMount(t, lab.source, [...options, `port=${link.port}`, 'actimeo=600']);
   const written = async () => Object.values((await mount.status()).bytes.written).reduce((a, b) => a + b);
-  const file = await open(mount.path('silent'), 'r+');
-  await store(file, 'one.');
+  const app = await useApplication(t, mount.dir);
+  const fd = await app.open('silent', O_RDWR);
+  const save = (text) => app.pwrite(fd, text, 0).then(() => app.fsync(fd));
+  await save('one.');
   const before = await written();
   link.silence();
   let stored;
   try {
     await sleep(1000);
-    stored = store(file, 'two.');
+    stored = save('two.');
     await sleep(500);
     t.equal(await written(), before, 'nothing is written once the server may have given up a recall');
   } finally {
     link.heal();
   }
-  await stored.finally(() => file.close());
+  await stored.finally(() => app.close(fd));
   t.equal(await lab.exec('head -c4 silent'), 'two.');
   t.match(await mount.status(), { bytes: { written: { mds: 0 } } });
 }

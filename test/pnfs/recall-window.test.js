@@ -1,5 +1,4 @@
 /** Storage that obeys any command is used only while a recall could have been heard. */
-import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import t from 'tap';
@@ -9,10 +8,10 @@ import { now } from '../../dist/support/clock.js';
 import { KiB } from '../support/data-checks.js';
 import { Link } from '../support/model/link.js';
 import { useMount } from '../support/mount.js';
+import { O_DIRECT, O_RDONLY, O_RDWR, useApplication } from '../support/posix/application.js';
 import { eventually } from '../support/process.js';
 import { useSandbox } from '../support/sandbox.js';
 
-const { O_DIRECT, O_RDONLY } = constants;
 const SIZE = 256 * KiB;
 const filled = (text) => Buffer.alloc(SIZE, text);
 
@@ -71,13 +70,11 @@ for (const [layout, options] of [
     const mount = await useMount(t, sandbox.source, all);
     await sandbox.writeFile('written', filled('old'));
     await sandbox.writeFile('read', filled('old'));
-    const [writer, reader] = [
-      await open(mount.path('written'), 'r+'),
-      await open(mount.path('read'), O_RDONLY | O_DIRECT),
-    ];
-    await writer.write(filled('one'), 0, SIZE, 0);
-    await writer.sync();
-    await reader.read(Buffer.alloc(1), 0, 1, 0);
+    const [writer, reader] = [await useApplication(t, mount.dir), await useApplication(t, mount.dir)];
+    const [writtenFd, readFd] = [await writer.open('written', O_RDWR), await reader.open('read', O_RDONLY | O_DIRECT)];
+    const store = (text) => writer.pwrite(writtenFd, filled(text), 0).then(() => writer.fsync(writtenFd));
+    await store('one');
+    await reader.pread(readFd, 1, 0);
     t.equal((await mount.status()).layouts.held, 2);
 
     link.silence();
@@ -87,19 +84,19 @@ for (const [layout, options] of [
     await sandbox.writeFile('victim', Buffer.concat([filled('victim'), filled('victim')]));
     await sandbox.resetCounters();
     const victim = await sandbox.sha256('victim');
-    const synced = writer.write(filled('two'), 0, SIZE, 0).then(() => writer.sync());
-    const read = reader.read(Buffer.alloc(SIZE), 0, SIZE, 0);
+    const synced = store('two');
+    const read = reader.pread(readFd, SIZE, 0);
     await sleep(500);
     const moved = Object.values(await sandbox.counters()).reduce((sum, { read, written }) => sum + read + written, 0);
     link.heal();
 
     await synced;
     t.equal(moved, 0, 'no target got a command');
-    t.notOk((await read).buffer.includes('victim'), "the other file's bytes are not shown");
+    t.notOk((await read).includes('victim'), "the other file's bytes are not shown");
     t.equal(await sandbox.sha256('victim'), victim, 'nor overwritten');
     t.ok(filled('two').equals(await sandbox.readFile('written')), 'the write is made under a fresh layout');
     t.equal((await sandbox.counters()).mds.written, 0);
-    await Promise.all([writer.close(), reader.close()]);
+    await Promise.all([writer.close(writtenFd), reader.close(readFd)]);
     t.same(await sandbox.violations(), []);
   });
 

@@ -1,4 +1,4 @@
-import { linkSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { linkSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { seeded } from '../support/random.js';
@@ -159,4 +159,64 @@ t.test('so are two that a target does not list', async (t) => {
   server.endpoints.length = 0;
   await useFinder(t, { luns }).openByDesignator(NAA, 1n);
   t.equal(unit.keyByPort.size, 1);
+});
+
+t.test('a match is not used while a named unit, which may be its original, has never answered', async (t) => {
+  const [clone, real] = [await useTarget(t), await useTarget(t)];
+  for (const { bytes } of [clone, real]) bytes.fill(7, 0, 16);
+  const signature = [part(real.bytes, 0, 16)];
+  real.server.kill();
+  const finder = useFinder(t, { luns: [clone.lun, real.lun] });
+  await t.rejects(finder.openBySignature(signature), /may be the clone of .*ECONNREFUSED/);
+  await t.rejects(finder.openByDesignator(NAA, 1n), /may be the clone of/);
+  t.equal(clone.count('reserveOut'), 0);
+
+  const image = join(useDirectory(t), 'clone.img');
+  writeFileSync(image, clone.bytes);
+  await t.rejects(useFinder(t, { devices: [image], luns: [real.lun] }).openBySignature(signature), /may be the clone/);
+});
+
+t.test('nor while one cannot be read; but a disk that is known to be another may fail', async (t) => {
+  const [match, other] = [await useTarget(t), await useTarget(t)];
+  const signature = [part(match.bytes.fill(7, 0, 16), 0, 16)];
+  const finder = useFinder(t, { luns: [match.lun, other.lun] });
+  const RESERVATION_CONFLICT = 0x18;
+  other.server.inject({ operation: 'read', result: { status: RESERVATION_CONFLICT } });
+  await t.rejects(finder.openBySignature(signature), /may be the clone of .*reservation conflict/);
+  await t.resolves(finder.openBySignature(signature));
+  other.server.inject({ operation: 'read', result: { status: RESERVATION_CONFLICT } });
+  await t.resolves(finder.openBySignature(signature));
+});
+
+t.test('a portal that is down from the start does no harm if the target lists it', async (t) => {
+  const { lun, server } = await useTarget(t);
+  const down = await useTarget(t);
+  down.server.kill();
+  server.endpoints.push(...down.server.endpoints);
+  await t.resolves(useFinder(t, { luns: [down.lun, lun] }).openByDesignator(NAA, 1n));
+});
+
+t.test('of a disk and its clone, the one that stays is used only if it was there first', async (t) => {
+  for (const isOriginalThatGoes of [true, false]) {
+    const { directory, images, finder } = useImages(t, 1);
+    const [{ path, bytes }] = images;
+    const find = () => finder.openBySignature([part(bytes, 32, 16)]).then((disk) => disk.close());
+    await find();
+    writeFileSync(join(directory, 'clone.img'), bytes);
+    await t.rejects(find(), /are different disks/);
+    rmSync(isOriginalThatGoes ? path : join(directory, 'clone.img'));
+    await (isOriginalThatGoes ? t.rejects(find(), /are different disks/) : t.resolves(find()));
+  }
+});
+
+t.test('a unit that comes back with the same designators and other contents is not written', async (t) => {
+  const { lun, bytes, server } = await useTarget(t);
+  const signature = [{ offset: 0, contents: Buffer.from(bytes.fill(7, 0, 16).subarray(0, 16)) }];
+  const disk = await useFinder(t, { luns: [lun] }).openBySignature(signature);
+  server.resetConnections();
+  await t.resolves(readBack(disk, 512, 512), 'the same disk is used on');
+  bytes.fill(8);
+  server.resetConnections();
+  await t.rejects(disk.write(512, Buffer.alloc(512, 1), open), /has become another disk/);
+  t.notOk(bytes.includes(1));
 });

@@ -121,3 +121,25 @@ t.test(
     await t.resolves(disk.flush(), 'the earlier write does not count as lost');
   },
 );
+
+t.test('a withdrawn write does not hide that the target was away for long enough to restart', async (t) => {
+  const { lun, server } = await useTarget(t);
+  const disk = await useFinder(t, { luns: [lun] }).openByDesignator(NAA, 1n);
+  await disk.write(0, Buffer.alloc(512), open);
+  let isAdmitted = false;
+  const gate = () => {
+    if (isAdmitted) throw new Error('the gate has closed');
+    isAdmitted = true;
+    const until = performance.now() + PERMIT_MS;
+    return { remainingMs: () => until - performance.now() };
+  };
+  server.resetCounters();
+  server.setFrozen(true);
+  const refused = t.rejects(disk.write(512, Buffer.alloc(512), gate), /the gate has closed/);
+  await eventually('a new connection', () => server.counters.connections > 0);
+  const wallClock = Date.now;
+  t.capture(Date, 'now', () => wallClock() + 10_000);
+  server.setFrozen(false);
+  await refused;
+  await t.rejects(disk.flush(), /may have lost writes/);
+});

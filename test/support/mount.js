@@ -1,6 +1,15 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdirSync, mkdtempSync, readdirSync, readFileSync, realpathSync, rmdirSync, rmSync } from 'node:fs';
+import {
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  realpathSync,
+  rmdirSync,
+  rmSync,
+} from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -45,6 +54,16 @@ export function daemonsOf(dir) {
     .filter((pid) => pid > 0 && serves(pid));
 }
 
+function holdsFilesIn(dir) {
+  return readdirSync('/proc/self/fd').some((fd) => {
+    try {
+      return readlinkSync(`/proc/self/fd/${fd}`).startsWith(`${dir}/`);
+    } catch {
+      return false;
+    }
+  });
+}
+
 export const isMounted = (dir) => mountAt(dir) !== undefined;
 
 /** A daemon has no parent, and where PID 1 reaps nothing it stays a zombie. */
@@ -67,11 +86,14 @@ export function makeMountPoint(name = 'mnt') {
   const home = realpathSync(mkdtempSync(join(tmpdir(), 'pnfs-mount-test-')));
   const dir = join(home, name);
   mkdirSync(dir);
+  const killDaemons = () => {
+    for (const pid of daemonsOf(dir)) process.kill(pid, 'SIGKILL');
+  };
   const remove = async () => {
+    // A child closes its copies of our files as it starts. Were the server silent, it would hang there, and `ps` with it.
+    if (holdsFilesIn(dir)) killDaemons();
     while (isMounted(dir)) await unmountDir(dir, { lazy: true });
-    await eventually('the daemon to end', () => daemonsOf(dir).length === 0, 5000).catch(() => {
-      for (const pid of daemonsOf(dir)) process.kill(pid, 'SIGKILL');
-    });
+    await eventually('the daemon to end', () => daemonsOf(dir).length === 0, 5000).catch(killDaemons);
     try {
       rmdirSync(dir);
     } catch (error) {

@@ -1,4 +1,5 @@
 import { deferred, ignore, within } from '../../support/async.js';
+import { now } from '../../support/clock.js';
 import { type Gate, type StorageError, timedOut } from '../disk.js';
 import { type Channel, type ChannelListener, LinkLost } from './channel.js';
 import { type Agreement, type LoggedIn, MAX_OUTSTANDING_R2T } from './login.js';
@@ -37,8 +38,10 @@ export interface Ending {
   readonly error: LinkLost;
   /** The LUN of each write that the target has not answered. */
   readonly looseWrites: readonly Buffer[];
-  /** Nothing was wrong with the target: a gate closed on a write that had begun. */
+  /** Nothing was seen to be wrong with the target: a gate closed on a write that had begun. */
   readonly isOurChoice: boolean;
+  /** When the target last sent anything, on the clock of `now`. */
+  readonly heardAt: number;
 }
 
 /** A connection in its full feature phase. At error recovery level 0, any fault ends it (RFC 7143, section 7.1.4.4). */
@@ -54,6 +57,7 @@ export class Connection implements ChannelListener {
   #pingReply: Pdu | undefined;
   #nextTag = FIRST_TASK_TAG;
   #silentIntervals = 0;
+  #heardAt = now();
   #isWithdrawing = false;
   readonly #pinger = setInterval(() => this.#watch(), PING_INTERVAL_MS).unref();
   readonly #over = deferred();
@@ -119,6 +123,7 @@ export class Connection implements ChannelListener {
 
   receive(pdu: Pdu): void {
     this.#silentIntervals = 0;
+    this.#heardAt = now();
     this.#dispatch(pdu);
     this.drained();
   }
@@ -128,7 +133,8 @@ export class Connection implements ChannelListener {
     clearInterval(this.#pinger);
     const sent = [...this.#sentByTag.values()];
     const looseWrites = sent.filter(({ command }) => command.dataOut !== undefined).map(({ lun }) => lun);
-    this.onEnd({ error, looseWrites, isOurChoice: this.#isWithdrawing || this.#channel.hasExpired });
+    const isOurChoice = this.#isWithdrawing || this.#channel.hasExpired;
+    this.onEnd({ error, looseWrites, isOurChoice, heardAt: this.#heardAt });
     for (const task of [...sent, ...this.#waiting]) this.#fail(task, error);
     this.#over.resolve();
   }

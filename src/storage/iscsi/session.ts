@@ -1,4 +1,5 @@
 import { backoffMs, ignore, sleep, within } from '../../support/async.js';
+import { now } from '../../support/clock.js';
 import type { Logger } from '../../support/log.js';
 import { StorageError, timedOut } from '../disk.js';
 import { formatTarget, type TargetAddress } from './address.js';
@@ -11,6 +12,9 @@ const LOGIN_WITHIN_MS = 15_000;
 
 /** How long a target that has lost a connection may keep its tasks: the default Time2Wait, and our Time2Retain of 0. */
 const TASKS_LINGER_MS = 2000;
+
+/** A target that has not been heard for this long, and whose connection we ended, may have restarted unseen. */
+const RESTART_TAKES_MS = 3000;
 
 export interface SessionOptions {
   readonly identity: Identity;
@@ -33,6 +37,8 @@ export class Session {
   /** Those of the current connection, by the same key. */
   readonly #drains = new Map<string, Promise<void>>();
   #settling: Promise<void> | undefined;
+  /** When the last connection last heard the target. Minus infinity if a login has failed since. */
+  #heardAt: number | undefined;
   #closed = false;
 
   constructor(
@@ -127,7 +133,13 @@ export class Session {
 
   async #logIn(): Promise<Connection> {
     const { identity, ioTimeoutMs, log } = this.options;
-    const loggedIn = await logIn(this.target, this.target.targetName, identity, loginSignal(ioTimeoutMs));
+    const loggedIn = await logIn(this.target, this.target.targetName, identity, loginSignal(ioTimeoutMs)).catch(
+      (error: unknown) => {
+        this.#heardAt = -Infinity;
+        throw error;
+      },
+    );
+    if (this.#heardAt !== undefined && now() - this.#heardAt > RESTART_TAKES_MS) this.upsets++;
     // A name may lead to another host each time, which has none of our old commands, or has a clone of the disk.
     this.target = { ...this.target, host: loggedIn.address };
     const digests = loggedIn.channel.reader.digests;
@@ -136,7 +148,8 @@ export class Session {
       'logged in to an iSCSI target',
     );
     this.#drains.clear();
-    this.#current = new Connection(loggedIn, ({ error, looseWrites, isOurChoice }) => {
+    this.#current = new Connection(loggedIn, ({ error, looseWrites, isOurChoice, heardAt }) => {
+      this.#heardAt = heardAt;
       if (!isOurChoice) this.upsets++;
       for (const lun of looseWrites) this.#looseLuns.set(lun.toString('hex'), lun);
       if (!this.#closed) log[isOurChoice ? 'info' : 'warn']({ target: this.name }, error.message);

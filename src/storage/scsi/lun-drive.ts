@@ -1,9 +1,10 @@
 import { allEnded } from '../../support/async.js';
 import { MiB } from '../../support/range.js';
 import { identityOf } from '../candidate.js';
-import { type Designator, type Drive, type Gate, openGate, StorageError } from '../disk.js';
+import { type Designator, type Drive, type Gate, openGate, type SignaturePart, StorageError } from '../disk.js';
 import type { Session } from '../iscsi/session.js';
 import type { ScsiReply } from '../iscsi/task.js';
+import { hasSignature } from '../signature.js';
 import { decodeIdentification } from './designators.js';
 import { isGood, isRefusedAs, LogicalUnit } from './logical-unit.js';
 import { changeKey, decodeKeys, isPersisting, RegisterFlag, readKeys, reportCapabilities } from './reservations.js';
@@ -28,6 +29,7 @@ export class LunDrive implements Drive {
   readonly #unit: LogicalUnit;
   #maxTransfer = MAX_TRANSFER;
   #key: bigint | undefined;
+  #signature: readonly SignaturePart[] = [];
   /** How many writes have finished, and how many of them a flush has made stable. */
   #written = 0;
   #flushed = 0;
@@ -96,6 +98,10 @@ export class LunDrive implements Drive {
     await this.#changeKey(key, 0n);
   }
 
+  requireSignature(parts: readonly SignaturePart[]): void {
+    this.#signature = parts;
+  }
+
   /** The session stays, for the next search. */
   close(): Promise<void> {
     return Promise.resolve();
@@ -123,13 +129,25 @@ export class LunDrive implements Drive {
    * with the keys, and so would let anyone write. So the key is looked for, and never registered again from here.
    */
   async #verify(): Promise<void> {
-    if (identityOf(await designatorsOf(this.#unit)) !== identityOf(this.designators)) {
-      throw new StorageError('unreachable', `${this.name} has become another disk`);
-    }
+    if (!(await this.#isSameDisk())) throw new StorageError('unreachable', `${this.name} has become another disk`);
     const key = this.#key;
     if (key !== undefined && !(await this.#registeredKeys()).includes(key)) {
       throw new StorageError('fenced', `our reservation key on ${this.name} is gone`);
     }
+  }
+
+  /** tgt makes designators up from the numbers of the target and the LUN, so they stay when another disk takes that place. */
+  async #isSameDisk(): Promise<boolean> {
+    if (identityOf(await designatorsOf(this.#unit)) !== identityOf(this.designators)) return false;
+    const { size, sectorSize } = this;
+    const read = async (offset: number, into: Buffer): Promise<void> => {
+      for (let at = 0; at < into.length; at += this.#maxTransfer) {
+        const dataIn = into.subarray(at, at + this.#maxTransfer);
+        const cdb = this.#transferCdb(Operation.read, offset + at, dataIn.length);
+        this.#requireWholeRead(await this.#unit.manage({ cdb, dataIn }), dataIn);
+      }
+    };
+    return hasSignature({ size, sectorSize, read }, this.#signature);
   }
 
   /** Our key says nothing of the target's cache: it outlives a loss of power if any registrant has asked for that. */
@@ -157,20 +175,30 @@ export class LunDrive implements Drive {
     await allEnded(pieces);
   }
 
-  async #transfer(operation: number, offset: number, piece: Buffer, gate: Gate, deadline: number): Promise<void> {
+  #transferCdb(operation: number, offset: number, length: number): Buffer {
     const cdb = Buffer.allocUnsafe(16).fill(0);
     cdb[0] = operation;
     cdb.writeUIntBE(offset / this.sectorSize, 4, 6);
-    cdb.writeUInt32BE(piece.length / this.sectorSize, 10);
+    cdb.writeUInt32BE(length / this.sectorSize, 10);
+    return cdb;
+  }
+
+  async #transfer(operation: number, offset: number, piece: Buffer, gate: Gate, deadline: number): Promise<void> {
+    const cdb = this.#transferCdb(operation, offset, piece.length);
     const isWrite = operation === Operation.write;
     const reply = await this.#unit.execute(
       () => (isWrite ? { cdb, dataOut: piece } : { cdb, dataIn: piece }),
       gate,
       deadline,
     );
-    this.#requireGood(reply, isWrite ? 'a write' : 'a read', false);
-    if (isWrite) this.#written++;
-    else if (reply.received < piece.length) throw new StorageError('io', `${this.name} sent only a part of a read`);
+    if (!isWrite) return this.#requireWholeRead(reply, piece);
+    this.#requireGood(reply, 'a write', false);
+    this.#written++;
+  }
+
+  #requireWholeRead(reply: ScsiReply, into: Buffer): void {
+    this.#requireGood(reply, 'a read', false);
+    if (reply.received < into.length) throw new StorageError('io', `${this.name} sent only a part of a read`);
   }
 
   #requireGood(reply: ScsiReply, what: string, isFlush: boolean): void {

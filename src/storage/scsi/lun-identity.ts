@@ -18,10 +18,18 @@ export async function isOneUnit(initiator: Initiator, a: LunAddress, b: LunAddre
   return (await listEachOther(initiator, a, b).catch(() => false)) || endEachOthersSessions().catch(() => false);
 }
 
+/** For a portal that does not answer, there is only the other one's word. */
+export async function vouchesFor(initiator: Initiator, live: LunAddress, silent: LunAddress): Promise<boolean> {
+  if (live.targetName !== silent.targetName || live.lun !== silent.lun) return false;
+  return lists(initiator, live, silent).catch(() => false);
+}
+
 async function listEachOther(initiator: Initiator, a: LunAddress, b: LunAddress): Promise<boolean> {
-  const [atA, atB] = await Promise.all([numericPortalOf(a), numericPortalOf(b)]);
-  const [ofA, ofB] = await Promise.all([initiator.portalsOf(a), initiator.portalsOf(b)]);
-  return ofA.map(formatPortal).includes(atB) && ofB.map(formatPortal).includes(atA);
+  return (await lists(initiator, a, b)) && lists(initiator, b, a);
+}
+
+async function lists(initiator: Initiator, asked: LunAddress, other: LunAddress): Promise<boolean> {
+  return (await initiator.portalsOf(asked)).map(formatPortal).includes(await numericPortalOf(other));
 }
 
 async function numericPortalOf({ host, port }: LunAddress): Promise<string> {

@@ -1,6 +1,6 @@
 /** Mounts over TLS, against the sandbox. */
 import { copyFileSync, writeFileSync } from 'node:fs';
-import { open, readFile, writeFile } from 'node:fs/promises';
+import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import t from 'tap';
 import { diagnose } from '../../../dist/mount/diagnosis.js';
@@ -9,6 +9,7 @@ import { parseSource } from '../../../dist/mount/source.js';
 import { useCertificates } from '../../support/certificates.js';
 import { MiB } from '../../support/data-checks.js';
 import { pnfsMount, useMount, useMountPoint } from '../../support/mount.js';
+import { useApplication } from '../../support/posix/application.js';
 import { eventually } from '../../support/process.js';
 import { seeded } from '../../support/random.js';
 import { useSandbox } from '../../support/sandbox.js';
@@ -105,11 +106,13 @@ t.test('one mount, through trouble', async (t) => {
   });
 
   await t.test('a server that comes back without TLS is waited for, and gets nothing', async (t) => {
-    const file = await open(mount.path('kept'), 'w');
+    const app = await useApplication(t, mount.dir);
+    t.teardown(() => sandbox.useTls('mds', demanding));
+    const fd = await app.create('kept');
     await sandbox.useTls('mds');
     await sandbox.resetConnections();
     await sandbox.resetCounters();
-    const saved = file.writeFile(DATA).then(() => file.close());
+    const saved = app.write(fd, DATA).then(() => app.close(fd));
     await logged('it does not offer TLS');
     t.same((await sandbox.counters()).mds.operations, {});
     await sandbox.useTls('mds', demanding);

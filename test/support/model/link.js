@@ -1,4 +1,9 @@
-/** The network between one mount and the MDS: a TCP relay that can fall silent, and then loses nothing but time. */
+/**
+ * The network between one mount and the MDS: a TCP relay that can fall silent, and then loses nothing but time.
+ *
+ * Open that mount's files only in another process. A child of this one would close its copies of them as it starts, and
+ * so wait for the relay, which does not run until the child has started.
+ */
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 
