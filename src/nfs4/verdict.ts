@@ -96,3 +96,6 @@ export function verdictOn(error: unknown): Verdict {
 
 /** The status is no answer to what was asked, so the same request may well succeed. */
 export const isSlip = (status: StatusName): boolean => SLIPS.includes(status);
+
+/** How often a request is repeated after a slip, where to do without it would send bytes to an MDS that may not keep them. */
+export const REPEATS_AFTER_SLIP = 2;

@@ -1,6 +1,7 @@
 import type { Nfs4Client } from '../nfs4/client.js';
 import { hasStatus, Nfs4Error } from '../nfs4/errors.js';
 import { COMPOUND_OVERHEAD } from '../nfs4/registration.js';
+import { isSlip, REPEATS_AFTER_SLIP } from '../nfs4/verdict.js';
 import { op } from '../nfs4/wire/compound.js';
 import { DeviceNotification } from '../nfs4/wire/layout-operations.js';
 import { MAX_BODY } from '../nfs4/wire/types.js';
@@ -120,7 +121,7 @@ export class DeviceCache {
     this.#forget(idle);
   }
 
-  async #addressOf(type: number, deviceId: Buffer, maxBytes = FIRST_REPLY_BYTES): Promise<Buffer> {
+  async #addressOf(type: number, deviceId: Buffer, maxBytes = FIRST_REPLY_BYTES, slips = 0): Promise<Buffer> {
     const limit = Math.min(MAX_BODY, this.mds.limits.maxResponse - COMPOUND_OVERHEAD);
     const notifications = [DeviceNotification.change, DeviceNotification.delete];
     try {
@@ -129,8 +130,9 @@ export class DeviceCache {
       if (address.type !== type) throw new DirectIoError('invalid', 'a device address is of another layout type');
       return address.body;
     } catch (error) {
-      if (hasStatus(error, 'TOOSMALL') && maxBytes < limit) return this.#addressOf(type, deviceId, limit);
+      if (hasStatus(error, 'TOOSMALL') && maxBytes < limit) return this.#addressOf(type, deviceId, limit, slips);
       if (!(error instanceof Nfs4Error)) throw error;
+      if (isSlip(error.code) && slips < REPEATS_AFTER_SLIP) return this.#addressOf(type, deviceId, maxBytes, slips + 1);
       // After a restart, a server knows a device id again only once it has put it in a new layout.
       throw new DirectIoError(error.code === 'NOENT' ? 'stale' : 'unreachable', error.message, { cause: error });
     }

@@ -257,14 +257,15 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
   }
 
   async #return(body: Buffer): Promise<void> {
+    const followsFailedWrite = this.#hasFailedWrite || this.#hasLostWrites;
     try {
-      if (await this.state.giveBack(body)) return;
+      if (await this.state.giveBack(body, followsFailedWrite && this.failure !== undefined)) return;
     } finally {
       this.#letGo();
     }
     await this.core.layouts.bulkRecallDone();
     // A bulk return has no body, and the MDS must hear of a failed write before its bytes are sent again.
-    if (body.length > 0 && (this.#hasFailedWrite || this.#hasLostWrites)) await this.state.reportAfresh(body);
+    if (body.length > 0 && followsFailedWrite) await this.state.reportAfresh(body);
   }
 
   #letGo(): void {

@@ -1,4 +1,5 @@
 import { hasStatus, isStateLost, Nfs4Error } from '../nfs4/errors.js';
+import { isSlip, REPEATS_AFTER_SLIP } from '../nfs4/verdict.js';
 import { op } from '../nfs4/wire/compound.js';
 import { ANONYMOUS_STATEID } from '../nfs4/wire/types.js';
 import { backoffMs, sleep } from '../support/async.js';
@@ -115,7 +116,7 @@ export class LayoutSeeker {
       await beforeFirstGrant();
     }
     let isExact = false;
-    for (let attempt = 0, failures = 0; ; attempt++) {
+    for (let attempt = 0, failures = 0, slips = 0; ; attempt++) {
       try {
         await this.#ask(offer, transfer, isExact);
         return undefined;
@@ -124,6 +125,7 @@ export class LayoutSeeker {
           isExact = true;
           continue;
         }
+        if (error instanceof Nfs4Error && isSlip(error.code) && slips++ < REPEATS_AFTER_SLIP) continue;
         if (!isPassing(error)) return this.#refusalFor(offer, error);
         // DELAY, unlike LAYOUTTRYLATER, also asks that what is held be left unused (RFC 8435, section 5.1.1).
         const mustPause = hasStatus(error, 'DELAY') && this.#layout?.isEmpty === false;

@@ -163,12 +163,14 @@ export class LayoutState {
   /**
    * Returns the whole layout, which covers whatever was recalled. Gives false if a bulk recall takes it instead. Fails
    * only if the server may still count it as held.
+   *
+   * After a failed write the return is what makes storage refuse a late copy of it, so a refusal is not taken at once.
    */
-  async giveBack(body: Buffer): Promise<boolean> {
+  async giveBack(body: Buffer, followsFailedWrite = false): Promise<boolean> {
     if (this.isRecalledInBulk) return false;
     if (this.#pendingGet !== undefined)
       await within(PENDING_GET_WAIT_MS, this.#pendingGet, () => new Error()).catch(ignore);
-    if (this.#stateid !== undefined) return this.#return(body);
+    if (this.#stateid !== undefined) return followsFailedWrite ? this.#insistOnReturn(body) : this.#return(body);
     this.#bodyOwed = body;
     return true;
   }
@@ -181,10 +183,21 @@ export class LayoutState {
       this.#stateid = undefined;
       try {
         await this.get(right, request, ignore);
-        if (await this.#return(body)) return;
+        if (await this.#insistOnReturn(body)) return;
         throw new Nfs4Error('RECALLCONFLICT', 'layoutReturn');
       } catch (error) {
         if (attempt === REPORT_TRIES || !hasStatus(error, ...TRY_AGAIN)) throw error;
+        await sleep(backoffMs(attempt, 10, 1000));
+      }
+    }
+  }
+
+  async #insistOnReturn(body: Buffer): Promise<boolean> {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await this.#return(body);
+      } catch (error) {
+        if (attempt === REPORT_TRIES || !(error instanceof Nfs4Error)) throw error;
         await sleep(backoffMs(attempt, 10, 1000));
       }
     }

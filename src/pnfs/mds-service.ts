@@ -43,8 +43,9 @@ export interface Sample extends Range {
   change?: bigint;
 }
 
+/** Never of the first byte, which the MDS may have been given too, so that it drops the file's privileges. */
 export function sampleOf(fileHandle: FileHandle, { offset, bytes, right }: Transfer): Sample | undefined {
-  const skip = bytes.subarray(0, SEARCH_BYTES).findIndex((byte) => byte !== 0);
+  const skip = bytes.subarray(0, SEARCH_BYTES).findIndex((byte, at) => at > 0 && byte !== 0);
   if (skip < 0) return undefined;
   const kept = Buffer.from(bytes.subarray(skip, skip + SAMPLE_BYTES));
   const start = offset + skip;

@@ -7,6 +7,7 @@ import { op } from '../../dist/nfs4/wire/compound.js';
 import { netAddressOf } from '../../dist/rpc/address.js';
 import { silentLogger } from '../../dist/support/log.js';
 import { encode } from '../../dist/xdr/index.js';
+import { useExport } from '../support/export.js';
 import {
   atWork,
   checkSoftMount,
@@ -47,6 +48,24 @@ t.test('when the MDS is its own data server', async (t) => {
   });
   await expectNewToStay(t, sandbox, queue, file);
 });
+
+for (const layout of [
+  { kind: 'files', dataServers: 1 },
+  { kind: 'flexfiles', stripes: 1, versions: ['4.2'], tightlyCoupled: true, onError: 'keep' },
+])
+  t.test(`when a ${layout.kind} data server is frozen, and the layout's return is refused once`, async (t) => {
+    const sandbox = await useSandbox(t, { layouts: [layout] });
+    const file = await (await useExport(t, sandbox.source, [sandbox.mountOptions, 'iotimeo=1'])).create('file');
+    await file.write(NEW).then(file.sync);
+    await sandbox.freeze('ds0');
+    await sandbox.inject('mds', { operation: 'layoutReturn', status: 'SERVERFAULT' });
+    await file.write(OLD).then(file.sync);
+    await file.write(NEW).then(file.sync);
+    await sandbox.resetCounters();
+    await sandbox.thaw('ds0');
+    await eventually('the old WRITE', async () => (await sandbox.counters()).ds0.operations.write > 0);
+    t.equal(`${await sandbox.readFile('file')}`, NEW);
+  });
 
 t.test('when the session is replaced, and the old one is hard to destroy', async (t) => {
   const sandbox = await useSandbox(t, {});

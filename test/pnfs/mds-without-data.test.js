@@ -108,6 +108,26 @@ t.test('a data server that fails is not replaced by a separate copy', async (t) 
   t.equal(await writtenToMds(), 0);
 });
 
+t.test('a slip of the MDS does not send the first file to its separate copy', async (t) => {
+  const sandbox = await useSandbox(t, { habits: ['mdsHoldsNoData'], layouts: [FLEX] });
+  for (const operation of ['layoutGet', 'getDeviceInfo']) {
+    const mount = await useExport(t, sandbox.source, sandbox.mountOptions);
+    await sandbox.inject('mds', { operation, status: 'SERVERFAULT' });
+    await mount.writeFile(operation, small);
+    t.equal(await sandbox.sha256(operation), sha256(small), operation);
+  }
+});
+
+t.test("the byte that drops a program's privileges does not hide a separate copy", async (t) => {
+  const { sandbox, mount, saves } = await useCluster(t, FLEX);
+  await writeFile(mount.path('program'), small, { mode: 0o755 });
+  await sandbox.kill('ds0');
+  const saved = saves('during');
+  await Promise.race([saved, eventually('the finding', () => /does not hold the data/.test(mount.log()))]);
+  await sandbox.restart('ds0');
+  t.ok(await saved);
+});
+
 t.test('an MDS that has the data stands in, though the file that was sampled has been zeroed', async (t) => {
   const { sandbox, mount, saves, writtenToMds } = await useCluster(t, FLEX, { habits: [] });
   t.ok(await saves('zeroed'));

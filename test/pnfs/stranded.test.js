@@ -60,11 +60,11 @@ for (const [layout, status] of [
 t.test('one error at the end of an outage', async (t) => {
   const writing = await writingThrough(t, FLEX, (sandbox) => sandbox.kill('ds0'));
   await sleep(OUTAGE_MS);
-  await writing.sandbox.inject('mds', { operation: 'layoutGet', status: 'SERVERFAULT' });
+  await writing.sandbox.inject('mds', { operation: 'layoutGet', status: 'SERVERFAULT', times: 3 });
   await writing.sandbox.resetCounters();
   await Promise.race([
     writing.saved,
-    eventually('the try after it', async () => (await writing.sandbox.counters()).mds.operations.layoutGet >= 2),
+    eventually('the try after it', async () => (await writing.sandbox.counters()).mds.operations.layoutGet >= 4),
   ]);
   await writing.sandbox.restart('ds0');
   await expectSaved(t, writing);

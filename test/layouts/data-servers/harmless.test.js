@@ -50,10 +50,10 @@ for (const kind of ['objects', 'flexfiles-draft'])
   t.test(`${kind}: a device that the MDS fails to describe is not reported`, async (t) => {
     const sandbox = await useSandbox(t, { layouts: [{ kind }] });
     const mount = await useExport(t, sandbox.source, sandbox.mountOptions);
-    await sandbox.inject('mds', { operation: 'getDeviceInfo', status: 'SERVERFAULT' });
+    await sandbox.inject('mds', { operation: 'getDeviceInfo', status: 'SERVERFAULT', times: 3 });
     await mount.writeFile('file', DATA);
     await eventually('the return', async () => (await sandbox.layouts('file')).length === 0);
-    t.ok((await sandbox.counters()).mds.operations.getDeviceInfo > 1);
+    t.ok((await sandbox.counters()).mds.operations.getDeviceInfo > 3);
     t.same(await sandbox.reports('error'), []);
     t.equal(await sandbox.sha256('file'), sha256(DATA));
   });
