@@ -16,7 +16,10 @@ export interface SyncFlags {
 /** The daemon stops listening within this time of its last unmount. */
 const DETACH_MS = 2000;
 
-/** syncfs(2) hands the daemon the pages that were changed through a mapping. It runs in a process that can be killed. */
+/**
+ * syncfs(2) hands the daemon the pages that were changed through a mapping. It runs in a process that can be killed.
+ * Only fuse-native needs it. Otherwise the daemon asks for them, which takes neither a server nor a Kerberos ticket.
+ */
 const handOverPages = (mountPoint: string, limitMs: number): Promise<boolean> =>
   new Promise((resolve) => {
     // The kernel may keep even a killed process waiting for the daemon, so it is the timer that keeps Node running.
@@ -27,13 +30,17 @@ const handOverPages = (mountPoint: string, limitMs: number): Promise<boolean> =>
     }).unref();
   });
 
-async function save(client: ControlClient, { timeout }: SyncFlags): Promise<{ unsaved: string[]; isWaiting: boolean }> {
-  const stopTimeout = (await client.status()).options.find((option) => option.startsWith('stoptimeo='))?.split('=')[1];
+async function save(
+  client: ControlClient,
+  { timeout, force }: SyncFlags,
+): Promise<{ unsaved: string[]; isWaiting: boolean }> {
+  const { options } = await client.status();
+  const stopTimeout = options.find((option) => option.startsWith('stoptimeo='))?.split('=')[1];
   const limitMs = 1000 * secondsOf('--timeout', timeout ?? stopTimeout ?? '20');
   const deadline = performance.now() + limitMs;
-  const hasPages = await handOverPages(client.mountPoint, limitMs);
+  const hasPages = !options.includes('frontend=fuse-native') || (await handOverPages(client.mountPoint, limitMs));
   const unsaved = await client.sync(Math.max(100, deadline - performance.now()));
-  if (!hasPages && unsaved.length === 0 && (await client.status()).server.connected) {
+  if (!hasPages && unsaved.length === 0 && !force) {
     throw new UserError(
       `cannot have the kernel write out its pages of ${client.mountPoint}.`,
       'Check that "sync -f" works there.',

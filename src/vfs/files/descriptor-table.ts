@@ -116,7 +116,7 @@ export class DescriptorTable {
   async saveAll(limitMs: number): Promise<string[]> {
     const files = [...this.#files];
     const waiting = new Set(files);
-    const flushed = Promise.all(files.map((file) => file.io.flush().then(() => waiting.delete(file))));
+    const flushed = Promise.all(files.map((file) => file.save().then(() => waiting.delete(file))));
     await within(limitMs, flushed, () => new ErrnoError('ETIMEDOUT')).catch(ignore);
     const failed = files.filter(
       (file) => waiting.has(file) || (file.io.lastFailure?.serial ?? 0) > file.reportedFailure,
