@@ -101,7 +101,9 @@ export class Flavors {
   /** Undefined for a compound about no file, which goes under the flavour of the lease. */
   of(requests: readonly Request[]): FlavorName | undefined {
     if (!this.#hasMarks) return requests.some(among(PUTS)) ? this.#usual : undefined;
-    const flavors = requests.filter(among(PUTS)).map(({ args }) => this.ofFile(args as FileHandle));
+    const flavors = requests
+      .filter(among(PUTS))
+      .map(({ name, args }) => (name === 'putFh' ? this.ofFile(args as FileHandle) : this.#usual));
     return flavors.length === 0 ? undefined : flavors.reduce(stronger);
   }
 
