@@ -8,19 +8,23 @@ const flagsOf = (command: Command): string[] =>
     .visibleOptions(command)
     .flatMap(({ long }) => long ?? []);
 
+const namesOf = (command: Command): string[] => [command.name(), ...command.aliases()];
+
 const MOUNT_OPTIONS = [...RULES]
   .filter(([, { treatment }]) => treatment === 'honoured')
   .map(([name, { takesValue }]) => (takesValue ? `${name}=` : name))
   .join(' ');
 
 const bash = (program: Command): string => `_pnfs_mount() {
-  local word=\${COMP_WORDS[COMP_CWORD]} flags
+  local word=\${COMP_WORDS[COMP_CWORD]} start=$COMP_CWORD flags
   case \${COMP_WORDS[1]} in
-${program.commands.map((command) => `    ${command.name()}) flags='${flagsOf(command).join(' ')}' ;;`).join('\n')}
+${program.commands.map((command) => `    ${namesOf(command).join('|')}) flags='${flagsOf(command).join(' ')}' ;;`).join('\n')}
     *) flags='${flagsOf(program).join(' ')}' ;;
   esac
   COMPREPLY=()
-  if [[ \${COMP_WORDS[COMP_CWORD - 1]} == -o || \${COMP_WORDS[COMP_CWORD - 1]} == --options ]]; then
+  # bash cuts a list of options into words at each = and :.
+  while [[ $word == *,* && \${COMP_WORDS[start - 1]} == [=:] ]] && ((start > 2)); do ((start -= 2)); done
+  if [[ \${COMP_WORDS[start - 1]} == -o || \${COMP_WORDS[start - 1]} == --options ]]; then
     local last=\${word##*,}
     COMPREPLY=($(compgen -P "\${word%"$last"}" -W '${MOUNT_OPTIONS}' -- "$last"))
     compopt -o nospace 2>/dev/null
@@ -33,18 +37,25 @@ ${program.commands.map((command) => `    ${command.name()}) flags='${flagsOf(com
 }
 complete -o default -F _pnfs_mount pnfs-mount`;
 
-const zsh = (program: Command): string => `autoload -U +X bashcompinit && bashcompinit\n${bash(program)}`;
+const zsh = (program: Command): string => `(( $+functions[compdef] )) || { autoload -U compinit && compinit }
+autoload -U +X bashcompinit && bashcompinit
+${bash(program)}`;
+
+/** What has been typed of a list, up to its last comma. */
+const FISH_EARLIER_OPTIONS = `(commandline -ct | string replace -ra '^-o|^--options=|[^,]*$' '')`;
 
 function fish(program: Command): string {
   const quoted = (text: string): string => `'${text.replace(/['\\]/g, '\\$&')}'`;
+  const within = (...commands: Command[]): string =>
+    `__fish_seen_subcommand_from ${commands.flatMap(namesOf).join(' ')}`;
   const flags = (command: Command, when: string): string[] =>
     flagsOf(command).map((flag) => `-n ${quoted(when)} -l ${flag.slice(2)}`);
   return [
-    `-s o -x -a ${quoted(MOUNT_OPTIONS)}`,
-    ...flags(program, '__fish_use_subcommand'),
+    `-s o -l options -x -a ${quoted(`${FISH_EARLIER_OPTIONS}{${MOUNT_OPTIONS.replaceAll(' ', ',')}}`)}`,
+    ...flags(program, `not ${within(...program.commands)}`),
     ...program.commands.flatMap((command) => [
       `-n __fish_use_subcommand -f -a ${command.name()} -d ${quoted(command.description())}`,
-      ...flags(command, `__fish_seen_subcommand_from ${command.name()}`),
+      ...flags(command, within(command)),
     ]),
   ]
     .map((rule) => `complete -c pnfs-mount ${rule}`)

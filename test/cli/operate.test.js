@@ -197,4 +197,6 @@ t.test('completion', async (t) => {
   t.equal(await complete('tra'), 'trace\n');
   t.equal(await complete('status', '--w'), '--watch\n');
   t.equal(await complete('a:/', '/mnt', '-o', 'ro,ncon'), 'ro,nconnect=\n');
+  t.equal(await complete('a:/', '/mnt', '-o', 'sec', '=', 'krb5', ':', 'sys,keyt'), 'sys,keytab=\n');
+  t.equal(await complete('unmount', '--f'), '--force\n');
 });
