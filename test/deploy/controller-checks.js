@@ -53,7 +53,7 @@ export async function checkController(t, source, flags = [], wrapper = []) {
   const { path } = await useMount(t, source, [...flags, 'noac,lookupcache=none']);
   const list = (name = '') =>
     readdirSync(path(name))
-      .filter((each) => !each.startsWith('.pnfs-mount-volumes') || each.includes('deleting'))
+      .filter((each) => !each.startsWith('.pnfs-mount-volumes') || /deleting|making/.test(each))
       .sort();
   const before = list();
   const added = () => list().filter((name) => !before.includes(name));
@@ -111,6 +111,16 @@ export async function checkController(t, source, flags = [], wrapper = []) {
     t.strictSame(list('outer'), ['inner'], 'another volume within it');
     t.match(await remove(inner), OK);
     t.strictSame(list('outer'), []);
+
+    const around = await create('around');
+    const retained = await create('retained', { subDir: 'around/retained', onDelete: 'retain' });
+    for (const volume of [retained, around]) t.match(await remove(volume), OK);
+    t.strictSame(list('around'), ['retained'], 'a retained volume within it');
+
+    const lender = await create('lender');
+    t.match(await create('lodger', { source: `${source}/lender` }), OK);
+    t.match(await remove(lender), OK);
+    t.strictSame(list('lender'), ['lodger'], 'the volumes of a share within it');
 
     symlinkSync('kept', path('link'));
     t.match(await create('linked', { subDir: 'link/below' }), { code: 'FAILED_PRECONDITION' });

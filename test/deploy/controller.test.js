@@ -30,6 +30,7 @@ t.test('bad requests make nothing', async (t) => {
     [{}, { 6: { 1: { 1: 'snapshot' } } }, /snapshot/],
     [{}, { 8: textMap({ iops: '1' }) }, /mutable/],
     [{ source: '' }, {}, /"server" and "share"/],
+    [{ share: `${sandbox.exportPath}/tenant` }, {}, /another in "server" or "share"/],
     [{ subdri: 'a' }, {}, /unknown key/],
     [{ subDir: '../a' }, {}, /within its share/],
     [{ subDir: '.pnfs-mount-volumes/a' }, {}, /own/],
@@ -84,6 +85,18 @@ t.test('a deletion that failed halfway is finished, and spares the next volume o
     readdirSync(path()).filter((name) => name.includes('deleting')),
     [],
   );
+});
+
+t.test('a creation that failed at any step is finished, and its volume can be deleted', async (t) => {
+  const before = readdirSync(path());
+  for (const step of [{ operation: 'create' }, { operation: 'create', after: 1 }, { operation: 'rename' }]) {
+    await sandbox.inject('mds', { ...step, status: 'NOSPC' });
+    t.match(await create('unlucky'), { code: 'RESOURCE_EXHAUSTED' });
+    const volume = await create('unlucky');
+    writeFileSync(path('unlucky/file'), '');
+    t.match(await remove(volume), { code: 'OK' });
+    t.strictSame(readdirSync(path()), before);
+  }
 });
 
 t.test('with the server gone, the caller is told to try again', async (t) => {

@@ -76,10 +76,14 @@ function byLowerCaseName(given: Readonly<Record<string, string>>, field: string)
 
 function shareOf(values: Values, field: string): Source {
   const [source, server, share] = ['source', 'server', 'share'].map((name) => values.get(name));
-  if (source) return parseSource(source);
-  if (!server || !share) throw invalid(`${field} needs "source" (server:/export), or "server" and "share"`);
-  const host = /^[^[].*:|^:/.test(server) ? `[${server}]` : server;
-  return parseSource(`${host}:${share.startsWith('/') ? '' : '/'}${share}`);
+  const whole = source ? parseSource(source) : undefined;
+  if (whole !== undefined && !server && !share) return whole;
+  const [name, path] = [server || whole?.host, share || whole?.path];
+  if (!name || !path) throw invalid(`${field} needs "source" (server:/export), or "server" and "share"`);
+  const host = /^[^[].*:|^:/.test(name) ? `[${name}]` : name;
+  const joined = parseSource(`${host}:${path.startsWith('/') ? '' : '/'}${path}`);
+  if (whole === undefined || (whole.host === joined.host && whole.path === joined.path)) return whole ?? joined;
+  throw invalid(`${field} names one export in "source", and another in "server" or "share"`);
 }
 
 /** One that stayed as it is, or became nothing, would give several claims one directory. */

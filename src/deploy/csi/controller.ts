@@ -2,7 +2,7 @@
  * CSI's Controller service: makes a directory in a share for each claim, and deletes, keeps or archives it afterwards.
  *
  * It deletes a directory only if its record says that the controller made it, it still has the file handle that it had
- * then, and no other volume lies in it. Each step can be repeated, so a call that was cut short is simply made again.
+ * then, and nothing of another volume lies in it. Each step can be repeated, so a call that was cut short is made again.
  */
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
@@ -32,6 +32,9 @@ import { fingerprintOf, MAX_PATH_BYTES, RECORDS_FOLDER, type VolumeRecord, Volum
 
 const SESSIONS_AT_ONCE = 32;
 const DIRECTORY_MODE = 0o755;
+
+/** A new directory's name until its record exists. A repeated call could not tell it from one that was always there. */
+const draftName = (key: string): string => `${RECORDS_FOLDER}-making-${key}`;
 
 /** A volume's name while it is being deleted, so that a new claim for the old name gets a new directory. */
 const trashName = (key: string): string => `${RECORDS_FOLDER}-deleting-${key}`;
@@ -101,12 +104,15 @@ export class Controller {
       const records = await VolumeRecords.find(share);
       const record = await records?.get(id.key);
       if (records === undefined || record === undefined) return;
-      const parent = record.onDelete === 'retain' ? undefined : await share.walk(record.path.slice(0, -1));
+      const parent = await share.walk(record.path.slice(0, -1));
       const outcome =
         parent && (await this.#decide(share, () => this.#setAside(share, records, id.key, record, parent)));
-      if (parent !== undefined) await this.#emptyTrash(share, parent, id.key, record);
+      if (parent !== undefined) {
+        await this.#emptyTrash(share, parent, id.key, record);
+        if (await share.find(parent, draftName(id.key))) await share.remove(parent, draftName(id.key));
+      }
       await records.remove(id.key);
-      this.log.info({ volumeId, directory: record.path.join('/'), outcome: outcome ?? 'left as it is' }, 'released');
+      this.log.info({ volumeId, directory: record.path.join('/'), outcome: outcome ?? 'gone' }, 'released');
     });
   }
 
@@ -139,20 +145,31 @@ export class Controller {
   async #register(share: Share, key: string, wanted: VolumeRecord): Promise<VolumeRecord> {
     const records = await VolumeRecords.make(share);
     const known = await records.get(key);
-    if (known !== undefined) return known;
-    const { handle, isNew } = await share.makePath(wanted.path, DIRECTORY_MODE);
-    const record = { ...wanted, made: isNew ? fingerprintOf(handle) : undefined };
-    await records.add(key, record);
+    const { path } = known ?? wanted;
+    const [above, name] = [path.slice(0, -1), path.at(-1) as string];
+    const parent = await share.makePath(above, DIRECTORY_MODE);
+    const isFree = (await share.find(parent, name)) === undefined;
+    let record = known;
+    if (record === undefined) {
+      const handle = await share.makePath(isFree ? [...above, draftName(key)] : path, DIRECTORY_MODE);
+      record = { ...wanted, made: isFree ? fingerprintOf(handle) : undefined };
+      if (record.onDelete !== 'delete') await records.spareThoseAround(path);
+      await records.add(key, record);
+    }
+    if (isFree) await share.rename(parent, draftName(key), name);
     return record;
   }
 
   /** Renames the volume's directory for the archive or for deletion. Gives what became of it, for the log. */
   async #setAside(share: Share, records: VolumeRecords, key: string, record: VolumeRecord, parent: FileHandle) {
+    if (record.onDelete === 'retain') return 'left as it is';
     const name = record.path.at(-1) as string;
     const found = await share.find(parent, name);
     if (found === undefined) return 'gone';
     if (fingerprintOf(found.handle) !== record.made) return 'kept, because it was not made for this volume';
     if (await records.hasAnotherWithin(record.path, key)) return 'kept, because another volume lies in it';
+    if (await records.isSpared(key)) return 'kept, because a volume that is retained or archived was made in it';
+    if (await share.find(found.handle, RECORDS_FOLDER)) return 'kept, because it is the share of other volumes';
     if (record.onDelete === 'delete') return share.rename(parent, name, trashName(key)).then(() => 'deleted');
     const usual = `archived-${name}`;
     const isFree = Buffer.byteLength(usual) <= 255 && !(await share.find(parent, usual));

@@ -85,14 +85,12 @@ export class Share {
   }
 
   /** Makes the directory, and those above it, unless they exist. */
-  async makePath(names: readonly string[], mode: number): Promise<{ handle: FileHandle; isNew: boolean }> {
-    let directory = { handle: this.root, isNew: false };
+  async makePath(names: readonly string[], mode: number): Promise<FileHandle> {
+    let directory = this.root;
     for (const name of names) {
-      const parent = directory.handle;
-      const isNew = !(await this.find(parent, name)) && (await this.#makeDirectory(parent, name, mode));
-      const found = await this.find(parent, name);
+      const found = (await this.find(directory, name)) ?? (await this.#makeDirectory(directory, name, mode));
       if (found?.type !== 'directory') throw new ErrnoError('ENOTDIR', `${name} in the share is not a directory`);
-      directory = { handle: found.handle, isNew };
+      directory = found.handle;
     }
     return directory;
   }
@@ -173,9 +171,10 @@ export class Share {
     });
   }
 
-  async #makeDirectory(parent: FileHandle, name: string, mode: number): Promise<boolean> {
+  async #makeDirectory(parent: FileHandle, name: string, mode: number): Promise<Found | undefined> {
     const create = op.create({ object: { kind: 'directory' }, name: Buffer.from(name), attributes: { mode } });
-    return (await this.opened.client.call([op.putFh(parent), create]).catch(unless('EXIST'))) !== undefined;
+    await this.opened.client.call([op.putFh(parent), create]).catch(unless('EXIST'));
+    return this.find(parent, name);
   }
 
   async #emptyChild(parent: Found, name: Buffer, depth: number): Promise<void> {

@@ -3,8 +3,11 @@ import { createHash } from 'node:crypto';
 import { pickOptions } from '../../mount/options/parse.js';
 import { parseSource, type Source } from '../../mount/source.js';
 
-/** None of these is a secret, and to leave out the protection would be to drop it. */
-const TO_CONNECT = 'port addr proto vers nfsvers minorversion resvport noresvport sec xprtsec tlsname'.split(' ');
+/** These name files but hold no secret, and to leave out the protection would be to drop it. */
+const TO_CONNECT = [
+  ...'port addr proto vers nfsvers minorversion resvport noresvport'.split(' '),
+  ...'sec keytab xprtsec tlsname cafile certfile keyfile'.split(' '),
+];
 
 export interface VolumeId {
   readonly share: Source;

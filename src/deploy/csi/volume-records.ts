@@ -30,6 +30,12 @@ export interface VolumeRecord {
 export const fingerprintOf = (bytes: FileHandle | string): string =>
   createHash('sha256').update(bytes).digest('hex').slice(0, 32);
 
+/** A link of this name marks a volume that holds another's files, which are to outlast that one's record. */
+const SPARED = 'spared-';
+
+const isWithin = (path: readonly string[], outer: readonly string[]): boolean =>
+  outer.every((name, depth) => path[depth] === name);
+
 function parse(key: string, text: string): VolumeRecord {
   try {
     const record = JSON.parse(text) as VolumeRecord;
@@ -50,7 +56,7 @@ export class VolumeRecords {
   ) {}
 
   static async make(share: Share): Promise<VolumeRecords> {
-    return new VolumeRecords(share, (await share.makePath([RECORDS_FOLDER], 0o700)).handle);
+    return new VolumeRecords(share, await share.makePath([RECORDS_FOLDER], 0o700));
   }
 
   static async find(share: Share): Promise<VolumeRecords | undefined> {
@@ -67,17 +73,35 @@ export class VolumeRecords {
     return this.share.makeLink(this.folder, key, JSON.stringify(record));
   }
 
-  remove(key: string): Promise<void> {
-    return this.share.remove(this.folder, key);
+  async remove(key: string): Promise<void> {
+    await this.share.remove(this.folder, key);
+    await this.share.remove(this.folder, SPARED + key);
   }
 
   /** Whether a volume other than `key` lies at or below `path`. */
   async hasAnotherWithin(path: readonly string[], key: string): Promise<boolean> {
-    for await (const entries of this.share.pages(this.folder)) {
-      const keys = entries.filter(({ attributes }) => attributes.type === 'symlink').map(({ name }) => String(name));
-      const others = await Promise.all(keys.filter((other) => other !== key).map((other) => this.get(other)));
-      if (others.some((other) => path.every((name, depth) => other?.path[depth] === name))) return true;
-    }
+    for await (const [other, record] of this.#all()) if (other !== key && isWithin(record.path, path)) return true;
     return false;
+  }
+
+  /** Marks the volumes that lie at or above `path`. */
+  async spareThoseAround(path: readonly string[]): Promise<void> {
+    for await (const [key, record] of this.#all()) {
+      if (record.onDelete === 'retain' || !isWithin(path, record.path) || (await this.isSpared(key))) continue;
+      await this.share.makeLink(this.folder, SPARED + key, key);
+    }
+  }
+
+  async isSpared(key: string): Promise<boolean> {
+    return (await this.share.find(this.folder, SPARED + key)) !== undefined;
+  }
+
+  async *#all(): AsyncGenerator<[key: string, record: VolumeRecord]> {
+    for await (const entries of this.share.pages(this.folder)) {
+      const links = entries.filter(({ attributes }) => attributes.type === 'symlink').map(({ name }) => String(name));
+      const keys = links.filter((name) => !name.startsWith(SPARED));
+      const records = await Promise.all(keys.map((key) => this.get(key)));
+      for (const [index, record] of records.entries()) if (record) yield [keys[index] as string, record];
+    }
   }
 }

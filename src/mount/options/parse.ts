@@ -35,12 +35,17 @@ export function parseOptions(lists: readonly string[]): MountOptions {
   return options;
 }
 
-/** A list of only those options that have one of these names and a value with no special character. */
+/** A list of only those options that have one of these names. It refuses a value with a special character. */
 export const pickOptions = (lists: readonly string[], names: readonly string[]): string =>
   lists
     .flatMap(split)
-    .filter(({ name, value = '' }) => names.includes(name) && /^[\w.:%[\]-]*$/.test(value))
-    .map(({ name, value }) => (value === undefined ? name : `${name}=${value}`))
+    .filter(({ name }) => names.includes(name))
+    .map(({ name, value }) => {
+      if (value === undefined) return name;
+      if (/^[\w.:%/@+[\]-]*$/.test(value)) return `${name}=${value}`;
+      const cause = `the value of ${name}, ${JSON.stringify(value)}, has a character that cannot be kept in a volume's id.`;
+      throw usage(cause, 'Use only ASCII letters, digits and . : % / @ + [ ] _ -');
+    })
     .join(',');
 
 function split(list: string): Item[] {
