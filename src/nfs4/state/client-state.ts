@@ -104,11 +104,12 @@ export class ClientState implements StateContext {
     credential: Credential,
     access: number,
     after: After,
+    options: CallOptions = {},
   ): Promise<[Hold, Results<After>]> {
     const hold = new Hold(this.#fileOf(fileHandle).openOf(credential), access);
     try {
       if (hold.canWrite) await hold.open.file.returnDelegation();
-      const results = await hold.open.send(access, { kind: 'handle' }, after);
+      const results = await hold.open.send(access, { kind: 'handle' }, after, options);
       return [hold.grant(), results];
     } catch (error) {
       hold.release();

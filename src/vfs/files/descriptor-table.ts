@@ -14,6 +14,7 @@ import type { Resolver } from '../names/resolver.js';
 import type { NewMode } from '../server/new-mode.js';
 import type { Server } from '../server/server.js';
 import { Descriptor } from './descriptor.js';
+import { OpenAhead } from './open-ahead.js';
 import { type Opening, openExisting, openNew } from './open-requests.js';
 
 const MAX_LOST_PATHS = 1000;
@@ -25,13 +26,16 @@ export class DescriptorTable {
   readonly #releases = new Set<Promise<void>>();
   /** Files that lost writes after their last close, when there was nobody left to tell. */
   readonly #lostPaths = new Set<string>();
+  readonly #ahead: OpenAhead;
 
   constructor(
     private readonly server: Server,
     private readonly names: Resolver,
     private readonly writer: DirectoryWriter,
     private readonly newHandle: () => HandleId,
-  ) {}
+  ) {
+    this.#ahead = new OpenAhead(server, names);
+  }
 
   get size(): number {
     return this.#descriptorsByHandle.size;
@@ -63,13 +67,16 @@ export class DescriptorTable {
     if (inode.type !== 'file') throw new ErrnoError(inode.isDirectory ? 'EISDIR' : 'EINVAL');
     if (shareOf(flags) & Share.write) this.server.requireWritable();
     const traits = await this.server.traitsOf(inode, credential);
-    const file = this.#enter(inode, traits);
-    const opening = await openExisting(this.server, this.names, inode, traits, flags, credential, openedBy).catch(
-      async (error: unknown) => {
+    const opening = await this.#ahead.around(inode, flags, credential, async (early) => {
+      const file = this.#enter(inode, traits);
+      try {
+        return await openExisting(this.server, this.names, { inode, traits, flags, credential, openedBy, early });
+      } catch (error) {
         await file.leave();
         throw error;
-      },
-    );
+      }
+    });
+    const file = inode.file as OpenFile;
     const opened = await this.#begin(file, opening, flags, (flags & constants.O_TRUNC) !== 0);
     this.get(opened.handle).openedBy = openedBy;
     return opened;
@@ -126,7 +133,7 @@ export class DescriptorTable {
 
   async releaseAll(): Promise<void> {
     for (const handle of [...this.#descriptorsByHandle.keys()]) void this.release(handle);
-    await Promise.all(this.#releases);
+    await Promise.all([...this.#releases, this.#ahead.stop()]);
   }
 
   #enter(inode: Inode, traits: OpenFile['fileSystem']): OpenFile {

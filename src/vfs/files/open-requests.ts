@@ -41,37 +41,34 @@ function isAllowed(flags: number, granted: number): boolean {
   return !(shareOf(flags) & Share.read) || (granted & Access.read) !== 0;
 }
 
-/** Revalidates the attributes, as close-to-open consistency needs, unless a delegation vouches for them. */
-export async function openExisting(
-  server: Server,
-  names: Resolver,
-  inode: Inode,
-  traits: VolumeTraits,
-  flags: number,
-  credential: Credential,
-  openedBy: readonly KernelName[],
-): Promise<Opening> {
-  const share = shareOf(flags);
-  const principal = principalKey(credential);
-  if (share === Share.read && isAllowed(flags, inode.accessOf(principal) ?? 0)) {
-    const hold = server.state.openLocally(inode.fileHandle, credential);
-    if (hold !== undefined) return { hold };
-  }
+/** An open that may be served from what is cached. */
+export const isPlainRead = (flags: number): boolean => shareOf(flags) === Share.read && !(flags & constants.O_DIRECT);
 
-  const sentAt = now();
-  const version = inode.file?.io.version;
-  const read = share === Share.read && !(flags & constants.O_DIRECT) ? server.smallFiles.requestFor(inode, traits) : [];
-  const after = [optional(statRequestOf(traits)), optional(GET_ACCESS), ...read] as const;
-  const opening = server.state.open(inode.fileHandle, credential, share, after);
-  const [hold, [attributes, access, contents]] = await server.watching(inode, opening);
+/** An application's open of a file that exists. */
+export interface OpenRequest {
+  readonly inode: Inode;
+  readonly traits: VolumeTraits;
+  readonly flags: number;
+  readonly credential: Credential;
+  readonly openedBy: readonly KernelName[];
+  /** An open for reading that was made ahead, and that `nocto` lets stand for this one. */
+  readonly early: Hold | undefined;
+}
+
+interface Granted {
+  readonly hold: Hold;
+  /** The whole file, if it came with the OPEN and is still right at the time of asking. */
+  contents(): Buffer | undefined;
+}
+
+/** Revalidates the attributes, as close-to-open consistency needs, unless a delegation vouches for them. */
+export async function openExisting(server: Server, names: Resolver, request: OpenRequest): Promise<Opening> {
+  const { inode, credential, openedBy } = request;
+  const { hold, contents } = openLocally(server, request) ?? (await openOnServer(server, request));
   try {
-    if (attributes === undefined) inode.expire();
-    else inode.observe({ attributes, sentAt });
-    if (access !== undefined) inode.noteAccess(principal, access.granted, sentAt);
-    if (!isAllowed(flags, access?.granted ?? (await server.refresh(inode, credential)))) throw new ErrnoError('EACCES');
     // Somebody's open keeps a removed file alive, but its name has gone or is another file's now.
-    const isRemoved = attributes?.links === 0 && inode.file?.descriptors.size === 0;
-    // ESTALE makes the kernel walk the path again.
+    const isRemoved = inode.attributes.links === 0 && inode.file?.descriptors.size === 0;
+    // ESTALE makes the kernel walk the path again. A delegation vouches for no name that went before it was granted.
     if (isRemoved || (await names.hasMoved(inode, openedBy, credential))) {
       server.inodes.noteStale(inode);
       throw new ErrnoError('ESTALE');
@@ -80,13 +77,55 @@ export async function openExisting(
     hold.release();
     throw error;
   }
-  if (contents === undefined) return { hold };
+  return { hold, contents: contents() };
+}
 
-  server.pnfs.statistics.countBytes('read', 'mds', contents.data.length);
-  const isWhole = contents.data.length === inode.attributes.size && attributes?.change === inode.attributes.change;
-  const isUndisturbed = version === inode.file?.io.version && !inode.file?.io.hasUnsafeWrites;
-  // A lock that was taken meanwhile may have brought writes that the attributes do not show.
-  return { hold, contents: isWhole && isUndisturbed && !inode.hasExpiredSince(sentAt) ? contents.data : undefined };
+/** Opens and reads a file that nobody has asked for yet. It waits for no other client. */
+export async function openUnasked(
+  server: Server,
+  inode: Inode,
+  credential: Credential,
+  largest: number,
+): Promise<Granted> {
+  const traits = await server.traitsOf(inode, credential);
+  return openOnServer(server, { inode, traits, flags: constants.O_RDONLY, credential }, { largest, noDelay: true });
+}
+
+function openLocally({ state }: Server, { inode, flags, credential, early }: OpenRequest): Granted | undefined {
+  const mayOpen = isAllowed(flags, inode.accessOf(principalKey(credential)) ?? 0);
+  if (!mayOpen) return void early?.release();
+  const hold = early ?? (shareOf(flags) === Share.read ? state.openLocally(inode.fileHandle, credential) : undefined);
+  return hold && { hold, contents: () => undefined };
+}
+
+async function openOnServer(
+  server: Server,
+  { inode, traits, flags, credential }: Omit<OpenRequest, 'openedBy' | 'early'>,
+  { largest, noDelay }: { largest?: number; noDelay?: boolean } = {},
+): Promise<Granted> {
+  const sentAt = now();
+  const version = inode.file?.io.version;
+  const read = isPlainRead(flags) ? server.smallFiles.requestFor(inode, traits, largest) : [];
+  const after = [optional(statRequestOf(traits)), optional(GET_ACCESS), ...read] as const;
+  const opening = server.state.open(inode.fileHandle, credential, shareOf(flags), after, { noDelay });
+  const [hold, [attributes, access, reply]] = await server.watching(inode, opening);
+  try {
+    if (attributes === undefined) inode.expire();
+    else inode.observe({ attributes, sentAt });
+    if (access !== undefined) inode.noteAccess(principalKey(credential), access.granted, sentAt);
+    if (!isAllowed(flags, access?.granted ?? (await server.refresh(inode, credential)))) throw new ErrnoError('EACCES');
+  } catch (error) {
+    hold.release();
+    throw error;
+  }
+  if (reply !== undefined) server.pnfs.statistics.countBytes('read', 'mds', reply.data.length);
+  const contents = (): Buffer | undefined => {
+    const isWhole = reply?.data.length === inode.attributes.size && attributes?.change === inode.attributes.change;
+    const isUndisturbed = version === inode.file?.io.version && !inode.file?.io.hasUnsafeWrites;
+    // A lock that was taken meanwhile may have brought writes that the attributes do not show.
+    return isWhole && isUndisturbed && !inode.hasExpiredSince(sentAt) ? reply?.data : undefined;
+  };
+  return { hold, contents };
 }
 
 /** The inode comes pinned. Without O_EXCL, the file may turn out to exist already. */

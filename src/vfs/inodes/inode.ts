@@ -31,6 +31,8 @@ export class Inode extends Belief {
   names: NameCache | undefined;
   file: OpenFile | undefined;
   linkTarget: Buffer | undefined;
+  /** While it has been opened ahead of a user who has not come for it: undoes that. */
+  dropGuess: (() => void) | undefined;
 
   constructor(
     private readonly host: InodeHost,

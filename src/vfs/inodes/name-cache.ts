@@ -49,6 +49,7 @@ export class NameCache {
   #changedByUsAt = -Infinity;
   /** Every page before this cookie is kept. */
   #listedTo: bigint | 'end' = 0n;
+  #listing: PageEntry[] = [];
   readonly #takingBack = new Set<Promise<void>>();
 
   constructor(
@@ -60,6 +61,15 @@ export class NameCache {
 
   get size(): number {
     return this.#recordsByName.size;
+  }
+
+  /** The entries of the pages that are kept, from the first on. The same array grows until the listing is forgotten. */
+  get listing(): readonly PageEntry[] {
+    return this.#listing;
+  }
+
+  get isWhollyListed(): boolean {
+    return this.#listedTo === 'end';
   }
 
   get(name: Buffer): NameRecord | undefined {
@@ -108,7 +118,9 @@ export class NameCache {
     // A page that starts anywhere else would only repeat the entries of those in the chain.
     if (page.start === 0n || page.start === this.#listedTo || this.#pagesByStart.has(page.start))
       this.#pagesByStart.set(page.start, page);
-    if (page.start === this.#listedTo) this.#listedTo = page.next ?? 'end';
+    if (page.start !== this.#listedTo) return;
+    this.#listedTo = page.next ?? 'end';
+    for (const entry of page.entries) this.#listing.push(entry);
   }
 
   /** The server has shown the directory's attributes. */
@@ -171,6 +183,7 @@ export class NameCache {
   #forgetListing(): void {
     this.#pagesByStart.clear();
     this.#listedTo = 0n;
+    this.#listing = [];
   }
 
   #delete(key: string): void {

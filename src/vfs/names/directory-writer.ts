@@ -123,6 +123,7 @@ export class DirectoryWriter {
   /** Some servers remove no file that is open, and none frees its space. */
   async #giveBack(inode: Inode): Promise<void> {
     const { state } = this.server;
+    inode.dropGuess?.();
     await Promise.all([state.returnDelegation(inode.key), state.returns.hurry(inode.fileHandle)]);
   }
 

@@ -22,12 +22,19 @@ export class SmallFiles {
 
   constructor(private readonly parts: { client: Nfs4Client; pnfs: Pnfs; options: FileSystemOptions }) {}
 
-  /** The READ to send after an OPEN, if the contents are likely to be wanted and are not cached. */
-  requestFor(inode: Inode, traits: VolumeTraits): Request<ResultOf<Operations['read']> | undefined>[] {
+  /**
+   * The READ to send after an OPEN, if the contents are likely to be wanted and are not cached. Where the MDS would
+   * serve the file's reads in any case, it may be as large as `largest`.
+   */
+  requestFor(
+    inode: Inode,
+    traits: VolumeTraits,
+    largest?: number,
+  ): Request<ResultOf<Operations['read']> | undefined>[] {
     const { pnfs, options, client } = this.parts;
+    const { home, smallFileBytes } = pnfs.serviceOf(traits);
     const limits = [
-      MAX_FILE,
-      pnfs.serviceOf(traits).smallFileBytes,
+      (home === 'mds' && smallFileBytes > 0 && largest) || Math.min(MAX_FILE, smallFileBytes),
       options.readSize,
       client.maxIo.read,
       traits.maxRead || Infinity,
