@@ -2,7 +2,8 @@
 import t from 'tap';
 import { SWEPT, sweep } from '../support/sweep.js';
 
-const SAMPLE = 12;
+/** For each scene of each layout. */
+const SAMPLE = 8;
 
 for (const name of Object.keys(SWEPT)) {
   t.test(name, async (t) => {

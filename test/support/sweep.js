@@ -12,32 +12,43 @@ import { startExport } from './export.js';
 import { seeded } from './random.js';
 import { startSandbox } from './sandbox.js';
 import { expectData, FILE, SCENES } from './sweep/scenes.js';
-import { statusesFor } from './sweep/statuses.js';
+import { scsiFaults, statusesFor } from './sweep/statuses.js';
 
 const stripeUnit = 64 * KiB;
 const CASE_MS = 60_000;
 
-/** `dataServer` is the version of NFS that `ds0` speaks, if it speaks any. `path` is the layout's name in a status. */
+const FLEX = { kind: 'flexfiles', stripes: 1 };
+const DISK = { diskSize: 32 * MiB };
+
+/** Such an MDS is told by a sample of earlier direct I/O, which these scenes leave before their fault. */
+const WITHOUT_DATA = { habits: ['mdsHoldsNoData'], scenes: ['overwrite', 'restart'] };
+
+/**
+ * `dataServer` is the version of NFS that `ds0` speaks, if it speaks any, and `target` an iSCSI server. `path` is the
+ * layout's name in a status.
+ */
 export const SWEPT = {
-  none: { path: 'mds', scenes: ['write', 'mount', 'restart'] },
+  none: { path: 'mds', scenes: ['write', 'overwrite', 'mount', 'restart'] },
   files: { layout: { kind: 'files', dataServers: 2, stripeUnit }, dataServer: 4 },
   'files at the MDS': { layout: { kind: 'files', dataServers: 1, includesMds: true, stripeUnit } },
-  flexfiles: { layout: { kind: 'flexfiles', stripes: 1, mirrors: 2 }, dataServer: 3 },
-  block: { layout: { kind: 'block', diskSize: 32 * MiB } },
-  scsi: { layout: { kind: 'scsi', diskSize: 32 * MiB } },
-  objects: { layout: { kind: 'objects' } },
+  flexfiles: { layout: { ...FLEX, mirrors: 2 }, dataServer: 3 },
+  'flexfiles, no data at the MDS': { layout: { ...FLEX, versions: ['4.1'] }, dataServer: 4, ...WITHOUT_DATA },
+  block: { layout: { kind: 'block', ...DISK }, habits: ['cachesBlocks'] },
+  scsi: { layout: { kind: 'scsi', ...DISK }, target: 'lun0' },
+  'scsi, no data at the MDS': { layout: { kind: 'scsi', ...DISK }, target: 'lun0', ...WITHOUT_DATA },
+  objects: { layout: { kind: 'objects', stripeUnit: 16 * KiB }, target: 'osd0' },
   draft02: { layout: { kind: 'flexfiles-draft' }, path: 'flexfiles', dataServer: 3 },
 };
 
-const describe = ({ scene, server, operation, after, status }) =>
-  `${scene}: ${operation} ${after + 1} at ${server}, ${status ?? 'reply lost'}`;
+const describe = ({ scene, server, operation, after, status, title }) =>
+  `${scene}: ${operation} ${after + 1} at ${server}, ${status ?? title ?? 'reply lost'}`;
 
 class Stage {
   #violationsSeen = 0;
 
   constructor(sandbox, swept) {
     Object.assign(this, { sandbox, ...swept });
-    this.servers = swept.dataServer === undefined ? ['mds'] : ['mds', 'ds0'];
+    this.servers = ['mds', swept.dataServer && 'ds0', swept.target].filter(Boolean);
   }
 
   /** Gives the operations served since the fault was armed, and the bytes that the client wrote by each path. */
@@ -92,7 +103,10 @@ class Stage {
       Object.entries(counters[server].operations).flatMap(([operation, calls]) => {
         const isNfs3 = server !== 'mds' && this.dataServer === 3;
         return Array.from({ length: calls }, (_, after) => {
-          const ways = statusesFor(operation, { random, isNfs3 }).map((status) => ({ status }));
+          const ways =
+            server === this.target
+              ? scsiFaults(operation)
+              : statusesFor(operation, { random, isNfs3 }).map((status) => ({ status }));
           if (ways.length > 0) ways.push({ reply: 'reset' });
           return ways.map((way) => ({ scene, server, operation, after, ...way }));
         }).flat();
@@ -115,8 +129,8 @@ class Stage {
  * match. Gives how many ran, how many of their faults struck, and a line for each case that failed.
  */
 export async function sweep(name, { seed, sample = Infinity, only = /./, isDone = () => false }) {
-  const { layout, scenes = ['write', 'restart'] } = SWEPT[name];
-  const sandbox = await startSandbox({ layouts: layout === undefined ? [] : [layout], leaseSeconds: 30 });
+  const { layout, habits = [], scenes = ['write', 'overwrite', 'restart'] } = SWEPT[name];
+  const sandbox = await startSandbox({ layouts: layout === undefined ? [] : [layout], habits, leaseSeconds: 30 });
   const stage = new Stage(sandbox, SWEPT[name]);
   const result = { cases: 0, struck: 0, failures: [] };
   try {

@@ -52,6 +52,16 @@ export const SCENES = {
     return file && unless(isRefusal(fault), () => begin(file).then(() => finish(sandbox, file)));
   },
 
+  /** The file has its layout, and the server has read the old bytes. Both ends of each write lie within a block. */
+  async overwrite({ sandbox, mount, arm, fault }) {
+    const file = await (await mount()).create(FILE);
+    await file.write(Buffer.alloc(DATA.length, 'old'));
+    await file.sync();
+    await sandbox.readFile(FILE);
+    await arm();
+    return unless(isRefusal(fault), () => begin(file).then(() => finish(sandbox, file)));
+  },
+
   async mount({ sandbox, mount, arm, disarm, fault }) {
     // Only a server that has it already says so, and this one would then never get it.
     if (fault?.status === 'COMPLETE_ALREADY') return false;

@@ -1,4 +1,5 @@
-/** The statuses that RFC 5661 allows for each operation (section 15.2), sorted into kinds. */
+/** The statuses that RFC 5661 allows for each operation (section 15.2), sorted into kinds; and those of SCSI. */
+import { encodeSense, SenseCode, SenseKey, Status } from '../../../dist/storage/scsi/wire.js';
 
 const words = (text) => text.trim().split(/\s+/);
 
@@ -76,3 +77,21 @@ export function statusesFor(operation, { random, isNfs3 }) {
   const kindOf = (status) => KINDS.find((kind) => kind.includes(status)) ?? status;
   return [...new Set(allowed.map(kindOf))].map((kind) => random.pick(allowed.filter((one) => kindOf(one) === kind)));
 }
+
+const check = (key, code) => ({ status: Status.checkCondition, sense: encodeSense(key, code) });
+
+/** Any command may end in any of these (SAM-5, section 5.3). */
+const SCSI_OUTCOMES = {
+  busy: { status: Status.busy },
+  'task aborted': { status: Status.taskAborted },
+  'reservation conflict': { status: Status.reservationConflict },
+  'becoming ready': check(SenseKey.notReady, SenseCode.becomingReady),
+  'medium error': check(SenseKey.mediumError, 0x1100),
+  'out of range': check(SenseKey.illegalRequest, SenseCode.outOfRange),
+  reset: check(SenseKey.unitAttention, SenseCode.reset),
+  'write-protected': check(SenseKey.dataProtect, 0x2700),
+};
+
+/** None for a login, which is no command. */
+export const scsiFaults = (operation) =>
+  operation === 'login' ? [] : Object.entries(SCSI_OUTCOMES).map(([title, result]) => ({ title, result }));
