@@ -1,7 +1,7 @@
 import type { IoRight } from '../nfs4/io-right.js';
-import { Mutex } from '../support/async.js';
+import { ignore, Mutex } from '../support/async.js';
 import { ErrnoError, messageOf } from '../support/errors.js';
-import type { Slab } from '../support/slab.js';
+import { PAGE, Slab } from '../support/slab.js';
 import type { Core } from './core.js';
 import type { FileHost } from './host.js';
 import { Activity } from './path.js';
@@ -157,6 +157,18 @@ export class FileIo {
    */
   releaseLayout(): Promise<void> {
     return this.exclusively(async () => {});
+  }
+
+  /**
+   * Finds out, if that is not yet known, whether the MDS holds the data of files: before it is asked to copy any, or where
+   * the holes are. For want of a sample it reads one at `offset`. Never rejects.
+   */
+  async examineMds(right: IoRight, offset: number): Promise<void> {
+    const service = this.core.types.serviceOf(this.host.fileSystem);
+    await service.examine();
+    if (!service.isUnexamined || !service.mayServe) return;
+    await Slab.lend(PAGE, (page) => this.read(right, offset, page)).catch(ignore);
+    await service.examine();
   }
 
   /** Asks for a layout of the whole file, which may recall another client's. */

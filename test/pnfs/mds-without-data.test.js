@@ -118,6 +118,19 @@ t.test('a slip of the MDS does not send the first file to its separate copy', as
   }
 });
 
+for (const habits of [['mdsHoldsNoData'], []])
+  t.test(`a mount's first copy or search for holes goes to an MDS only if it has the data: ${habits}`, async (t) => {
+    const sandbox = await useSandbox(t, { habits, layouts: [FLEX] });
+    await sandbox.writeFile('source', small);
+    for (const operation of ['copy', 'seek']) {
+      const { fileSystem, open, create } = await useExport(t, sandbox.source, sandbox.mountOptions);
+      const [{ handle: from }, { handle: to }] = [await open('source'), await create(operation)];
+      const range = { from, fromOffset: 0, to, toOffset: 0, length: small.length };
+      await outcome(operation === 'copy' ? fileSystem.copyRange(range) : fileSystem.seek(from, 0, 'hole'));
+      t.equal((await sandbox.counters()).mds.operations[operation] ?? 0, 1 - habits.length, operation);
+    }
+  });
+
 t.test("the byte that drops a program's privileges does not hide a separate copy", async (t) => {
   const { sandbox, mount, saves } = await useCluster(t, FLEX);
   await writeFile(mount.path('program'), small, { mode: 0o755 });

@@ -49,6 +49,7 @@ export async function seek(
   const { file, hold } = descriptor;
   const { credential } = hold;
   await file.save();
+  if (hasVersion42(server)) await file.io.examineMds(hold, offset);
   if (seesData(server, descriptor)) {
     try {
       const [found] = await hold.withStateid((stateid) =>
@@ -77,10 +78,12 @@ export async function copyRange(
   target: Descriptor,
   request: CopyRequest,
 ): Promise<number> {
-  if (!seesData(server, source) || !seesData(server, target) || source.file === target.file)
-    throw new ErrnoError('EOPNOTSUPP');
+  const isPossible = (): boolean => seesData(server, source) && seesData(server, target);
+  if (!isPossible() || source.file === target.file) throw new ErrnoError('EOPNOTSUPP');
   const { fromOffset, toOffset } = request;
   await source.file.save();
+  await source.file.io.examineMds(source.hold, fromOffset);
+  if (!isPossible()) throw new ErrnoError('EOPNOTSUPP');
   if (fromOffset + request.length > source.file.size) await server.refresh(source.file.inode, source.hold.credential);
   // To a server, a length of 0 means the whole file, and one that passes the end is an error.
   const length = Math.min(request.length, MAX_COPY, source.file.size - fromOffset);
