@@ -10,7 +10,10 @@ processOnSpawn.removeAllListeners();
  * extra certificates, which Node would parse at each start.
  */
 export const cleanEnv = Object.fromEntries(
-  Object.entries(process.env).filter(([name]) => !/^(NODE_OPTIONS$|NODE_EXTRA_CA_CERTS$|_?TAP|_TAPJS)/.test(name)),
+  Object.entries(process.env).filter(
+    ([name, value]) =>
+      !/^(NODE_EXTRA_CA_CERTS$|_?TAP)/.test(name) && !(name === 'NODE_OPTIONS' && /@tapjs/.test(value)),
+  ),
 );
 
 /** Runs a command to its end, or kills it at its time limit. Resolves whatever the exit status. */
