@@ -1,9 +1,15 @@
-/* What Node cannot do with a descriptor: wait on the event loop until it is readable, and receive one over a socket. */
+/*
+ * What Node cannot do with a bare descriptor: wait on the event loop until it is readable, use it without exceptions,
+ * take one over from a socket object, and receive one over a socket.
+ */
 #include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
 #include <poll.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
+#include <sys/uio.h>
 #include <unistd.h>
 #include <uv.h>
 
@@ -15,6 +21,7 @@ struct watch {
   napi_ref callback;
   napi_async_context context;
   int32_t fd;
+  bool is_paused;
   uint64_t linger_ns;
   uint64_t last_served_ns;
 };
@@ -43,7 +50,11 @@ static bool becomes_readable(const struct watch *watch) {
   return false;
 }
 
-/* An error on the descriptor also calls back, for the last time: the next read tells which. */
+static bool is_wanted(const struct watch *watch) {
+  return !watch->is_paused && !uv_is_closing((const uv_handle_t *)&watch->poll);
+}
+
+/* An error on the descriptor also calls back: a read tells which, but only after the bytes that came before it. */
 static void on_readable(uv_poll_t *handle, int status, int events) {
   struct watch *watch = handle->data;
   bool is_busy = uv_hrtime() - watch->last_served_ns < 2 * watch->linger_ns;
@@ -51,7 +62,8 @@ static void on_readable(uv_poll_t *handle, int status, int events) {
   do {
     call_back(watch);
     watch->last_served_ns = uv_hrtime();
-  } while (is_busy && ++rounds < MAX_ROUNDS && !uv_is_closing((uv_handle_t *)handle) && becomes_readable(watch));
+  } while (is_busy && ++rounds < MAX_ROUNDS && is_wanted(watch) && becomes_readable(watch));
+  if (status < 0 && is_wanted(watch)) uv_poll_start(handle, UV_READABLE, on_readable);
 }
 
 HELPER_FUNCTION(watchReadable) {
@@ -93,12 +105,46 @@ HELPER_FUNCTION(stopWatching) {
   return NULL;
 }
 
+HELPER_FUNCTION(pauseWatch) {
+  struct watch *watch;
+  REQUIRE(napi_get_value_external(env, args[0], (void **)&watch) == napi_ok);
+  REQUIRE(get_bool(env, args[1], &watch->is_paused));
+  if (watch->is_paused) uv_poll_stop(&watch->poll);
+  else uv_poll_start(&watch->poll, UV_READABLE, on_readable);
+  return NULL;
+}
+
 HELPER_FUNCTION(readNow) {
   int32_t fd;
   struct bytes buffer;
   REQUIRE(get_int32(env, args[0], &fd) && get_bytes(env, args[1], &buffer));
   ssize_t length = read(fd, buffer.data, buffer.length);
   return make_number(env, length < 0 ? -errno : length);
+}
+
+HELPER_FUNCTION(writeNow) {
+  int32_t fd;
+  struct bytes buffers[IOV_MAX];
+  struct iovec list[IOV_MAX];
+  uint32_t count;
+  REQUIRE(get_int32(env, args[0], &fd) && get_bytes_array(env, args[1], buffers, IOV_MAX, &count));
+  for (uint32_t index = 0; index < count; index++) list[index] = (struct iovec){buffers[index].data, buffers[index].length};
+  ssize_t length = writev(fd, list, count);
+  return make_number(env, length < 0 ? -errno : length);
+}
+
+HELPER_FUNCTION(duplicate) {
+  int32_t fd;
+  REQUIRE(get_int32(env, args[0], &fd));
+  int copy = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+  return make_number(env, copy < 0 ? -errno : copy);
+}
+
+HELPER_FUNCTION(resetOnClose) {
+  int32_t fd;
+  REQUIRE(get_int32(env, args[0], &fd));
+  setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1}, sizeof(struct linger));
+  return NULL;
 }
 
 HELPER_FUNCTION(socketPair) {

@@ -5,7 +5,7 @@ import t from 'tap';
 
 const SRC = fileURLToPath(new URL('../src', import.meta.url));
 
-const OPEN_TO_ALL = ['support', 'native', 'xdr'];
+const OPEN_TO_ALL = ['support', 'native', 'xdr', 'movers'];
 
 /** The table in docs/architecture.md. A layer may also use whatever the layers that it names may use. */
 const MAY_IMPORT = {
@@ -26,6 +26,7 @@ const MAY_IMPORT = {
   sandbox: ['rpc'],
   support: [],
   native: [],
+  movers: [],
   xdr: [],
 };
 

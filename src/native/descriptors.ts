@@ -1,3 +1,6 @@
+/** One writev(2) takes no more pieces than this. */
+export const IOV_MAX = 1024;
+
 export interface Watch {
   readonly brand: unique symbol;
 }
@@ -11,8 +14,15 @@ export interface DescriptorHelper {
   watchReadable(fd: number, onReadable: () => void, lingerMicroseconds: number): Watch;
   /** Exactly once for a watch, and before its descriptor is closed. */
   stopWatching(watch: Watch): void;
+  pauseWatch(watch: Watch, isPaused: boolean): void;
   /** read(2), giving minus the errno on failure: an exception for each EAGAIN would cost more than a request. */
   readNow(fd: number, into: Buffer): number;
+  /** writev(2), likewise. */
+  writeNow(fd: number, pieces: readonly Buffer[]): number;
+  /** Another descriptor of the same file, or minus the errno. */
+  duplicate(fd: number): number;
+  /** Makes the socket's last close throw away what is unsent, and send a reset. */
+  resetOnClose(socket: number): void;
   socketPair(): [number, number];
   /** Takes a descriptor that has already been sent to `socket`. */
   receiveDescriptor(socket: number): number;

@@ -82,6 +82,8 @@ export interface LayoutDriver<D extends Device = Device> {
    * for the end of an upload. Any other is used only within the recall window, and returned at the first doubt.
    */
   readonly isLasting?: boolean;
+  /** A read only has RPC replies put in the caller's buffer, and never looks at them. So they may stay in pipes. */
+  readonly relaysReads?: boolean;
   /**
    * How a whole-file layout for reading becomes one for writing. By default it is returned first. `add` asks with its
    * stateid. `forget` drops it unreturned (RFC 5661, section 12.5.5.1), and asks with the open's.

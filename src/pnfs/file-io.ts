@@ -1,3 +1,4 @@
+import type { Parking } from '../movers/parking.js';
 import type { IoRight } from '../nfs4/io-right.js';
 import { ignore, Mutex } from '../support/async.js';
 import { ErrnoError, messageOf } from '../support/errors.js';
@@ -69,8 +70,11 @@ export class FileIo {
     return this.#lastFailure;
   }
 
-  /** Reads at most `largestRead`, and no further than `size`. It never waits for writes: unsafe ones are laid over the result. */
-  async read(right: IoRight, offset: number, into: Buffer): Promise<number> {
+  /**
+   * Reads at most `largestRead`, and no further than `size`. It never waits for writes: unsafe ones are laid over the
+   * result. With a `parking` for `into`, some of the bytes may be left there instead.
+   */
+  async read(right: IoRight, offset: number, into: Buffer, parking?: Parking): Promise<number> {
     // Before it takes any of what all users share, such as room on the way to the MDS.
     const admission = this.core.mds.admit(right.credential, this.host.fileHandle);
     if (admission !== undefined) await admission;
@@ -93,8 +97,10 @@ export class FileIo {
             offset,
             bytes: into.subarray(0, end - offset),
             fileSize,
+            parking: overlay.length === 0 ? parking : undefined,
           });
       const length = Math.max(stored, unsafeEnd - offset);
+      if (length > stored) parking?.setOpen(false);
       into.fill(0, stored, length);
       for (const { start, bytes } of overlay)
         bytes.copy(into, Math.max(0, start - offset), Math.max(0, offset - start), Math.min(bytes.length, end - start));

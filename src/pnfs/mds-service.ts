@@ -175,6 +175,10 @@ export class Sampler {
     private readonly fileHandle: FileHandle,
   ) {}
 
+  get wantsSample(): boolean {
+    return this.#sample === undefined && this.service.isUnexamined;
+  }
+
   /** Before a write is sent, by any path. */
   noteWriting({ offset, bytes }: Transfer): void {
     const sample = this.#sample;
@@ -191,7 +195,7 @@ export class Sampler {
 
   noteDirect(transfer: Transfer): void {
     this.service.hasWorkingDevices = true;
-    if (this.#sample !== undefined || !this.service.isUnexamined) return;
+    if (!this.wantsSample || transfer.parking?.isOpen) return;
     this.#sample = sampleOf(this.fileHandle, transfer);
     this.#isKept = false;
     if (transfer.iomode === 'read') this.keep();

@@ -1,3 +1,4 @@
+import type { Parking } from '../movers/parking.js';
 import type { IoRight } from '../nfs4/io-right.js';
 import { Condition } from '../support/async.js';
 import type { Iomode } from './driver.js';
@@ -8,6 +9,8 @@ export interface Transfer {
   readonly right: IoRight;
   readonly offset: number;
   readonly bytes: Buffer;
+  /** Of a read's `bytes`, if the reader can take them out of pipes. The router opens it on the paths that allow that. */
+  readonly parking?: Parking;
   /** The file's size, counting writes that are not yet safe. */
   readonly fileSize: number;
   /** Where the writes end that are known to follow on from this one. */

@@ -106,6 +106,9 @@ export class Router {
     for (;;) {
       const done = rest.offset - whole.offset;
       const layout = this.#layoutAt(rest);
+      whole.parking?.setOpen(
+        layout === undefined || (layout.offer.driver.relaysReads === true && !this.#sampler.wantsSample),
+      );
       if (layout === undefined) {
         const atMds = this.#isSettledOnMds
           ? this.#throughMds(rest, this.#detourCause, startedAt)

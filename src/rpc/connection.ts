@@ -1,10 +1,14 @@
 import { randomInt } from 'node:crypto';
 import type { Socket } from 'node:net';
+import { Parking } from '../movers/parking.js';
 import { messageOf } from '../support/errors.js';
 import { KiB, MiB } from '../support/range.js';
 import { MAX_STREAM_READ } from '../support/slab.js';
 import * as xdr from '../xdr/index.js';
 import { type Endpoint, formatEndpoint } from './address.js';
+import type { Carrier, Receiver } from './carriers/carrier.js';
+import { NativeCarrier } from './carriers/native.js';
+import { StreamCarrier } from './carriers/stream.js';
 import { type DialOptions, dial } from './dial.js';
 import { RpcError } from './errors.js';
 import type { Envelope } from './gss/envelope.js';
@@ -22,7 +26,6 @@ import {
 } from './message.js';
 import { type Diversion, LAST_FRAGMENT, RecordReader } from './record-reader.js';
 import { type CallLabel, meterOf } from './statistics.js';
-import { asTlsError } from './tls/errors.js';
 
 /** The largest record in either direction: a READ's data and its headers. */
 export const MAX_RECORD = MAX_STREAM_READ + 64 * KiB;
@@ -119,7 +122,15 @@ export class Connection {
     { divert: (head, length) => this.#divert(head, length), record: (record) => this.#onRecord(record) },
     MAX_RECORD,
   );
-  #socket!: Socket;
+  readonly #receiver: Receiver = {
+    nextBuffer: () => this.#records.nextBuffer(),
+    received: (length) => this.#guarded(() => this.#records.received(length)),
+    feed: (chunk) => this.#guarded(() => this.#records.feed(chunk)),
+    lost: (why, cause) =>
+      this.close(new RpcError('disconnected', `lost the connection to ${this.peer}: ${why}`, { cause })),
+  };
+  #carrier!: Carrier;
+  #ends: Pick<Socket, 'localPort' | 'remoteAddress'> | undefined;
   #failure: RpcError | undefined;
   #nextXid = randomInt(2 ** 32);
   #incomingCalls = 0;
@@ -130,19 +141,15 @@ export class Connection {
 
   static async open(endpoint: Endpoint, options: DialOptions): Promise<Connection> {
     const connection = new Connection(formatEndpoint(endpoint));
-    const records = connection.#records;
-    const socket = await dial(endpoint, options, {
-      buffer: () => records.nextBuffer(),
-      callback(length) {
-        connection.#guarded(() => records.received(length));
-        return true;
-      },
-    }).catch((error: unknown) => {
+    const receiver = connection.#receiver;
+    const socket = await dial(endpoint, options, StreamCarrier.readingInPlace(receiver)).catch((error: unknown) => {
       meterOf(connection.peer).noteFailure();
       throw error;
     });
-    if (options.tls) socket.on('data', (chunk) => connection.#guarded(() => records.feed(chunk))).resume();
-    return connection.#attach(socket);
+    connection.#ends = { localPort: socket.localPort, remoteAddress: socket.remoteAddress };
+    const native = options.tls ? undefined : NativeCarrier.takeOver(socket, receiver);
+    connection.#carrier = native ?? new StreamCarrier(socket, receiver);
+    return connection;
   }
 
   /** The server's end of a connection. */
@@ -151,8 +158,9 @@ export class Connection {
       formatEndpoint({ host: socket.remoteAddress ?? '', port: socket.remotePort ?? 0 }),
     );
     connection.onCall = onCall;
-    socket.setNoDelay().on('data', (chunk) => connection.#guarded(() => connection.#records.feed(chunk)));
-    return connection.#attach(socket);
+    connection.#ends = socket;
+    connection.#carrier = new StreamCarrier(socket.setNoDelay(), connection.#receiver);
+    return connection;
   }
 
   get isOpen(): boolean {
@@ -160,11 +168,11 @@ export class Connection {
   }
 
   get localPort(): number | undefined {
-    return this.#socket.localPort;
+    return this.#ends?.localPort;
   }
 
   get remoteAddress(): string | undefined {
-    return this.#socket.remoteAddress;
+    return this.#ends?.remoteAddress;
   }
 
   call<Result>(call: Call<Result>): Promise<Result> {
@@ -172,6 +180,7 @@ export class Connection {
       if (this.#failure !== undefined) throw this.#failure;
       const xid = this.#nextXid;
       this.#nextXid = (xid + 1) >>> 0;
+      if (call.into !== undefined) Parking.around(call.into)?.vacate(call.into);
       const writer = newRecord();
       if (call.seal !== undefined) call.seal.writeCall(writer, xid, call);
       else {
@@ -190,30 +199,15 @@ export class Connection {
   close(reason: RpcError = new RpcError('aborted', `the connection to ${this.peer} was closed`)): void {
     if (this.#failure !== undefined) return;
     this.#failure = reason;
-    if (this.#pendingByXid.size > 0 && !this.#socket.destroyed && !this.#socket.writableEnded)
-      this.#socket.resetAndDestroy();
-    else this.#socket.destroy();
+    this.#carrier.close(this.#pendingByXid.size > 0);
     if (reason.code === 'timeout') meterOf(this.peer).noteFailure();
     this.onClose?.(reason);
     for (const xid of [...this.#pendingByXid.keys()]) this.#take(xid)?.reject(reason);
   }
 
-  #attach(socket: Socket): this {
-    this.#socket = socket;
-    const lost = (why: string, cause?: Error): void =>
-      this.close(new RpcError('disconnected', `lost the connection to ${this.peer}: ${why}`, { cause }));
-    socket.on('error', (error) => {
-      const cause = asTlsError(error) ?? error;
-      lost(cause.message, cause);
-    });
-    socket.on('end', () => lost('closed by the peer'));
-    socket.on('close', () => lost('closed'));
-    return this;
-  }
-
   #timeOut(xid: number, timeoutMs: number): void {
-    // Timers run before sockets are read. If it was this process that stalled, the reply may be waiting.
-    setImmediate(() => {
+    // If it was this process that stalled, the reply may be waiting.
+    this.#carrier.afterReading(() => {
       if (!this.#pendingByXid.has(xid)) return;
       this.close(new RpcError('timeout', `${this.peer} did not answer in ${Math.round(timeoutMs / 100) / 10} s`));
     });
@@ -232,14 +226,8 @@ export class Connection {
   }
 
   #send(chunks: readonly Buffer[], length: number): void {
-    const socket = this.#socket;
     chunks[0]?.writeUInt32BE(LAST_FRAGMENT + length - 4);
-    // All that one turn of the event loop sends leaves in one system call.
-    if (socket.writableCorked === 0) {
-      socket.cork();
-      process.nextTick(() => socket.uncork());
-    }
-    for (const chunk of chunks) socket.write(chunk);
+    this.#carrier.send(chunks);
   }
 
   #take(xid: number): Pending | undefined {
@@ -289,7 +277,7 @@ export class Connection {
   }
 
   async #answer(xid: number, call: CallHeader, args: xdr.Reader): Promise<void> {
-    if (++this.#incomingCalls > MAX_INCOMING_CALLS || this.#socket.writableLength > MAX_UNSENT_BYTES) {
+    if (++this.#incomingCalls > MAX_INCOMING_CALLS || this.#carrier.unsentBytes > MAX_UNSENT_BYTES) {
       throw new Error('it sends calls faster than it takes their replies');
     }
     const { refusal, isReplay, envelope } = this.checkCall?.(call) ?? {};

@@ -2,6 +2,7 @@
  * What a FUSE front end asks of the file system. Every failure is an ErrnoError; anything else is a bug, and EIO.
  * Buffers passed in are the caller's again once the promise settles.
  */
+import type { Cargo } from '../movers/lane.js';
 import { ErrnoError } from '../support/errors.js';
 import type { Slab } from '../support/slab.js';
 
@@ -151,6 +152,11 @@ export interface ReadRequest {
   readonly flags: number;
   readonly lockOwner?: bigint;
   readonly caller?: Caller;
+  /**
+   * May be called instead of `deliver`. It takes the cargo of one file in order, each piece out of its pipe, and calls
+   * `done` once it has no more use for the buffers.
+   */
+  readonly ship?: (cargo: readonly Cargo[], done: (wasSent: boolean) => void) => void;
 }
 
 export interface CopyRequest {

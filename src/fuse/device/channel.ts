@@ -1,15 +1,16 @@
-import { closeSync, writevSync } from 'node:fs';
+import { closeSync } from 'node:fs';
 import { availableParallelism, constants } from 'node:os';
+import { Lane, WORTH_A_MOVER } from '../../movers/lane.js';
 import type { DescriptorHelper, Watch } from '../../native/descriptors.js';
 import { deferred } from '../../support/async.js';
-import { systemCodeOf } from '../../support/errors.js';
 import type { Logger } from '../../support/log.js';
 import { KiB } from '../../support/range.js';
 import { MAX_IO, PAGE, Slab } from '../../support/slab.js';
-import { Opcode, OUT_HEADER_SIZE, WRITE_HEADERS_SIZE } from './protocol.js';
-import { type Payload, Request, type Send } from './request.js';
+import { Opcode, WRITE_HEADERS_SIZE } from './protocol.js';
+import { Replier } from './replier.js';
+import { type Payload, Request } from './request.js';
 
-const { EAGAIN, EINTR, ENODEV, ENOENT } = constants.errno;
+const { EAGAIN, ECANCELED, EINTR, ENODEV, ENOENT } = constants.errno;
 
 /** After so many requests, the servers' replies get their turn. */
 const REQUESTS_PER_TURN = 16;
@@ -20,30 +21,30 @@ const LINGER_MICROSECONDS = availableParallelism() > 1 ? 30 : 0;
 /** A WRITE up to this size moves to a slab that fits, rather than holding a whole MiB while it waits. */
 const LARGEST_MOVED_PAYLOAD = 64 * KiB;
 
-/** A reply is one writev(2), which takes no more pieces than this. */
-const IOV_MAX = 1024;
-
 /** Room for the largest request, placed so that the payload of a WRITE starts on a page. */
 class Inbox {
   readonly slab = Slab.take(PAGE + MAX_IO);
   readonly bytes = this.slab.bytes.subarray(PAGE - WRITE_HEADERS_SIZE);
 }
 
-/** A mounted descriptor of /dev/fuse, read and written on the event loop. */
+/** A mounted descriptor of /dev/fuse. It is read on the event loop, but after a large WRITE by a mover: another is likely. */
 export class Channel {
   /** An unmount ended the connection, and not an abort or a failure. */
   wasUnmounted = false;
   readonly #ended = deferred();
-  readonly #header = Buffer.alloc(OUT_HEADER_SIZE);
+  readonly #replier: Replier;
   #inbox = new Inbox();
   #watch: Watch | undefined;
-  #closed = false;
+  #lane: Lane | undefined;
+  #isPaused = false;
 
   constructor(
     private readonly helper: DescriptorHelper,
     readonly fd: number,
     private readonly log: Logger,
-  ) {}
+  ) {
+    this.#replier = new Replier(helper, fd, log);
+  }
 
   /** Resolves once no more requests will come. */
   get ended(): Promise<void> {
@@ -55,11 +56,22 @@ export class Channel {
   }
 
   listen(onRequest: (request: Request) => void): void {
+    const serve = (request: Request): void => {
+      const isBulky = (request.payload?.data.length ?? 0) >= WORTH_A_MOVER;
+      if (isBulky && this.listening) this.#lane ??= Lane.open(this.fd, 'in');
+      const lane = isBulky ? this.#lane : undefined;
+      this.#pause(lane !== undefined);
+      lane?.receiveMessage(this.#inbox.bytes, (length) => {
+        const next = length === -ECANCELED ? undefined : this.#take(length);
+        if (next !== undefined) serve(next);
+      });
+      onRequest(request);
+    };
     const onReadable = (): void => {
-      for (let turn = 0; turn < REQUESTS_PER_TURN; turn++) {
+      for (let turn = 0; turn < REQUESTS_PER_TURN && !this.#isPaused; turn++) {
         const request = this.receive();
         if (request === undefined) return;
-        onRequest(request);
+        serve(request);
       }
     };
     this.#watch = this.helper.watchReadable(this.fd, onReadable, LINGER_MICROSECONDS);
@@ -67,7 +79,24 @@ export class Channel {
 
   /** The next request, if one is waiting. Only after `listen`, which makes the descriptor non-blocking. */
   receive(): Request | undefined {
-    const length = this.helper.readNow(this.fd, this.#inbox.bytes);
+    return this.#take(this.helper.readNow(this.fd, this.#inbox.bytes));
+  }
+
+  /** The kernel fails every later call on the mount, unless someone else holds the descriptor too. */
+  close(): void {
+    this.#stopListening();
+    this.#replier.close();
+    this.#inbox.slab.release();
+    closeSync(this.fd);
+  }
+
+  #pause(isPaused: boolean): void {
+    if (this.#watch !== undefined && isPaused !== this.#isPaused) this.helper.pauseWatch(this.#watch, isPaused);
+    this.#isPaused = isPaused;
+  }
+
+  /** `length` is the result of a read into the inbox. */
+  #take(length: number): Request | undefined {
     if (length >= 0) return this.#takeRequest(length);
     if (length === -EAGAIN || length === -EINTR || length === -ENOENT) return undefined;
     this.wasUnmounted = length === -ENODEV;
@@ -76,36 +105,13 @@ export class Channel {
     return undefined;
   }
 
-  readonly send: Send = (unique, errno, body) => {
-    if (this.#closed) return false;
-    let length = OUT_HEADER_SIZE;
-    for (const piece of body) length += piece.length;
-    const header = this.#header;
-    header.writeUInt32LE(length, 0);
-    header.writeInt32LE(-errno, 4);
-    header.writeUInt32LE(unique >>> 0, 8);
-    header.writeUInt32LE(Math.floor(unique / 2 ** 32), 12);
-    try {
-      writevSync(this.fd, body.length < IOV_MAX ? [header, ...body] : [header, Buffer.concat(body)]);
-      return true;
-    } catch (error) {
-      // ENOENT says that nobody waits for it any more.
-      if (systemCodeOf(error) !== 'ENOENT') this.log.warn({ err: error }, 'the kernel refused a reply');
-      return false;
-    }
-  };
-
-  /** The kernel fails every later call on the mount, unless someone else holds the descriptor too. */
-  close(): void {
-    this.#stopListening();
-    this.#closed = true;
-    this.#inbox.slab.release();
-    closeSync(this.fd);
-  }
-
+  /** A request that a mover has already taken from the kernel is still served. */
   #stopListening(): void {
     if (this.#watch !== undefined) this.helper.stopWatching(this.#watch);
     this.#watch = undefined;
+    const lane = this.#lane;
+    this.#lane = undefined;
+    lane?.finish();
     this.#ended.resolve();
   }
 
@@ -114,7 +120,12 @@ export class Channel {
     const isWrite = bytes.readUInt32LE(4) === Opcode.WRITE;
     const message = Buffer.allocUnsafe(isWrite ? WRITE_HEADERS_SIZE : length);
     bytes.copy(message, 0, 0, message.length);
-    return new Request(message, isWrite ? this.#takePayload(length - WRITE_HEADERS_SIZE) : undefined, this.send);
+    return new Request(
+      message,
+      isWrite ? this.#takePayload(length - WRITE_HEADERS_SIZE) : undefined,
+      this.#replier.send,
+      this.#replier,
+    );
   }
 
   #takePayload(length: number): Payload {

@@ -70,6 +70,7 @@ export class Dispatcher {
         await this.#abandonedEnded.wait();
       }
       await operation(request, this.fileSystem);
+      if (request.shipment !== undefined) await request.shipment;
       request.reply();
     } catch (error) {
       const failure = error instanceof HeldNameRefused ? await sparingIfInUse(error, this.device) : error;

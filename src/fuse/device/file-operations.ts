@@ -71,8 +71,10 @@ export const fileOperations: Operations = {
   },
 
   [Opcode.READ](request, fs) {
-    const transfer = readTransfer(request);
-    return fs.read(transfer.handle, transfer, (data) => request.reply(data));
+    const { handle, offset, length, flags, lockOwner, caller } = readTransfer(request);
+    return fs.read(handle, { offset, length, flags, lockOwner, caller, ship: request.ship }, (data) =>
+      request.reply(data),
+    );
   },
 
   async [Opcode.WRITE](request, fs) {

@@ -1,8 +1,10 @@
+import type { Cargo } from '../../movers/lane.js';
 import type { Slab } from '../../support/slab.js';
 import type { FileSystem, NodeId } from '../../vfs/file-system.js';
 import { FieldReader } from './fields.js';
 import { CallingThread } from './processes.js';
 import type { Opcode } from './protocol.js';
+import type { Replier } from './replier.js';
 
 /** Writes one reply, and tells whether the kernel took it. */
 export type Send = (unique: number, errno: number, body: readonly Buffer[]) => boolean;
@@ -30,12 +32,15 @@ export class Request {
   onInterrupt: (() => void) | undefined;
   /** That of the answer. */
   errno = 0;
+  /** Resolves when a mover has written the answer. */
+  shipment: Promise<void> | undefined;
   #answered = false;
 
   constructor(
     message: Buffer,
     readonly payload: Payload | undefined,
     private readonly send: Send,
+    private readonly replier?: Replier,
   ) {
     const fields = new FieldReader(message).skip(4);
     this.opcode = fields.u32();
@@ -48,6 +53,19 @@ export class Request {
   /** False if the kernel never got it, so that what it grants (a reference, a handle, a lock) must be given back. */
   reply(body: readonly Buffer[] = []): boolean {
     return this.#answer(0, body);
+  }
+
+  /** A way to reply with file data that a mover writes later, if there is one. */
+  get ship(): ((cargo: readonly Cargo[], done: (wasSent: boolean) => void) => void) | undefined {
+    const { replier } = this;
+    if (!replier?.prepareToShip()) return undefined;
+    return (cargo, done) => {
+      if (this.#answered) return done(false);
+      this.#answered = true;
+      this.shipment = new Promise((resolve) =>
+        replier.ship(this.unique, this.node, cargo, (wasSent) => resolve(done(wasSent))),
+      );
+    };
   }
 
   fail(errno: number): void {

@@ -18,6 +18,7 @@ export function createFilesDriver(context: DriverContext): LayoutDriver<FilesDev
     recallAnyBits: { [RECALL_ANY_BIT]: 'any' },
     asksForWholeFile: true,
     isLasting: true,
+    relaysReads: true,
     // Ganesha 4.3 does not survive a LAYOUTGET that shows a layout stateid.
     upgrade: 'forget',
     checkBeforeLayoutGet: (fileHandle) => lateWrites.check(fileHandle),

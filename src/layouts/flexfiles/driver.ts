@@ -24,6 +24,7 @@ export function createFlexFilesDriver(
     recallAnyBits: { [RecallAnyBit.read]: 'read', [RecallAnyBit.write]: 'write' },
     asksForWholeFile: true,
     isLasting: true,
+    relaysReads: true,
     upgrade: 'add',
     creationHint: mirrors === undefined ? undefined : xdr.encode(layoutHint, { mirrors }),
     openDevice: async (address) => openFlexDevice(address, pool, context.log),

@@ -13,6 +13,9 @@ import { ReadAhead } from './read-ahead.js';
 /** O_SYNC includes the bit of O_DSYNC. */
 const WRITE_THROUGH = constants.O_DSYNC | constants.O_DIRECT;
 
+/** Among more descriptors of one file than this, none looks at the others' read-ahead. */
+const MAX_COMPANIONS = 64;
+
 /** One open file description. */
 export class Descriptor implements FileUser {
   static #count = 0;
@@ -50,14 +53,14 @@ export class Descriptor implements FileUser {
       // A mapping fills pages even through such a descriptor. Only a read that passes them by names a lock owner.
       if (lockOwner === undefined) file.inode.kernel.notePages();
       if (offset + length > file.io.size) await this.server.refresh(file.inode, hold.credential);
-      return this.#readAhead.readExactly(hold, offset, length, deliver);
+      return this.#readAhead.readExactly(hold, request, deliver);
     }
     if (offset > file.io.size) await file.inode.kernel.beforeEmptyRead();
     file.inode.kernel.notePages();
     const { contents } = file.inode;
     if (contents !== undefined && !file.io.hasUnsafeWrites)
       return deliver([contents.subarray(offset, offset + length)]);
-    return this.server.watching(file.inode, this.#readAhead.read(hold, offset, length, deliver));
+    return this.server.watching(file.inode, this.#readAheadFor(offset).read(hold, request, deliver));
   }
 
   async write(request: WriteRequest): Promise<void> {
@@ -100,6 +103,17 @@ export class Descriptor implements FileUser {
 
   dropReadAhead(): void {
     this.#readAhead.drop();
+  }
+
+  /** Where processes read one file side by side, the kernel sends each READ for whichever is in front. */
+  #readAheadFor(offset: number): ReadAhead {
+    const { descriptors } = this.file;
+    if (descriptors.size > MAX_COMPANIONS || this.#readAhead.expects(offset)) return this.#readAhead;
+    for (const other of descriptors) {
+      const isCompanion = other instanceof Descriptor && other.hold.credential.uid === this.hold.credential.uid;
+      if (isCompanion && other.#readAhead.isAheadAt(offset)) return other.#readAhead;
+    }
+    return this.#readAhead;
   }
 
   #requireState(): void {

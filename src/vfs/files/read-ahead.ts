@@ -2,8 +2,11 @@
 import type { IoRight } from '../../nfs4/io-right.js';
 import type { FileIo } from '../../pnfs/file-io.js';
 import { Semaphore } from '../../support/async.js';
-import { KiB, MiB, type Range, roundDown } from '../../support/range.js';
-import { MAX_IO, Slab } from '../../support/slab.js';
+import { ErrnoError } from '../../support/errors.js';
+import { KiB, MiB, overlaps, roundDown } from '../../support/range.js';
+import { MAX_IO } from '../../support/slab.js';
+import type { ReadRequest } from '../file-system.js';
+import { Chunk, type Deliver } from './chunk.js';
 
 /** For all files together. When it is used up, reads go on without reading ahead. */
 const memory = new Semaphore(48 * MiB);
@@ -25,38 +28,11 @@ const SEQUENTIAL_AFTER = 256 * KiB;
 /** What is not read in this time is dropped, so that an idle reader keeps neither memory nor stale bytes. */
 const MAX_IDLE_MS = 1000;
 
-type Deliver = (data: readonly Buffer[]) => void;
+/** The readers that are sequential now. They share the memory. */
+const streams = new Set<ReadAhead>();
 
-/** One read that nobody has asked for yet. */
-class Chunk implements Range {
-  readonly end: number;
-  readonly slab: Slab;
-  readonly arrival: Promise<void>;
-  /** The number of bytes read, once that is known: 0 after a failure. */
-  filled: number | undefined;
-
-  constructor(
-    io: FileIo,
-    right: IoRight,
-    readonly start: number,
-    private readonly capacity: number,
-  ) {
-    this.slab = Slab.take(capacity);
-    this.end = roundDown(start, MAX_IO) + capacity;
-    const arrived = (length: number): void => {
-      this.filled = length;
-    };
-    this.arrival = io.read(right, start, this.slab.bytes.subarray(0, this.end - start)).then(arrived, () => arrived(0));
-  }
-
-  discard(): void {
-    if (this.filled === undefined) void this.arrival.then(() => this.discard());
-    else {
-      this.slab.release();
-      memory.release(this.capacity);
-    }
-  }
-}
+/** A share of no more than this many of the kernel's requests adds nothing to the kernel's own read-ahead. */
+const KERNEL_REQUESTS_AHEAD = 4;
 
 /** Reads for one open file, and keeps a window of reads in flight ahead of a sequential reader. */
 export class ReadAhead {
@@ -67,61 +43,72 @@ export class ReadAhead {
   #runStart = 0;
   #runEnd = 0;
   #waitingReaders = 0;
+  #mayHaveParked = false;
   #idleTimer: NodeJS.Timeout | undefined;
 
   constructor(private readonly io: FileIo) {
     this.#version = io.version;
   }
 
+  expects(offset: number): boolean {
+    return offset === this.#runEnd || this.isAheadAt(offset);
+  }
+
+  isAheadAt(offset: number): boolean {
+    return this.#covers(offset, offset + 1);
+  }
+
   /** Reads just what is asked for, as O_DIRECT wants. */
-  async readExactly(right: IoRight, offset: number, length: number, deliver: Deliver): Promise<void> {
-    const slab = Slab.take(length);
+  async readExactly(right: IoRight, request: ReadRequest, deliver: Deliver): Promise<void> {
+    const { offset: start, length, ship } = request;
+    const chunk = new Chunk(this.io, right, start, start + length, ship !== undefined);
     try {
-      deliver([slab.bytes.subarray(0, await this.io.read(right, offset, slab.bytes.subarray(0, length)))]);
+      await chunk.arrival;
+      if (chunk.failure !== undefined) throw chunk.failure;
+      const range = { start, end: start + (chunk.filled ?? 0) };
+      if (!chunk.has(range)) throw new ErrnoError('EIO', 'a pipe lost what had been read');
+      Chunk.handOver([chunk], range, request, deliver);
     } finally {
-      slab.release();
+      chunk.release();
     }
   }
 
-  async read(right: IoRight, offset: number, length: number, deliver: Deliver): Promise<void> {
-    const end = Math.min(offset + length, this.io.size);
-    const isSequential = offset === this.#runEnd || this.#covers(offset, offset + 1);
-    if (!isSequential || this.#version !== this.io.version) {
+  async read(right: IoRight, request: ReadRequest, deliver: Deliver): Promise<void> {
+    const { offset, length } = request;
+    const range = { start: offset, end: Math.min(offset + length, this.io.size) };
+    const mayHaveParked = this.#mayHaveParked && request.ship === undefined;
+    if (!this.expects(offset) || this.#version !== this.io.version || mayHaveParked) {
       this.drop();
       this.#runStart = offset;
     }
     this.#runEnd = offset + length;
 
-    if (end <= offset || !this.#covers(offset, end)) {
-      const exact = this.readExactly(right, offset, length, deliver);
-      this.#slide(right);
+    if (range.end <= offset || !this.#covers(offset, range.end)) {
+      const exact = this.readExactly(right, request, deliver);
+      this.#slide(right, request);
       return exact;
     }
-    const chunks = this.#chunks.filter((chunk) => chunk.start < end && chunk.end > offset);
-    for (const { slab } of chunks) slab.retain();
+    const chunks = this.#chunks.filter((chunk) => overlaps(chunk, range));
+    for (const chunk of chunks) chunk.retain();
     try {
       this.#window = Math.max(NARROWEST_WINDOW, this.#window - NARROWING);
-      this.#slide(right);
+      this.#slide(right, request);
       if (chunks.some(({ filled }) => filled === undefined)) await this.#waitFor(chunks);
-      if (chunks.every(({ start, end: limit, filled = 0 }) => start + filled >= Math.min(end, limit))) {
-        return deliver(
-          chunks.map(({ start, end: limit, slab }) =>
-            slab.bytes.subarray(Math.max(0, offset - start), Math.min(end, limit) - start),
-          ),
-        );
-      }
+      if (chunks.every((chunk) => chunk.has(range))) return Chunk.handOver(chunks, range, request, deliver);
     } finally {
-      for (const { slab } of chunks) slab.release();
+      for (const chunk of chunks) chunk.release();
     }
     // A read ahead that failed or came up short is not the reader's failure: only its own read can tell.
     this.drop();
-    return this.readExactly(right, offset, length, deliver);
+    return this.readExactly(right, request, deliver);
   }
 
   /** Forgets what was read ahead: when another client may have changed the file, and at the last close. */
   drop(): void {
-    for (const chunk of this.#chunks.splice(0)) chunk.discard();
+    for (const chunk of this.#chunks.splice(0)) chunk.release();
     this.#version = this.io.version;
+    this.#mayHaveParked = false;
+    streams.delete(this);
     clearInterval(this.#idleTimer);
     this.#idleTimer = undefined;
   }
@@ -140,21 +127,26 @@ export class ReadAhead {
   }
 
   /** Lets go of what the reader has passed, and reads ahead of it, no further than eight times as far as it has come. */
-  #slide(right: IoRight): void {
+  #slide(right: IoRight, { length, ship }: ReadRequest): void {
     const position = this.#runEnd;
-    while ((this.#chunks[0]?.end ?? Infinity) <= position) this.#chunks.shift()?.discard();
+    while ((this.#chunks[0]?.end ?? Infinity) <= position) this.#chunks.shift()?.release();
     const run = position - this.#runStart;
-    const window = Math.min(8 * run, this.#window);
+    if (run < SEQUENTIAL_AFTER) return;
+    streams.add(this);
+    this.#idleTimer ??= this.#watchForIdleness();
+    const share = memory.capacity / streams.size;
+    const window = Math.min(8 * run, this.#window, share);
     let start = this.#chunks.at(-1)?.end ?? position;
-    if (run < SEQUENTIAL_AFTER || start - position > window - Math.min(BATCH, window / 2)) return;
+    if (share <= KERNEL_REQUESTS_AHEAD * length || start - position > window - Math.min(BATCH, window / 2)) return;
 
     const capacity = window >= NARROWEST_WINDOW ? this.io.largestRead : MAX_IO;
+    const giveBack = (): void => memory.release(capacity);
     for (const limit = Math.min(position + window, this.io.size); start < limit && memory.tryAcquire(capacity); ) {
-      const chunk = new Chunk(this.io, right, start, capacity);
-      this.#chunks.push(chunk);
-      start = chunk.end;
+      const end = roundDown(start, MAX_IO) + capacity;
+      this.#chunks.push(new Chunk(this.io, right, start, end, ship !== undefined, giveBack));
+      this.#mayHaveParked ||= ship !== undefined;
+      start = end;
     }
-    this.#idleTimer ??= this.#watchForIdleness();
   }
 
   /** Time spent waiting for a slow server is not idleness. */
