@@ -16,9 +16,9 @@ export type HandleId = number;
 /**
  * What a caller's system call is for. `create` fails if the name exists, as mkdir(2) and O_EXCL do. `forcedStat` is
  * statx(2) with AT_STATX_FORCE_SYNC. `processLock` and `descriptionLock` are fcntl(2) for a traditional and an OFD lock.
- * `use` is any other call that is known, and `unknown` may be anything.
+ * `open` opens or executes what it finds. `use` is any other call that is known, and `unknown` may be anything.
  */
-export type Purpose = 'stat' | 'forcedStat' | 'create' | 'use' | 'processLock' | 'descriptionLock' | 'unknown';
+export type Purpose = 'stat' | 'forcedStat' | 'create' | 'open' | 'use' | 'processLock' | 'descriptionLock' | 'unknown';
 
 export interface Caller {
   readonly uid: number;

@@ -19,6 +19,12 @@ await t.test('a search for data that ends with sr_eof has found none, whatever o
   const app = await useApplication(t, mount.dir);
   await sandbox.inject('mds', { operation: 'seek', result: { eof: true, offset: 0 } });
   await t.rejects(app.lseek(await app.open('ganesha', O_RDONLY), 1, Seek.data), { code: 'ENXIO' });
+  await sandbox.inject('mds', { operation: 'seek', result: { eof: false, offset: 0 } });
+  await t.rejects(
+    app.lseek(await app.open('ganesha', O_RDONLY), 1, Seek.hole),
+    { code: 'EIO' },
+    'nor does a seek go back',
+  );
 });
 
 await t.test('holes are punched beside a mapping and O_DIRECT', (t) =>

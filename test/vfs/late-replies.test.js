@@ -51,6 +51,23 @@ for (const [operation, change] of Object.entries(CHANGES)) {
   });
 }
 
+t.test('a late reply to a write does not undo the truncation that an open has shown', async (t) => {
+  const { here, there } = await sharedLog(t);
+  const writer = await here.open(t.name, O_RDWR);
+  await sandbox.resetCounters();
+  await sandbox.inject('mds', { operation: 'write', reply: 'hold' });
+  await writer.write('O');
+  const synced = writer.sync();
+  await eventually('the write', async () => (await sandbox.counters()).mds.operations.write);
+  await there.change(t.name, { size: 1 });
+  const appender = await here.open(t.name, O_RDWR | O_APPEND);
+  await sandbox.release();
+  await synced;
+  await appender.write('K');
+  await appender.close();
+  t.equal(await there.readFile(t.name), 'OK');
+});
+
 t.test('a listing leaves out the size of an open file that has grown', async (t) => {
   const { here, there, log, theirs } = await sharedLog(t);
   await log.read();

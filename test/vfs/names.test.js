@@ -1,5 +1,5 @@
 import t from 'tap';
-import { operationsDuring, outcome, ROOT, useFileSystem } from '../support/file-system.js';
+import { O_TRUNC, O_WRONLY, operationsDuring, outcome, ROOT, useFileSystem } from '../support/file-system.js';
 import { useSandbox } from '../support/sandbox.js';
 
 const sandbox = await useSandbox(t, { otherLayouts: [] });
@@ -162,6 +162,48 @@ t.test('an open notices that the file has been renamed away', async (t) => {
   t.equal(await outcome(mount.fs.open(ROOT, node, 0)), 'ESTALE');
   t.equal(await outcome(mount.fs.open(ROOT, node, 0)), 'ok', 'once, so that /proc/self/fd still leads to it');
   t.equal(await mount.readFile('log'), 'new');
+});
+
+for (const purpose of ['stat', 'open']) {
+  t.test(
+    `an open by a rotated name that is still being taken back is noticed, after ${purpose} of the new`,
+    async (t) => {
+      const [mount, other] = [await useFileSystem(t, sandbox, CACHING), await useFileSystem(t, sandbox)];
+      const thread = { ...ROOT, pid: 7, purpose };
+      await other.writeFile(purpose, 'old');
+      const node = await mount.nodeOf(purpose);
+      await other.rename(purpose, `${purpose}.1`);
+      const calls = mount.as(thread);
+      await (purpose === 'stat' ? calls.stat('stat.1') : calls.readFile('open.1'));
+      t.equal(await outcome(mount.fs.open(thread, node, 0)), 'ESTALE');
+    },
+  );
+}
+
+t.test('an open fails if the name of a changed file cannot be checked', async (t) => {
+  const [mount, other] = [await useFileSystem(t, sandbox, CACHING), await useFileSystem(t, sandbox)];
+  await other.writeFile('journal', 'old');
+  const node = await mount.nodeOf('journal');
+  await other.rename('journal', 'journal.1');
+  await sandbox.inject('mds', { operation: 'lookup', status: 'SERVERFAULT' });
+  t.equal(await outcome(mount.fs.open(ROOT, node, O_WRONLY | O_TRUNC)), 'EIO');
+  t.equal(await other.readFile('journal.1'), 'old');
+});
+
+t.test("the kernel has dropped a changed directory's attributes when its open returns", async (t) => {
+  const [mount, other] = [await useFileSystem(t, sandbox, CACHING), await useFileSystem(t, sandbox)];
+  const { node } = await mount.mkdir('spool');
+  await other.writeFile('spool/job', '');
+  await mount.fs.opendir(ROOT, node);
+  t.same(mount.invalidated.stats, [node]);
+});
+
+t.test('a symbolic link that was replaced is followed no longer than its attributes are trusted', async (t) => {
+  const mount = await useFileSystem(t, sandbox, { fileCacheTime: { minMs: 0, maxMs: 0 } });
+  const { node } = await mount.fs.symlink(ROOT, await mount.nodeOf(''), Buffer.from('current'), Buffer.from('one'));
+  t.equal(String(await mount.fs.readlink(ROOT, node)), 'one');
+  await sandbox.remove('current');
+  t.equal(await outcome(mount.fs.readlink(ROOT, node)), 'ESTALE');
 });
 
 t.test('inode numbers stay unique across file systems', async (t) => {

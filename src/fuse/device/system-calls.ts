@@ -9,7 +9,7 @@ import { constants, readFileSync, readlinkSync } from 'node:fs';
 import { release } from 'node:os';
 import type { Purpose } from '../../vfs/file-system.js';
 
-interface CallNumbers extends Readonly<Record<'stat' | 'use' | 'create', readonly number[]>> {
+interface CallNumbers extends Readonly<Record<'stat' | 'use' | 'create' | 'opensWithoutFlags', readonly number[]>> {
   /** For each call that opens, the index of its flags. */
   readonly open: Readonly<Record<number, number>>;
   readonly statx: number;
@@ -23,13 +23,14 @@ const CALLS_BY_ARCHITECTURE: Readonly<Record<string, CallNumbers>> = {
     stat: [4, 5, 6, 262], // stat, fstat, lstat, newfstatat
     use: [
       ...[21, 269, 439, 80, 81, 89, 267], // access and its kin, chdir, fchdir, readlink, readlinkat
-      ...[59, 322, 137, 76, 85], // execve, execveat, statfs, truncate, creat
+      ...[137, 76], // statfs, truncate
       ...[82, 264, 84, 87, 263], // rename, renameat, rmdir, unlink, unlinkat
       ...[...span(90, 94), 260, 268, 280], // chmod, chown and their kin, utimensat
       ...span(188, 199), // extended attributes
     ],
     create: [83, 258, 133, 259, 86, 265, 88, 266, 316], // mkdir, mknod, link, symlink and their kin, renameat2
     open: { 2: 1, 257: 2 },
+    opensWithoutFlags: [59, 322, 85], // execve, execveat, creat
     statx: 332,
     fcntl: 72,
   },
@@ -37,18 +38,20 @@ const CALLS_BY_ARCHITECTURE: Readonly<Record<string, CallNumbers>> = {
     stat: [79, 80], // newfstatat, fstat
     use: [
       ...[48, 439, 49, 50, 78], // faccessat, faccessat2, chdir, fchdir, readlinkat
-      ...[221, 281, 43, 45, 38, 35], // execve, execveat, statfs, truncate, renameat, unlinkat
+      ...[43, 45, 38, 35], // statfs, truncate, renameat, unlinkat
       ...[...span(52, 55), 88], // chmod, chown and their kin, utimensat
       ...span(5, 16), // extended attributes
     ],
     create: [34, 33, 37, 36, 276], // mkdirat, mknodat, linkat, symlinkat, renameat2
     open: { 56: 2 },
+    opensWithoutFlags: [221, 281], // execve, execveat
     statx: 291,
     fcntl: 25,
   },
 };
 
 const AT_STATX_FORCE_SYNC = 0x2000;
+const O_PATH = 0o10000000;
 /** F_GETLK, F_SETLK and F_SETLKW, and their OFD forms. */
 const LOCK_COMMANDS = { processLock: span(5, 7), descriptionLock: span(36, 38) };
 const STACK_POINTER = 6;
@@ -62,7 +65,9 @@ export function purposeIn(line: string, architecture: string): Purpose {
   const number = Number(first);
   const has = (index: number, flag: number): boolean => (BigInt(words[index] ?? 0) & BigInt(flag)) !== 0n;
   const openFlags = calls.open[number];
-  if (openFlags !== undefined) return has(openFlags, constants.O_EXCL) ? 'create' : 'use';
+  if (openFlags !== undefined && has(openFlags, O_PATH)) return 'use';
+  if (openFlags !== undefined) return has(openFlags, constants.O_EXCL) ? 'create' : 'open';
+  if (calls.opensWithoutFlags.includes(number)) return 'open';
   if (number === calls.statx) return has(2, AT_STATX_FORCE_SYNC) ? 'forcedStat' : 'stat';
   if (number === calls.fcntl) {
     const kinds = ['processLock', 'descriptionLock'] as const;

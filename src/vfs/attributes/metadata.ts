@@ -112,6 +112,9 @@ export async function readLink(server: Server, caller: Caller, inode: Inode): Pr
     const [target] = await server.call(inode, [op.readLink()], { credential: credentialOf(caller) });
     if (target.includes(0)) throw new ErrnoError('EIO', 'the target of a link holds a NUL');
     inode.linkTarget = target;
+  } else if (inode.freshMs === 0) {
+    // A link never changes, but it may have been replaced. ESTALE then makes the kernel look its name up again.
+    await server.refresh(inode, credentialOf(caller));
   }
   return inode.linkTarget;
 }

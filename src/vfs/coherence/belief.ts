@@ -132,9 +132,11 @@ export abstract class Belief implements Original {
     const known = this.attributes;
     const expected = Math.max(end, this.size);
     const isNewer = attributes !== undefined && (attributes.change ?? 0n) >= (known.change ?? 0n);
-    const size = Math.max(end, attributes?.size ?? 0, known.size ?? 0);
-    this.#take({ ...(isNewer ? attributes : known), size }, isNewer ? now() : this.#confirmedAt);
-    if (attributes === undefined) this.expire();
+    const latest = isNewer ? attributes : known;
+    const size = Math.max(end, latest.size ?? 0, known.size ?? 0);
+    this.#take({ ...latest, size }, isNewer ? now() : this.#confirmedAt);
+    // A smaller size is either behind our other writes, or shows a truncation. Only a request of its own can tell.
+    if (attributes === undefined || size > (latest.size ?? 0)) this.expire();
     this.contents = undefined;
     this.#changedByUsAt = this.#writtenAt = now();
     if (size > expected) this.#noteForeignChange(size - expected, this.#writtenAt);

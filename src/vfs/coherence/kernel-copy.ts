@@ -165,6 +165,13 @@ export class KernelCopy {
     this.#unschedule();
   }
 
+  /** For the open of a directory, which an fstat(2) may follow at once. */
+  async admitLister(): Promise<void> {
+    if (this.#scheduled === undefined) return;
+    this.#unschedule();
+    await this.dropAttributes();
+  }
+
   /** For a change that leaves the size and the pages alone. */
   async dropAttributes(): Promise<void> {
     while (this.#guard?.hasGuests) await this.#guard.departure();

@@ -55,6 +55,8 @@ export async function seek(
       const [found] = await hold.withStateid((stateid) =>
         server.call(file.inode, [op.seek({ stateid, offset, what })], { credential }),
       );
+      // Programs that copy a sparse file would go round in circles.
+      if (!found.eof && found.offset < offset) throw new ErrnoError('EIO', 'the server sought backwards');
       if (!found.eof) return found.offset;
       // No data was found, whatever the offset says (RFC 7862, section 15.11.3).
       if (what === 'data') throw new ErrnoError('ENXIO');

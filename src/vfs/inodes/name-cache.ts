@@ -72,6 +72,10 @@ export class NameCache {
     return this.#listedTo === 'end';
   }
 
+  get isTakingBack(): boolean {
+    return this.#takingBack.size > 0;
+  }
+
   get(name: Buffer): NameRecord | undefined {
     return this.#recordsByName.get(keyOf(name));
   }
@@ -106,8 +110,9 @@ export class NameCache {
     else if (old.inode !== undefined) this.host.unpin(old.inode);
   }
 
-  /** Nothing is known of the name any more. */
+  /** Nothing is known of the name any more. It is taken back now, because without its record it never would be. */
   forget(name: Buffer): void {
+    this.takeBack(name);
     this.#forgetListing();
     this.#delete(keyOf(name));
   }
@@ -129,9 +134,13 @@ export class NameCache {
     this.#change = change;
   }
 
-  /** We have changed the directory. What is cached survives if nobody else did (RFC 5661, section 10.8.2). */
-  advance({ atomic, before, after }: ChangeInfo): void {
-    if (before !== this.#change && after !== this.#change) {
+  /**
+   * We have changed the directory. What is cached survives if nobody else did (RFC 5661, section 10.8.2).
+   * Gives false if somebody did.
+   */
+  advance({ atomic, before, after }: ChangeInfo): boolean {
+    const wasDisturbed = before !== this.#change && after !== this.#change;
+    if (wasDisturbed) {
       this.directory.forgetAccess(now());
       this.revoke();
     } else if (!atomic || before !== this.#change) {
@@ -140,6 +149,7 @@ export class NameCache {
     this.#forgetListing();
     this.#change = after;
     this.#changedByUsAt = now();
+    return !wasDisturbed;
   }
 
   clear(): void {
@@ -159,6 +169,11 @@ export class NameCache {
     if (record !== undefined && this.directory.kernelCaches?.sparesNamesInUse) this.#takeBack(keyOf(name), record);
   }
 
+  /** The same for the new name of a rename, to which the kernel gives the time that the old one had left. */
+  takeBackMoved(name: Buffer): void {
+    if (this.directory.kernelCaches?.sparesNamesInUse) this.#drop(name);
+  }
+
   /** Resolves once the kernel has let go of every name that has been taken back. Not under the directory's lock. */
   takenBack(): Promise<unknown> {
     return Promise.all(this.#takingBack);
@@ -166,10 +181,14 @@ export class NameCache {
 
   /** On older kernels, taking a directory back would break getcwd(3) within it. So those are lent only briefly. */
   #takeBack(key: string, record: NameRecord): void {
-    const { kernel, kernelCaches } = this.directory;
+    const { kernelCaches } = this.directory;
     if (record.lentUntil <= now() || (record.inode?.isDirectory && !kernelCaches?.sparesNamesInUse)) return;
     record.lentUntil = 0;
-    const sent = kernel.dropName(Buffer.from(key, 'latin1'));
+    this.#drop(Buffer.from(key, 'latin1'));
+  }
+
+  #drop(name: Buffer): void {
+    const sent = this.directory.kernel.dropName(name);
     this.#takingBack.add(sent);
     void sent.then(() => this.#takingBack.delete(sent));
   }

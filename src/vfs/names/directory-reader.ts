@@ -48,7 +48,7 @@ export class DirectoryReader {
       ? server.refresh(directory, credential)
       : server.accessOf(directory, credential, Access.read | Access.lookup));
     // Programs open a directory, and read nothing, so that their next lookup in it sees what other clients have done.
-    await cache.takenBack();
+    await Promise.all([directory.kernel.admitLister(), cache.takenBack()]);
     if (!(access & Access.read)) throw new ErrnoError('EACCES');
     return new DirectoryReader(server, names, directory, credential, (access & Access.lookup) !== 0);
   }

@@ -3,7 +3,8 @@
  *
  * The kernel opens a file by its inode, and does not say by which name it came. Yet that name must be checked if the
  * file has changed, and kept if it is unlinked. So the kernel may not cache the names of a file that it knows by more
- * than one: then the opening thread has just looked up the one that it used.
+ * than one: then the opening thread has just looked up the one that it used. Taking a name back takes a moment, so only
+ * a lookup by the very call that opens is believed.
  */
 import type { Inode, Place } from '../inodes/inode.js';
 
@@ -13,7 +14,7 @@ export interface KernelName {
   readonly inode: Inode;
   /** The inode's change attribute when the server last showed it under this name. */
   change: bigint | undefined;
-  /** The last thread to look the name up, unless it has since looked up another of the inode's. */
+  /** The last thread to look the name up, unless it has since opened the inode or looked up another of its names. */
   finder: number | undefined;
 }
 
@@ -34,11 +35,16 @@ export class KernelNames {
     return this.#byInode.get(inode) ?? [];
   }
 
-  /** Those by which `thread` may have come to the inode. */
+  /** Those by which `thread` may have come to the inode that it is opening. */
   usedBy(thread: number | undefined, inode: Inode): readonly KernelName[] {
     const all = this.of(inode);
     const found = all.find(({ finder }) => finder !== undefined && finder === thread);
+    this.forgetFinder(thread, inode);
     return found === undefined ? all : [found];
+  }
+
+  forgetFinder(thread: number | undefined, inode: Inode): void {
+    for (const name of this.of(inode)) if (name.finder === thread) name.finder = undefined;
   }
 
   /** The kernel is being told that `place` names `inode`. */
@@ -54,7 +60,7 @@ export class KernelNames {
     }
     name.change = change;
     if (finder === undefined) return;
-    for (const other of this.of(inode)) if (other.finder === finder) other.finder = undefined;
+    this.forgetFinder(finder, inode);
     name.finder = finder;
   }
 

@@ -32,6 +32,7 @@ const DOTS = Buffer.from('..');
 const ABSENT: Absence = { node: undefined, nameValidMs: 0 };
 
 const MAY_FAIL_IF_EXISTS: readonly (Purpose | undefined)[] = ['create', 'unknown'];
+const MAY_OPEN: readonly (Purpose | undefined)[] = ['open', 'unknown', undefined];
 
 /** Failures that concern only the caller, such as one who has no Kerberos ticket. */
 const REFUSALS: readonly Errno[] = ['EACCES', 'EPERM', 'EKEYEXPIRED'];
@@ -66,9 +67,14 @@ export class Resolver {
     const isTrusted = typeof cached === 'object' && !MAY_FAIL_IF_EXISTS.includes(caller.purpose);
     if (isTrusted) cached.pins++;
     const inode = isTrusted ? cached : cached === 'absent' ? undefined : await this.#fetchForKernel(place, credential);
-    if (inode !== undefined) return this.handOver(place, inode, caller.pid);
-    this.kernelNames.remove(place);
-    return ABSENT;
+    if (inode === undefined) {
+      this.kernelNames.remove(place);
+      return ABSENT;
+    }
+    const entry = await this.handOver(place, inode, caller.pid);
+    if (this.kernelNames.of(inode).length > 1 && !MAY_OPEN.includes(caller.purpose))
+      this.kernelNames.forgetFinder(caller.pid, inode);
+    return entry;
   }
 
   /** The kernel gives back references. */
@@ -115,13 +121,16 @@ export class Resolver {
   noteRename(from: Place, source: DirectoryChange, to: Place, target: DirectoryChange, inode: Inode | undefined): void {
     const [origin, destination] = [this.cacheOf(from.parent), this.cacheOf(to.parent)];
     const lentUntil = origin.get(from.name)?.lentUntil;
-    origin.advance(source.info);
+    const wasUndisturbed = origin.advance(source.info);
     if (destination !== origin) destination.advance(target.info);
     this.kernelNames.move(from, to);
     this.#record(from, undefined);
     // The kernel moves its entry, with the time that it has left.
-    if (inode === undefined) destination.forget(to.name);
-    else destination.set(to.name, inode, lentUntil);
+    if (inode !== undefined) destination.set(to.name, inode, lentUntil);
+    // Another client may have given the old name to another file, which is then the one that has moved.
+    if (inode === undefined || !wasUndisturbed) destination.forget(to.name);
+    // What is being taken back waits for the rename's lock, and will then find nothing under the old name.
+    if (origin.isTakingBack) destination.takeBackMoved(to.name);
     from.parent.observeOwnChange(source.attributes, source.sentAt);
     to.parent.observeOwnChange(target.attributes, target.sentAt);
   }
@@ -199,8 +208,13 @@ export class Resolver {
 
   async #isStillRight(name: KernelName, credential: Credential): Promise<boolean> {
     const { place, inode } = name;
-    // The caller may have come by another of its names, and have no right to this one.
-    const found = await this.fetch(place, credential).catch(() => 'unknown' as const);
+    const found = await this.fetch(place, credential).catch((error: unknown) => {
+      // The name has gone with its directory.
+      if (error instanceof ErrnoError && error.errno === 'ESTALE') return undefined;
+      // The caller may have come by another of its names, and have no right to this one.
+      if (error instanceof ErrnoError && REFUSALS.includes(error.errno)) return 'unknown' as const;
+      throw error;
+    });
     if (found === 'unknown') return true;
     if (found !== undefined) this.server.inodes.unpin(found);
     if (found === inode) name.change = inode.attributes.change;

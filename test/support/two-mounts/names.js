@@ -99,6 +99,53 @@ export const nameChecks = [
     },
   },
   {
+    name: 'opening a directory shows the removal of a name that could not be removed here',
+    async run({ a, b }) {
+      await a.mkdir('directory');
+      await a.writeFile('directory/file', '');
+      await a.stat('directory');
+      await fails(a.rmdir('directory'), 'ENOTEMPTY');
+      await b.unlink('directory/file');
+      await b.rmdir('directory');
+      await a.close(await a.open('.', O_DIRECTORY));
+      await fails(a.stat('directory'), 'ENOENT');
+    },
+  },
+  {
+    name: 'a name that another client has just given to a new file is renamed as that file',
+    async run({ a, b }) {
+      await a.writeFile('log', 'old');
+      await b.rename('log', 'log.1');
+      await b.writeFile('log', 'longer');
+      await a.rename('log', 'moved');
+      await a.close(await a.open('.', O_DIRECTORY));
+      await has(a.stat('moved'), { size: 6 });
+    },
+  },
+  {
+    name: 'a file that was moved out of a directory, which was then made anew, is not overwritten by its old path',
+    async run({ a, b }) {
+      await a.mkdir('out');
+      await a.writeFile('out/result', 'first');
+      await b.rename('out/result', 'kept');
+      await b.rmdir('out');
+      await b.mkdir('out');
+      await a.writeFile('out/result', 'second');
+      await gives(b.readText('kept'), 'first');
+    },
+  },
+  {
+    name: "a writer's own writes do not hide a truncation for ever",
+    async run({ a, b }) {
+      await a.writeFile('file', 'a long text');
+      const fd = await a.open('file', O_WRONLY);
+      await b.truncate('file', 3);
+      await a.pwrite(fd, 'A', 0);
+      await a.fsync(fd);
+      await has(a.fstat(fd), { size: 3 });
+    },
+  },
+  {
     name: 'a forced statx asks the server',
     async run({ a, b }) {
       await a.writeFile('file', '1');
