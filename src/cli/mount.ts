@@ -7,7 +7,7 @@ import type { MountOptions } from '../mount/options/settings.js';
 import { parseSource } from '../mount/source.js';
 import { readStorageSettings } from '../mount/storage.js';
 import { ExitCode, UserError } from '../support/errors.js';
-import { mountInBackground } from './background.js';
+import { mountInItsPlace } from './placed.js';
 import { failureOf, print, printable } from './report.js';
 
 export interface MountFlags {
@@ -37,7 +37,7 @@ export async function mount(source: string, directory: string, flags: MountFlags
   if (flags.fake) return say(`${source} would be mounted on ${request.mountPoint}`);
   if (flags.foreground) return mountInForeground(request);
   const tell = (text: string): void => void process.stderr.write(printable(`pnfs-mount: ${text}\n`));
-  const { pid, isMounted, log } = await mountInBackground(request, tell);
+  const { pid, isMounted, log } = await mountInItsPlace(request, tell);
   say(`process ${pid} ${isMounted ? 'serves' : 'waits for'} ${source} on ${request.mountPoint}, and logs to ${log}`);
 }
 

@@ -25,6 +25,7 @@ const MARK = 'Written by "pnfs-mount setup", which will replace it.';
 
 const DRAIN_UNIT = 'pnfs-mount-drain.service';
 const UNITS = ['pnfs-mount@.service', DRAIN_UNIT, 'pnfs-mount-csi.service', 'pnfs-mount-exporter.service'];
+const GENERATOR = 'pnfs-mount-generator';
 const EXAMPLES = ['mnt-data.mount', 'mnt-data.automount', 'example.conf'];
 
 type Item = { readonly path: string } & ({ readonly text: string; readonly mode?: number } | { readonly link: string });
@@ -67,6 +68,28 @@ echo "$complaint" >&2
 exit $status
 `;
 
+/**
+ * mount(8) prefers this to mount.fuse3, which does not tell pnfs-mount that it was run for fstab. What root mounts is
+ * for every user, as with the type pnfs.
+ */
+export const FUSE_TYPE_HELPER = `#!/bin/sh
+# ${MARK}
+PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
+source=$1 directory=$2
+shift 2
+case "$(id -u) $*" in
+  *[\\ ,]noallow_other* | *[\\ ,]frontend=fuse-native* | *[\\ ,]setuid=*) ;;
+  '0 '*) set -- -o allow_other "$@" ;;
+esac
+exec "$(command -v mount.fuse3 || echo mount.fuse)" "$source" "$directory" -t fuse.pnfs-mount "$@"
+`;
+
+const generator = (path: string): Item => ({
+  path,
+  text: packaged(`systemd/${GENERATOR}`).replace('\n', `\n# ${MARK}\n`),
+  mode: 0o755,
+});
+
 function systemdFile(directory: string, name: string): Item {
   const text = packaged(`systemd/${name}`).replaceAll('/usr/bin/env pnfs-mount', () => COMMAND.map(unitWord).join(' '));
   return { path: join(directory, name), text: `# ${MARK}\n${text}` };
@@ -79,10 +102,12 @@ function itemsFor(prefix: string | undefined): Item[] {
     // mount(8) looks for helpers in /sbin alone.
     launcher(join(prefix ?? '/', 'sbin/mount.pnfs'), '--mount-helper'),
     { path: join(prefix ?? '/', 'sbin/umount.fuse.pnfs-mount'), text: UNMOUNT_HELPER, mode: 0o755 },
+    { path: join(prefix ?? '/', 'sbin/mount.fuse.pnfs-mount'), text: FUSE_TYPE_HELPER, mode: 0o755 },
     // mount.fuse3 looks for this on the shell's default PATH.
     launcher(under('sbin/pnfs-mount')),
     ...UNITS.map((name) => systemdFile(units, name)),
     { path: join(units, 'remote-fs.target.wants', DRAIN_UNIT), link: `../${DRAIN_UNIT}` },
+    generator(under(`lib/systemd/system-generators/${GENERATOR}`)),
     ...EXAMPLES.map((name) => systemdFile(under('share/doc/pnfs-mount'), name)),
     { path: under('share/man/man8/pnfs-mount.8'), text: `.\\" ${MARK}\n${packaged('docs/pnfs-mount.8')}` },
     { path: under('share/man/man8/mount.pnfs.8'), link: 'pnfs-mount.8' },

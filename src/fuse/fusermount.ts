@@ -9,7 +9,7 @@ import { type FuseOptions, SUBTYPE } from './front-end.js';
 const PROGRAMS = ['fusermount3', 'fusermount'];
 
 /** mount(8) gives its helpers no PATH. */
-const SYSTEM_PATH = '/usr/local/bin:/usr/bin:/bin';
+export const SYSTEM_PATH = '/usr/local/bin:/usr/bin:/bin';
 
 /** Only the latest fusermount knows these, and they change nothing: the server alone keeps access times. */
 const HARMLESS_FLAGS = new Set(['nodiratime', 'relatime', 'strictatime', 'lazytime']);
@@ -32,6 +32,9 @@ function remedyFor(complaint: string): string {
   if (complaint.includes('busy')) return 'Close its files and leave its directories: "fuser -m" names the processes.';
   if (complaint.includes('determine username')) return 'Run as a user who has an entry in /etc/passwd.';
   if (complaint.includes('not permitted')) return 'Run as root. In a container, add CAP_SYS_ADMIN, or pass /dev/fd/N.';
+  if (/no write access|not owned by user/.test(complaint)) {
+    return 'An ordinary user needs a mount point that they own, even with "user" in fstab. Have root chown it.';
+  }
   return 'Run as root, or use a mount point that you own and can write to.';
 }
 

@@ -33,6 +33,8 @@ export function openFuseDevice(): number {
 }
 
 export async function checkMountPoint(mountPoint: string): Promise<void> {
+  // A look would set off an idle automount, and ours would then be the second mount. It would also fail on a guard.
+  if (mountAt(mountPoint) !== undefined) return;
   const found = await stat(mountPoint).catch((error: unknown) => {
     throw systemCodeOf(error) === 'ENOENT'
       ? new UserError(`the mount point ${mountPoint} does not exist.`, 'Create it with mkdir.')
@@ -60,7 +62,10 @@ export function inheritedDescriptor(path: string): number {
   );
 }
 
-function mountData(fd: number, { allowOther, kernelChecksModes }: FuseOptions): string {
+export function mountData(
+  fd: number,
+  { allowOther, kernelChecksModes }: Pick<FuseOptions, 'allowOther' | 'kernelChecksModes'>,
+): string {
   const owner = `user_id=${process.geteuid?.()},group_id=${process.getegid?.()}`;
   const users = `${allowOther ? ',allow_other' : ''}${kernelChecksModes ? ',default_permissions' : ''}`;
   return `fd=${fd},rootmode=${constants.S_IFDIR.toString(8)},${owner}${users}`;

@@ -2,11 +2,7 @@ import { backoffMs, sleep } from '../support/async.js';
 import type { UserError } from '../support/errors.js';
 import { ServerUnavailable } from './explain.js';
 import { MissingMountPoint } from './mount-point.js';
-import type { MountOptions } from './options/settings.js';
-
-/** The defaults of nfs(5). */
-const FOREGROUND_MS = 2 * 60_000;
-const BACKGROUND_MS = 10_000 * 60_000;
+import { type MountOptions, retryLimitMs } from './options/settings.js';
 
 const FIRST_PAUSE_MS = 250;
 const LONGEST_PAUSE_MS = 5000;
@@ -19,8 +15,8 @@ export interface RetryHooks {
 
 /** Repeats `attempt` for as long as `retry` and `bg` say, while it fails in a way that may pass. */
 export async function retrying<T>(options: MountOptions, hooks: RetryHooks, attempt: () => Promise<T>): Promise<T> {
-  const { retryInBackground, retryMs = retryInBackground ? BACKGROUND_MS : FOREGROUND_MS } = options;
-  const deadline = performance.now() + retryMs;
+  const { retryInBackground } = options;
+  const deadline = performance.now() + retryLimitMs(options);
   let lastReason: string | undefined;
   for (let tries = 0; ; tries++) {
     try {

@@ -27,6 +27,12 @@ echo "session leaders: $(ps -eo pid=,sid=,args= | awk '$3 == "pnfs-mount" && $1 
 while grep -q fuse.pnfs-mount /proc/mounts; do kill -USR1 $!; sleep 0.5; done
 until [ "$(grep -c unmounted /run/pnfs-mount/pnfs-mount.log)" = 2 ]; do sleep 0.1; done
 echo expired
+
+echo '${source} /run/tmp/direct pnfs retry=0,port=${port}' >fstab
+mount -a -T fstab
+echo "mounts after mount -a: $(grep -c fuse.pnfs-mount /proc/mounts)"
+echo "OOM score: $(cat /proc/$(pgrep -n -f '^pnfs-mount ')/oom_score_adj)"
+umount direct
 kill $!`;
 
 t.test('automount mounts on first use, and unmounts when idle', async (t) => {
@@ -37,5 +43,8 @@ t.test('automount mounts on first use, and unmounts when idle', async (t) => {
     timeout: 240_000,
     killSignal: 'SIGTERM',
   });
-  t.equal(stdout, 'direct: served\nindirect: served\nsession leaders: 2\nexpired\n', 'both kinds of map', { stderr });
+  const byHand = 'mounts after mount -a: 1\nOOM score: -900\n';
+  t.equal(stdout, `direct: served\nindirect: served\nsession leaders: 2\nexpired\n${byHand}`, 'both kinds of map', {
+    stderr,
+  });
 });

@@ -74,7 +74,13 @@ t.test("mount(8)'s flags and exit codes", async (t) => {
 t.test('the type fuse.pnfs-mount works through mount.fuse3', async (t) => {
   for (const round of [1, 2]) t.match(await mountAll('fuse.pnfs-mount', '_netdev'), { code: 0 }, `round ${round}`);
   t.equal((await mounts()).length, 1);
-  t.match(await inside('cat', [join(dir, 'hello')]), SERVED);
+  t.match(await asNobody('cat', join(dir, 'hello')), SERVED, 'every user is served');
+  await unmount(t);
+  t.match(await mountAll('fuse.pnfs-mount', 'noallow_other'), { code: 0 });
+  t.match(await asNobody('cat', join(dir, 'hello')), { stderr: /Permission denied/ });
+  await unmount(t);
+  t.match(await mountAll('fuse.pnfs-mount', 'drop_privileges'), { code: 0 });
+  t.match(await asNobody('cat', join(dir, 'hello')), SERVED, 'with drop_privileges too');
   await unmount(t);
 });
 

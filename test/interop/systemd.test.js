@@ -28,7 +28,7 @@ install(prefix);
 
 t.test('the units pass systemd-analyze verify, as shipped and as installed', async (t) => {
   const installed = join(prefix, 'lib/systemd/system');
-  const names = readdirSync(SHIPPED).filter((name) => !name.endsWith('.conf'));
+  const names = readdirSync(SHIPPED).filter((name) => /\.(service|mount|automount)$/.test(name));
   for (const name of names.filter((name) => name.endsWith('mount'))) {
     copyFileSync(join(prefix, 'share/doc/pnfs-mount', name), join(installed, name));
   }

@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { UNMOUNT_HELPER } from '../../dist/deploy/setup.js';
+import { FUSE_TYPE_HELPER, UNMOUNT_HELPER } from '../../dist/deploy/setup.js';
 import { BIN, makeMountPoint, NO_DISKS } from './mount.js';
 import { attempt } from './process.js';
 
@@ -30,6 +30,7 @@ export async function useMountNamespace(t, name) {
     writeFileSync(join(helpers, file), mountHelperScript(flag), { mode: 0o755 });
   }
   writeFileSync(join(helpers, 'umount.fuse.pnfs-mount'), UNMOUNT_HELPER, { mode: 0o755 });
+  writeFileSync(join(helpers, 'mount.fuse.pnfs-mount'), FUSE_TYPE_HELPER, { mode: 0o755 });
   const holder = spawn('unshare', ['--mount', 'sh', '-c', SET_UP, 'sh', helpers], {
     stdio: ['pipe', 'pipe', 'inherit'],
   });

@@ -121,3 +121,7 @@ export const DEFAULT_MOUNT_OPTIONS: MountOptions = {
   luns: [],
   logLevel: 'info',
 };
+
+/** How long to keep trying to mount. The defaults are those of nfs(5). */
+export const retryLimitMs = ({ retryMs, retryInBackground }: MountOptions): number =>
+  retryMs ?? (retryInBackground ? 10_000 : 2) * 60_000;
