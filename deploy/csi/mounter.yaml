@@ -5,7 +5,7 @@ metadata:
   name: pnfs-mount-mounter
   namespace: kube-system
 spec:
-  # A node's mounts end with its pod. To upgrade, drain the node and then delete the pod.
+  # A node's mounts end with its pod, and open files with them. To upgrade, drain the node and then delete the pod.
   updateStrategy: { type: OnDelete }
   selector:
     matchLabels: { app.kubernetes.io/name: pnfs-mount-mounter }
@@ -26,6 +26,9 @@ spec:
         - name: mounter
           image: pnfs-mount:0.1.0
           args: [csi-mounter, --metrics, "9811"]
+          env:
+            # On the node, for the next pod to find what was mounted. It holds the volumes' secrets, and /run is in memory.
+            - { name: PNFS_MOUNT_RUNTIME_DIR, value: /run/pnfs-mount-csi/runtime }
           ports:
             - { name: metrics, containerPort: 9811 }
           # Room for a few busy volumes. There is no limit, because a kill would end every mount of the node.
@@ -35,7 +38,6 @@ spec:
           volumeMounts:
             - { name: pods, mountPath: /var/lib/kubelet/pods, mountPropagation: Bidirectional }
             - { name: mounter, mountPath: /run/pnfs-mount-csi }
-            - { name: runtime, mountPath: /run/pnfs-mount }
             - { name: logs, mountPath: /var/log }
             # For block and SCSI layouts, whose disks may be attached after this pod starts.
             - { name: devices, mountPath: /dev }
@@ -44,9 +46,6 @@ spec:
           hostPath: { path: /var/lib/kubelet/pods, type: Directory }
         - name: mounter
           hostPath: { path: /run/pnfs-mount-csi, type: DirectoryOrCreate }
-        # It holds the volumes' secrets, which must not reach a disk.
-        - name: runtime
-          emptyDir: { medium: Memory }
         - name: logs
           hostPath: { path: /var/log/pnfs-mount, type: DirectoryOrCreate }
         - name: devices

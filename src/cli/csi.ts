@@ -14,7 +14,7 @@ import { isInit } from '../deploy/orphans.js';
 import { notify } from '../deploy/systemd.js';
 import { ownRuntimeDirectory } from '../mount/runtime-directory.js';
 import { ignore } from '../support/async.js';
-import { ExitCode, UserError } from '../support/errors.js';
+import { ExitCode, messageOf, UserError } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
 import { mountInBackground } from './background.js';
 import { runService } from './service.js';
@@ -32,17 +32,28 @@ function localVolumes(log: Logger): LocalVolumes {
   return new LocalVolumes(ledger, (request) => mountInBackground(request, ignore), log);
 }
 
-function serveNode(volumes: Volumes, settings: CsiSettings, signal: AbortSignal, log: Logger): Promise<void> {
+async function serveNode(volumes: Volumes, settings: CsiSettings, signal: AbortSignal, log: Logger): Promise<void> {
   const facts = { nodeId: settings.nodeId || hostname(), version: settings.version };
-  return serveCsi(nodeServer(volumes, new Controller(log), facts, log), settings, signal, log);
+  const server = nodeServer(volumes, new Controller(log), facts, log);
+  await listen(server, settings, log);
+  // Only now, because the socket shows that no other mounter is at work.
+  if (volumes instanceof LocalVolumes) {
+    volumes
+      .restoreAll(signal)
+      .catch((error: unknown) => log.error({ reason: messageOf(error) }, 'cannot read the ledger'));
+  }
+  await serveUntil(signal, server);
 }
 
-async function serveCsi(server: Server, { endpoint }: CsiSettings, signal: AbortSignal, log: Logger): Promise<void> {
+async function listen(server: Server, { endpoint }: CsiSettings, log: Logger): Promise<void> {
   if (!endpoint) throw new UserError('no endpoint was given.', 'Give --endpoint, or set CSI_ENDPOINT.', ExitCode.usage);
   const path = parseSocketPath('--endpoint', endpoint);
   await listenOnSocket(server, path);
   notify(log, 'READY=1');
   log.info({ endpoint: path }, 'serving CSI');
+}
+
+async function serveUntil(signal: AbortSignal, server: Server): Promise<void> {
   if (!signal.aborted) await once(signal, 'abort');
   server.close();
 }
@@ -68,4 +79,8 @@ export const csiMounter = (settings: CsiSettings, signal: AbortSignal): Promise<
   });
 
 export const csiController = (settings: CsiSettings, signal: AbortSignal): Promise<never> =>
-  runService((log) => serveCsi(controllerServer(new Controller(log), settings.version, log), settings, signal, log));
+  runService(async (log) => {
+    const server = controllerServer(new Controller(log), settings.version, log);
+    await listen(server, settings, log);
+    await serveUntil(signal, server);
+  });

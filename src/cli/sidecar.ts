@@ -1,16 +1,15 @@
 /** `pnfs-mount sidecar`: one mount in the foreground, for a container or a systemd service. */
-import { mkdirSync } from 'node:fs';
 import type { Server } from 'node:net';
 import { listenOnPort, parseTcpAddress } from '../deploy/listen.js';
 import { checkSettings } from '../deploy/settings-check.js';
+import { ensureMountPoint, guarded } from '../deploy/sidecar-place.js';
 import { systemdHooks } from '../deploy/systemd.js';
 import type { MountStatus } from '../mount/inspection.js';
 import { createLog, standardError } from '../mount/log.js';
 import { openLogFile } from '../mount/log-destination.js';
 import type { Mount, MountRequest } from '../mount/mount.js';
-import { MissingMountPoint, resolveMountPoint } from '../mount/mount-point.js';
 import { parseSource } from '../mount/source.js';
-import { ExitCode, systemCodeOf, UserError } from '../support/errors.js';
+import { ExitCode, UserError } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
 import { optionsOf } from './mount.js';
 import { serve } from './serve.js';
@@ -27,22 +26,7 @@ export interface SidecarSettings {
 /** Nearly two years. A later `retry` wins. */
 const KEEP_TRYING = 'retry=1000000';
 
-/** A new volume is empty, so the mount point in it is made, as systemd makes that of a mount unit. */
-function ensureMountPoint(directory: string): string {
-  try {
-    return resolveMountPoint(directory);
-  } catch (error) {
-    if (!(error instanceof MissingMountPoint)) throw error;
-  }
-  try {
-    mkdirSync(directory, { recursive: true });
-  } catch (error) {
-    throw new UserError(`cannot make the mount point ${directory}: ${systemCodeOf(error)}.`, 'Name another directory.');
-  }
-  return resolveMountPoint(directory);
-}
-
-function requestOf({ source, directory, options }: SidecarSettings): MountRequest {
+async function requestOf({ source, directory, options }: SidecarSettings): Promise<MountRequest> {
   if (!source || !directory) {
     const remedy = 'Run: pnfs-mount sidecar server:/export DIR, or set PNFS_MOUNT_SOURCE and PNFS_MOUNT_DIR.';
     throw new UserError(`no ${source ? 'mount point' : 'source'} was given.`, remedy, ExitCode.usage);
@@ -50,7 +34,7 @@ function requestOf({ source, directory, options }: SidecarSettings): MountReques
   return {
     source: parseSource(source),
     options: optionsOf({ options: [KEEP_TRYING, ...options], mountHelper: true }),
-    mountPoint: ensureMountPoint(directory),
+    mountPoint: await ensureMountPoint(directory),
   };
 }
 
@@ -71,13 +55,12 @@ async function openPorts(settings: SidecarSettings, status: () => MountStatus | 
 
 async function run(settings: SidecarSettings, signal: AbortSignal): Promise<void> {
   checkSettings(process.env);
-  const request = requestOf(settings);
+  const request = await requestOf(settings);
   const { mountPoint, options } = request;
   const destination = options.logFile === undefined ? standardError() : openLogFile(options.logFile, mountPoint);
   const log = createLog(destination, options.logLevel, { mount: mountPoint });
   let mount: Mount | undefined;
   let isDetached = false;
-  await openPorts(settings, () => (isDetached ? undefined : mount?.status()), log);
 
   const systemd = systemdHooks(request, log);
   const onMounted = (started: Mount): void => {
@@ -87,13 +70,16 @@ async function run(settings: SidecarSettings, signal: AbortSignal): Promise<void
     });
     systemd.onMounted(mount);
   };
-  try {
-    await serve(request, { ...systemd, log, signal, onMounted });
-  } catch (error) {
-    // To be told to stop while waiting for the server is no failure.
-    if (mount !== undefined || !signal.aborted) throw error;
-    log.info('stopped before the mount was made');
-  }
+  await guarded(request, log, async () => {
+    await openPorts(settings, () => (isDetached ? undefined : mount?.status()), log);
+    try {
+      await serve(request, { ...systemd, log, signal, onMounted });
+    } catch (error) {
+      // To be told to stop while waiting for the server is no failure.
+      if (mount !== undefined || !signal.aborted) throw error;
+      log.info('stopped before the mount was made');
+    }
+  });
 }
 
 export const sidecar = (settings: SidecarSettings, signal: AbortSignal): Promise<never> =>

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, readlinkSync, rmdirSync } from 'node:fs';
 import { readFile, writeFile } from 'node:fs/promises';
 import t from 'tap';
 import { mountAt } from '../../dist/fuse/mount-table.js';
-import { BIN, isMounted, useMountPoint } from '../support/mount.js';
+import { BIN, isMounted, unmountDir, useMountPoint } from '../support/mount.js';
 import { eventually } from '../support/process.js';
 import { useSandbox } from '../support/sandbox.js';
 import { AWKWARD, call, decode, encode, grpcClient, useService } from './support.js';
@@ -90,6 +90,8 @@ t.test('set up by the environment, through a late start and an outage', async (t
   sidecar.kill('SIGCONT');
   sidecar.kill('SIGTERM');
   t.equal(await sidecar.ended, 0);
+  await t.rejects(writeFile(`${dir}/lost`, ''), { code: 'ENOTCONN' }, 'the bare directory stays hidden');
+  await unmountDir(dir);
   t.notOk(isMounted(dir));
   t.equal(sidecar.lines().at(-1).msg, 'unmounted');
 });

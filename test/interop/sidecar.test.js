@@ -56,11 +56,13 @@ t.test('as PID 1, for an application in another mount namespace', async (t) => {
   t.equal(await second.ended, 0);
   const saved = await sandbox.readFile('written', 0, acknowledged);
   t.ok(acknowledged >= 20 * piece.length && saved.equals(Buffer.alloc(acknowledged, piece)), 'SIGTERM loses nothing');
-  t.equal(await inApplication('ls', dir), '', 'the mount is gone');
+  await t.rejects(inApplication('mkdir', '-p', `${dir}/lost`), 'the bare directory is not there to write in');
+  t.match(await node.inside('rm', [dir]), { code: 0 }, 'and no mount is left');
 });
 
 t.test('on a descriptor that someone else mounted, with no capabilities', async (t) => {
   const script = `exec 3<>/dev/fuse
+    mkdir "$0"
     mount -i -t fuse.pnfs-mount -o fd=3,rootmode=40000,user_id=0,group_id=0,allow_other pnfs "$0"
     exec setpriv --bounding-set=-all --inh-caps=-all --no-new-privs "$@"`;
   const sidecar = useService(t, [...within(node.pid), 'sh', '-ec', script, dir, ...sidecarOn('/dev/fd/3')]);

@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { systemCodeOf } from '../../support/errors.js';
+import type { PublishRequest } from './requests.js';
 
 export interface Publication {
   readonly volumeId: string;
@@ -10,6 +11,8 @@ export interface Publication {
   readonly digest: string;
   readonly isExclusive: boolean;
   readonly stopTimeoutMs: number;
+  /** For mounting it again after a restart. Entries of the first release have none. */
+  readonly request?: PublishRequest;
 }
 
 function read(path: string): Publication | undefined {
@@ -38,7 +41,7 @@ export class Ledger {
 
   add(publication: Publication): void {
     const path = this.#pathOf(publication.target);
-    writeFileSync(`${path}.new`, JSON.stringify(publication));
+    writeFileSync(`${path}.new`, JSON.stringify(publication), { mode: 0o600 });
     renameSync(`${path}.new`, path);
   }
 

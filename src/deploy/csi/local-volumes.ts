@@ -2,15 +2,17 @@
 import { lstatSync, mkdirSync, rmdirSync } from 'node:fs';
 import { isAbsolute } from 'node:path';
 import { status } from '@grpc/grpc-js';
-import { mountAt } from '../../fuse/mount-table.js';
+import { type MountEntry, mountAt, readMountTable } from '../../fuse/mount-table.js';
 import { detachMount } from '../../fuse/mounting.js';
 import type { MountRequest } from '../../mount/mount.js';
 import { DEFAULT_MOUNT_OPTIONS } from '../../mount/options/settings.js';
 import { isOurs } from '../../mount/paths.js';
+import { backoffMs, ignore, sleep } from '../../support/async.js';
 import { messageOf, systemCodeOf } from '../../support/errors.js';
 import type { Logger } from '../../support/log.js';
 import { findDaemons, stopDaemons, stopLimitMs } from '../daemons.js';
 import { StatusError } from '../grpc.js';
+import { isGuard, liftGuards, placeGuard } from '../guard.js';
 import type { Ledger, Publication } from './ledger.js';
 import {
   canonicalTarget,
@@ -30,11 +32,19 @@ import { type WantedMount, wantedMount } from './wanted-mount.js';
 /** Resolves once a daemon in the background serves the mount. Fails with a UserError. */
 export type StartDaemon = (request: MountRequest) => Promise<{ readonly pid: number; readonly log: string }>;
 
+/** Each restart of the mounter leaves a dead mount and a guard at a target, until it is unpublished. */
+const MAX_LAYERS = 64;
+
+const FIRST_PAUSE_MS = 1000;
+const LONGEST_PAUSE_MS = 30_000;
+
+const isOursOrGuard = (entry: MountEntry): boolean => isOurs(entry) || isGuard(entry);
+const layersAt = (target: string): number => readMountTable().filter(({ mountPoint }) => mountPoint === target).length;
 const daemonsAt = (target: string) => findDaemons().filter(({ mountPoint }) => mountPoint === target);
 
 function refuseForeignMount(target: string, code: status): void {
   const entry = mountAt(target);
-  if (entry === undefined || isOurs(entry)) return;
+  if (entry === undefined || isOursOrGuard(entry)) return;
   throw new StatusError(code, `${target} holds a mount of type ${entry.type}, which is not this plugin's`);
 }
 
@@ -62,25 +72,39 @@ export class LocalVolumes implements Volumes {
     const secrets = new SecretFiles(request.secrets, () => this.ledger.secretsOf(target));
     const mount = wantedMount(request, secrets.options);
     const { source, options, isExclusive, digest } = mount;
-    const wanted = { volumeId, target, digest, isExclusive, stopTimeoutMs: options.stopTimeoutMs };
+    const wanted = { volumeId, target, digest, isExclusive, stopTimeoutMs: options.stopTimeoutMs, request };
 
     await this.#pending.alone(target, async () => {
-      if (this.#isAlreadyPublished(wanted)) return secrets.write();
+      if (this.#isAlreadyPublished(wanted)) {
+        this.ledger.add(wanted);
+        return secrets.write();
+      }
       this.#checkSharing(wanted);
+      const isAgain = this.#isKnown(wanted) && mountAt(target) !== undefined;
       // Before the first pause, so that a rival for the volume sees it, and a crash leaves no unknown mount.
       this.ledger.add(wanted);
       try {
-        await this.#clear(target);
+        // libfuse looks at the directory before it mounts, so it cannot mount on a guard.
+        const mayStack = options.frontEnd !== 'fuse-native';
+        // A running pod holds the dead mount, and is passed only what is mounted on top of that.
+        await (isAgain && mayStack && layersAt(target) < MAX_LAYERS ? this.#stop(target) : this.#clear(target));
         secrets.write();
-        await this.#prepare(mount);
-        makeTarget(target);
+        if (!isAgain) await this.#prepare(mount);
+        if (mountAt(target) === undefined) makeTarget(target);
+        if (mayStack) await placeGuard(target);
         const daemon = await this.startDaemon({ source, options, mountPoint: target });
         this.log.info({ volumeId, target, daemon: daemon.pid, daemonLog: daemon.log }, 'published');
       } catch (error) {
+        if (!isAgain) await liftGuards(target);
         if (mountAt(target) === undefined) this.#forget(target);
         throw error;
       }
     });
+  }
+
+  /** Mounts again what ended with an earlier mounter, because kubelet does not ask twice for a running pod. */
+  async restoreAll(signal: AbortSignal): Promise<void> {
+    await Promise.all(this.ledger.all().map(({ target }) => this.#restore(target, signal)));
   }
 
   async unpublish({ volumeId, targetPath }: UnpublishRequest): Promise<void> {
@@ -98,16 +122,35 @@ export class LocalVolumes implements Volumes {
   async stats({ volumeId, volumePath }: StatsRequest): Promise<object> {
     requireFields({ volume_id: volumeId, volume_path: volumePath });
     const entry = isAbsolute(volumePath) ? mountAt(canonicalTarget(volumePath)) : undefined;
-    if (entry === undefined || !isOurs(entry)) {
+    if (entry === undefined || !isOursOrGuard(entry)) {
       throw new StatusError(status.NOT_FOUND, `no volume is published at ${volumePath}`);
     }
     this.#refuseOtherVolume(entry.mountPoint, volumeId);
     return statsOf(entry.mountPoint);
   }
 
-  /** For when the daemons are about to die with this process. */
+  /** For when the daemons are about to die with this process. Under a guard, they leave their mounts in place. */
   async stopAll(): Promise<void> {
-    await Promise.allSettled(this.ledger.all().map(({ target }) => this.#clear(target)));
+    const stop = async ({ target }: Publication): Promise<void> => {
+      const entry = mountAt(target);
+      if (entry !== undefined && isOurs(entry)) await placeGuard(target).catch(ignore);
+      await this.#stop(target);
+    };
+    await Promise.allSettled(this.ledger.all().map(stop));
+  }
+
+  async #restore(target: string, signal: AbortSignal): Promise<void> {
+    for (let tries = 0; !signal.aborted; tries++) {
+      const { request, volumeId } = this.ledger.at(target) ?? {};
+      const entry = mountAt(target);
+      if (request === undefined || entry === undefined || !isOursOrGuard(entry)) return;
+      try {
+        return await this.publish(request);
+      } catch (error) {
+        this.log.warn({ volumeId, target, reason: messageOf(error) }, 'cannot mount the volume again yet');
+      }
+      await sleep(backoffMs(tries, FIRST_PAUSE_MS, LONGEST_PAUSE_MS), undefined, { signal }).catch(ignore);
+    }
   }
 
   /** As under kubelet's own `fsGroup`, but only for the volume's directory, and a refusal does not stop the pod. */
@@ -125,12 +168,18 @@ export class LocalVolumes implements Volumes {
   }
 
   /** A mount whose daemon has died does not count. */
-  #isAlreadyPublished({ volumeId, target, digest }: Publication): boolean {
+  #isAlreadyPublished(wanted: Publication): boolean {
+    const { target } = wanted;
     refuseForeignMount(target, status.ALREADY_EXISTS);
-    if (mountAt(target) === undefined || daemonsAt(target).length === 0) return false;
-    const known = this.ledger.at(target);
-    if (known?.volumeId === volumeId && known.digest === digest) return true;
+    const entry = mountAt(target);
+    if (entry === undefined || isGuard(entry) || daemonsAt(target).length === 0) return false;
+    if (this.#isKnown(wanted)) return true;
     throw new StatusError(status.ALREADY_EXISTS, `${target} is published with another volume or other arguments`);
+  }
+
+  #isKnown({ volumeId, target, digest }: Publication): boolean {
+    const known = this.ledger.at(target);
+    return known?.volumeId === volumeId && known.digest === digest;
   }
 
   #checkSharing({ volumeId, target, isExclusive }: Publication): void {
@@ -149,11 +198,15 @@ export class LocalVolumes implements Volumes {
   }
 
   /** Waits for the daemon's end, because the volume's next user may be on another node, and must see every write. */
-  async #clear(target: string): Promise<void> {
+  async #stop(target: string): Promise<void> {
     const limitMs = stopLimitMs(this.ledger.at(target) ?? DEFAULT_MOUNT_OPTIONS);
     const [stuck] = await stopDaemons(daemonsAt(target), limitMs);
     if (stuck) throw new StatusError(status.INTERNAL, `process ${stuck.pid}, the daemon of ${target}, does not end`);
-    for (let entry = mountAt(target); entry !== undefined && isOurs(entry); entry = mountAt(target)) {
+  }
+
+  async #clear(target: string): Promise<void> {
+    await this.#stop(target);
+    for (let entry = mountAt(target); entry !== undefined && isOursOrGuard(entry); entry = mountAt(target)) {
       await detachMount(target);
     }
   }
