@@ -1,7 +1,11 @@
 # The image of the sidecar, the CSI plugin and its mounter. From the root of a checkout:
 #   docker build -f deploy/Dockerfile -t pnfs-mount:0.1.0 .
 
-FROM node:20-bookworm AS build
+# Both must have the same C library. The first also needs a C compiler.
+ARG BUILD_IMAGE=docker.io/library/node:24-bookworm
+ARG BASE_IMAGE=docker.io/library/node:24-bookworm-slim
+
+FROM $BUILD_IMAGE AS build
 WORKDIR /opt/pnfs-mount
 COPY package.json package-lock.json ./
 RUN npm ci --ignore-scripts --no-audit --no-fund
@@ -12,7 +16,7 @@ COPY native-helpers/*.c native-helpers/*.h native-helpers/build.js native-helper
 COPY src src
 RUN npm run build && npm prune --omit=dev --ignore-scripts --no-audit --no-fund
 
-FROM node:20-bookworm-slim
+FROM $BASE_IMAGE
 # fuse3 lets a user other than root mount, and ISA-L computes parity. TLS trusts ca-certificates unless cafile= is
 # given, and Kerberos needs MIT's library.
 RUN apt-get update \

@@ -1,0 +1,171 @@
+/** A host with systemd as PID 1, from `setup` through a boot to a poweroff. */
+import '../support/isolated.js';
+import { readFileSync } from 'node:fs';
+import t from 'tap';
+import { AWKWARD } from '../deploy/support.js';
+import { eventually, run } from '../support/process.js';
+import { useSandbox } from '../support/sandbox.js';
+import { PACKAGE, useHost } from '../support/systemd.js';
+
+const [sandbox, late] = await Promise.all(
+  [1, 2].map(() => useSandbox(t, { layouts: [{ kind: 'flexfiles' }], graceSeconds: 1 })),
+);
+for (const server of [sandbox, late]) await server.writeFile('hello', 'served', { mode: 0o644 });
+const options = sandbox.mountOptions.join();
+const { source } = sandbox;
+
+const host = await useHost(t);
+const SILENT = { code: 0, stdout: '', stderr: '' };
+const AS_NOBODY = 'setpriv --reuid=65534 --regid=65534 --clear-groups';
+const HAND = `/mnt/${AWKWARD} é`;
+
+const show = (unit, property) => host.output('systemctl show --value --property="$2" -- "$1"', unit, property);
+const daemonOf = async (dir) => JSON.parse(await host.output('pnfs-mount status "$1" --json', dir)).pid;
+const unitOf = (pid) => host.output('ps -o unit= -p "$1"', String(pid));
+const saved = async (name) => String(await sandbox.readFile(name));
+
+/** It stands for the network, and notes what still needs that as it stops. */
+const NETWORK = `[Unit]
+DefaultDependencies=no
+After=local-fs.target
+Before=network.target shutdown.target
+Wants=network.target
+Conflicts=shutdown.target
+[Service]
+Type=oneshot
+RemainAfterExit=yes
+ExecStart=/bin/true
+ExecStop=/bin/sh -c 'pgrep -af "^pnfs-" >/var/left-running; findmnt -nt fuse.pnfs-mount >/var/left-mounted; exit 0'
+[Install]
+WantedBy=multi-user.target
+`;
+
+/** A service that takes its time to stop, and only then writes. */
+const checkpointer = (dir, name, needs) => `[Unit]
+${needs}
+[Service]
+Type=oneshot
+RemainAfterExit=yes
+ExecStart=/bin/true
+ExecStop=/bin/sh -c 'sleep 1; echo last >${dir}/${name}'
+`;
+
+t.test('setup, and fstab at the next boot', async (t) => {
+  await host.boot();
+  t.match(await host.shell(`node ${PACKAGE}/bin/pnfs-mount.js setup; systemctl daemon-reload`), {
+    code: 0,
+    stderr: /^$/,
+  });
+  host.write('etc/systemd/system/network.service', NETWORK);
+  await host.output('systemctl enable network.service; mkdir -p /mnt/user /mnt/plain "$1"', HAND);
+  const lines = [
+    `${source} /mnt/boot pnfs ${options} 0 0`,
+    `${source}\t/mnt/with\\040space\tfuse.pnfs-mount\t_netdev,${options}`,
+    `${late.source} /mnt/bg pnfs bg,${late.mountOptions} 0 0`,
+    `${source} /mnt/user pnfs noauto,user,${options} 0 0`,
+  ];
+  host.write('etc/fstab', lines.join('\n'));
+  await host.powerOff();
+  await late.kill('mds');
+
+  await host.boot();
+  for (const dir of ['/mnt/boot', '/mnt/with space']) {
+    t.equal(await host.output(`${AS_NOBODY} cat "$1/hello"`, dir), 'served', `${dir} serves every user`);
+  }
+  t.equal(await unitOf(await daemonOf('/mnt/boot')), 'mnt-boot.mount');
+  t.match(await show('mnt-boot.mount', 'After'), /network-online.target/, 'it needs no _netdev');
+  t.equal(await show('mnt-boot.mount', 'RequiredBy'), 'remote-fs.target');
+  t.equal(await show('mnt-user.mount', 'ActiveState'), 'inactive');
+});
+
+t.test('with bg, the boot does not wait, and the unit does', async (t) => {
+  t.equal(await show('mnt-bg.mount', 'ActiveState'), 'activating');
+  t.equal(await show('mnt-bg.mount', 'TimeoutUSec'), 'infinity');
+  await late.restart();
+  t.equal(await host.output('systemctl is-system-running --wait'), 'running');
+  t.equal(await host.output('cat /mnt/bg/hello'), 'served');
+});
+
+t.test('bg in a mount unit of its own waits too', async (t) => {
+  const unit = `[Mount]\nWhat=${late.source}\nWhere=/mnt/unit\nType=pnfs\nOptions=_netdev,bg,${late.mountOptions}\n`;
+  host.write('etc/systemd/system/mnt-unit.mount', unit);
+  await host.output('umount /mnt/bg');
+  await late.kill('mds');
+  const started = host.shell('systemctl start mnt-unit.mount');
+  await eventually('a first try', async () => /Trying again/.test(await host.output('journalctl -u mnt-unit.mount')));
+  await late.restart();
+  t.strictSame(await started, SILENT);
+  t.equal(await host.output('cat /mnt/unit/hello'), 'served');
+});
+
+t.test('a user line needs a mount point that the user owns', async (t) => {
+  t.match(await host.shell(`${AS_NOBODY} mount /mnt/user`), { code: 32, stderr: /a mount point that they own/ });
+  const line = `chown nobody /mnt/user; ${AS_NOBODY} sh -ec 'mount /mnt/user; cat /mnt/user/hello; umount /mnt/user'`;
+  t.strictSame(await host.shell(line), { ...SILENT, stdout: 'served' });
+});
+
+t.test('a mount by hand outlives the service that made it', async (t) => {
+  host.write('root/mount', 'pnfs-mount "$1" "$(echo /mnt/a,*)" -o "$2"; mount -t pnfs -o "$2" "$1" /mnt/plain');
+  t.strictSame(await host.login('sh -e /root/mount "$@"', source, options), SILENT);
+  for (const dir of [HAND, '/mnt/plain']) {
+    t.equal(await host.output('cat "$1/hello"', dir), 'served');
+    const scope = await unitOf(await daemonOf(dir));
+    const unit = await host.output('systemd-escape --path --suffix=mount "$1"', dir);
+    t.match(scope, /^pnfs-mount-\d+\.scope$/);
+    t.match(await show(unit, 'After'), scope);
+    t.match(await show(unit, 'After'), /network-online.target/);
+    t.match(await show(scope, 'After'), /network.target/);
+  }
+  const scope = await unitOf(await daemonOf(HAND));
+  await host.output('umount "$1"', HAND);
+  await eventually('the scope to go', async () => (await show(scope, 'LoadState')) === 'not-found');
+  t.match(await host.shell('pnfs-mount "$1/absent" "$2" -o "$3"', source, HAND, options), { code: 32 });
+  t.notMatch(await host.output('cat /run/mount/utab'), /touch/, 'neither mount has left its mark');
+});
+
+t.test('the template unit never shows the bare directory', async (t) => {
+  const conf = [
+    `PNFS_MOUNT_SOURCE=${late.source}`,
+    'PNFS_MOUNT_DIR=/mnt/data',
+    `PNFS_MOUNT_OPTIONS=${late.mountOptions}`,
+  ];
+  host.write('etc/pnfs-mount/data.conf', conf.join('\n'));
+  const refusesWrites = async (when) =>
+    t.match(await host.shell('echo lost >/mnt/data/file'), { stderr: /not connected/ }, when);
+  await host.output('umount /mnt/unit; systemctl start pnfs-mount@data; cat /mnt/data/hello');
+  await host.output('systemctl stop pnfs-mount@data');
+  await refusesWrites('after a stop');
+
+  await late.kill('mds');
+  await host.output('systemctl start --no-block pnfs-mount@data');
+  await eventually('the wait', async () => /^Waiting/.test(await show('pnfs-mount@data', 'StatusText')));
+  await refusesWrites('while it waits for its server');
+  await late.restart();
+  t.equal(await host.output('systemctl start pnfs-mount@data; cat /mnt/data/hello'), 'served');
+  t.equal(await host.output('systemctl stop pnfs-mount@data; umount /mnt/data; ls -A /mnt/data'), '');
+
+  host.write(
+    'etc/pnfs-mount/data.conf',
+    conf.join('\n').replace(late.source, source).replace(late.mountOptions, options),
+  );
+  await host.output('systemctl start pnfs-mount@data');
+});
+
+t.test('at poweroff, a service that writes as it stops loses nothing', async (t) => {
+  const users = {
+    'by-fstab': ['/mnt/boot', 'RequiresMountsFor=/mnt/boot'],
+    'by-hand': ['/mnt/plain', 'RequiresMountsFor=/mnt/plain'],
+    'by-template': ['/mnt/data', 'Requires=pnfs-mount@data.service\nAfter=pnfs-mount@data.service'],
+  };
+  for (const [name, [dir, needs]] of Object.entries(users)) {
+    host.write(`etc/systemd/system/${name}.service`, checkpointer(dir, name, needs));
+  }
+  await host.output('systemctl daemon-reload; systemctl start "$@"', ...Object.keys(users));
+  await host.powerOff();
+  for (const name of Object.keys(users)) t.equal(await saved(name), 'last\n', name);
+  for (const file of ['left-running', 'left-mounted']) {
+    t.equal(readFileSync(host.path(`var/${file}`), 'utf8'), '', `nothing is ${file} when the network stops`);
+  }
+  const journal = await run('journalctl', [`--directory=${host.path('var/log/journal')}`, '--output=cat']);
+  t.notMatch(journal, /ordering cycle|Failed unmounting \S*mnt|Killing process/);
+});
