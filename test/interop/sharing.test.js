@@ -142,7 +142,7 @@ t.test('CB_NOTIFY_LOCK wakes a waiter', async (t) => {
 
   // A waiter also asks again by itself. With its timers put off for a day, only the server can end the wait.
   const { setTimeout } = globalThis;
-  t.capture(globalThis, 'setTimeout', (callback) => setTimeout(callback, 86_400_000).unref());
+  const timers = t.capture(globalThis, 'setTimeout', (callback) => setTimeout(callback, 86_400_000).unref());
   let isGranted = false;
   const waiting = waiter.lock('write', { wait: new AbortController().signal }).then(() => {
     isGranted = true;
@@ -151,6 +151,7 @@ t.test('CB_NOTIFY_LOCK wakes a waiter', async (t) => {
   await holder.lock('unlock');
   await eventually('the lock', () => isGranted);
   await waiting;
+  timers.restore();
   t.equal(await holder.lock('read').catch((error) => error.errno), 'EAGAIN');
 });
 
