@@ -18,6 +18,9 @@ const LEAST_WEIGHT = 384 * KiB;
 /** A limit below this is taken for a mistake of the server's. */
 const LEAST_IO = 512;
 
+/** A READ may come short for any reason (RFC 5661, section 18.22.4), such as a hole that is punched under it. */
+const MAX_EMPTY_READS = 3;
+
 /** What the user and the file system allow in one READ or WRITE, to whichever server. */
 export function ioLimit({ rsize, wsize }: Core, { fileSystem }: FileHost, iomode: Iomode): number {
   const [wanted, offered] = iomode === 'read' ? [rsize, fileSystem.maxRead] : [wsize, fileSystem.maxWrite];
@@ -99,6 +102,7 @@ export class MdsPath {
 
   async #readPart(right: IoRight, offset: number, part: Buffer): Promise<number> {
     let done = 0;
+    let emptyReads = 0;
     while (done < part.length) {
       const into = part.subarray(done);
       const options: CallOptions = { credential: right.credential, into, isBulk: true };
@@ -113,7 +117,7 @@ export class MdsPath {
       });
       done += data.length;
       if (eof) break;
-      if (data.length === 0)
+      if (data.length === 0 && ++emptyReads > MAX_EMPTY_READS)
         throw new ErrnoError('EIO', 'the server answered a READ with neither data nor an end of file');
     }
     return done;

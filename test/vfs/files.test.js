@@ -260,3 +260,15 @@ t.test('xattrs and the ACL reach the server', async (t) => {
 });
 
 t.test('no buffer is left', async (t) => t.equal(Slab.outstanding, 0));
+
+t.test('a READ that brings neither data nor the end is sent again, but not for ever', async (t) => {
+  const mount = await useFileSystem(t, sandbox);
+  await mount.writeFile('punched', 'text');
+  const file = await mount.open('punched', O_DIRECT);
+  const empty = { operation: 'read', result: { eof: false, data: Buffer.alloc(0) } };
+  await sandbox.inject('mds', empty);
+  t.equal(await file.read(), 'text');
+  await sandbox.inject('mds', { ...empty, times: Infinity });
+  t.equal(await outcome(file.read()), 'EIO');
+  await sandbox.release();
+});
