@@ -1,4 +1,7 @@
-/** Compiles every C file of this folder into build/pnfs-helper.node. It needs only `cc` (or $CC) and Node's headers. */
+/**
+ * Compiles keeper.c into build/pnfs-keeper, and every other C file of this folder into build/pnfs-helper.node. It needs
+ * only `cc` (or $CC) and Node's headers.
+ */
 import { execFile } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { existsSync, mkdirSync, readdirSync, readFileSync, realpathSync, renameSync, writeFileSync } from 'node:fs';
@@ -8,6 +11,7 @@ import { promisify } from 'node:util';
 
 const folder = dirname(fileURLToPath(import.meta.url));
 const addon = join(folder, 'build', 'pnfs-helper.node');
+const keeper = join(folder, 'build', 'pnfs-keeper');
 const stampFile = join(folder, 'build', 'stamp');
 const sources = readdirSync(folder)
   .filter((name) => /\.[ch]$/.test(name))
@@ -15,9 +19,11 @@ const sources = readdirSync(folder)
 
 const FLAGS = [
   ...['-std=gnu11', '-O2', '-Wall', '-Wextra', '-Wno-unused-parameter'],
-  ...['-shared', '-fPIC', '-fvisibility=hidden', '-pthread'],
+
   ...['-D_GNU_SOURCE', '-D_FILE_OFFSET_BITS=64', '-DNAPI_VERSION=8'],
 ];
+
+const MODULE_FLAGS = ['-shared', '-fPIC', '-fvisibility=hidden', '-pthread'];
 
 function findHeaders() {
   const besideNode = join(dirname(realpathSync(process.execPath)), '..', 'include', 'node');
@@ -32,18 +38,20 @@ function findHeaders() {
 
 /** By content, because packing and checking out do not keep files' times. */
 function stampOfSources() {
-  const hash = createHash('sha256').update(JSON.stringify([process.arch, FLAGS, sources]));
+  const hash = createHash('sha256').update(JSON.stringify([process.arch, FLAGS, MODULE_FLAGS, sources]));
   for (const name of sources) hash.update(readFileSync(join(folder, name)));
   return hash.digest('hex');
 }
 
-async function compile(output) {
+/** A running mount has the old file mapped, so it is replaced and never rewritten. */
+async function compile(output, inputs) {
   const compiler = process.env.CC || 'cc';
-  const files = sources.filter((name) => name.endsWith('.c'));
-  const args = [...FLAGS, '-I', findHeaders(), '-o', output, ...files, '-ldl', '-lrt'];
+  const fresh = `${output}.${process.pid}`;
+  const args = [...FLAGS, '-o', fresh, ...inputs];
   try {
     const { stderr } = await promisify(execFile)(compiler, args, { cwd: folder });
     process.stderr.write(stderr);
+    renameSync(fresh, output);
   } catch (error) {
     if (error.code !== 'ENOENT') throw new Error(error.stderr || error.message);
     throw new Error(`there is no C compiler named "${compiler}".\nInstall one (Debian: gcc), or name it in CC.`);
@@ -52,12 +60,11 @@ async function compile(output) {
 
 async function build() {
   const stamp = stampOfSources();
-  if (existsSync(addon) && existsSync(stampFile) && readFileSync(stampFile, 'utf8') === stamp) return;
+  if ([addon, keeper, stampFile].every(existsSync) && readFileSync(stampFile, 'utf8') === stamp) return;
   mkdirSync(dirname(addon), { recursive: true });
-  // A running mount has the old file mapped, so it is replaced and never rewritten.
-  const fresh = `${addon}.${process.pid}`;
-  await compile(fresh);
-  renameSync(fresh, addon);
+  const files = sources.filter((name) => name.endsWith('.c') && name !== 'keeper.c');
+  await compile(addon, [...MODULE_FLAGS, '-I', findHeaders(), ...files, '-ldl', '-lrt']);
+  await compile(keeper, ['keeper.c']);
   writeFileSync(stampFile, stamp);
 }
 

@@ -118,7 +118,12 @@ static bool queue_task(napi_env env, napi_value name, struct pool_task *task) {
          napi_queue_async_work(env, task->handle) == napi_ok;
 }
 
+static _Thread_local bool is_alone;
+
+bool is_thread_of_one_job(void) { return is_alone; }
+
 static void *execute_alone(void *data) {
+  is_alone = true;
   napi_threadsafe_function done = ((struct pool_task *)data)->done;
   execute_task(NULL, data);
   if (napi_call_threadsafe_function(done, data, napi_tsfn_nonblocking) == napi_ok) {

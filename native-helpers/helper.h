@@ -74,4 +74,7 @@ napi_value run_in_pool(napi_env env, const char *call, int64_t (*work)(void *job
 /* The same on a new thread, for work that may block for long. The caller bounds how many there are. */
 napi_value run_in_thread(napi_env env, const char *call, int64_t (*work)(void *job), void *job, napi_value keep);
 
+/* For `work`: whether its thread ends with it. Where no thread can be had, the pool does the work instead. */
+bool is_thread_of_one_job(void);
+
 #endif

@@ -5,7 +5,7 @@ import t from 'tap';
 
 const SRC = fileURLToPath(new URL('../src', import.meta.url));
 
-const OPEN_TO_ALL = ['support', 'native', 'xdr', 'movers'];
+const OPEN_TO_ALL = ['support', 'native', 'xdr', 'movers', 'handover'];
 
 /** The table in docs/architecture.md. A layer may also use whatever the layers that it names may use. */
 const MAY_IMPORT = {
@@ -28,6 +28,7 @@ const MAY_IMPORT = {
   native: [],
   movers: [],
   xdr: [],
+  handover: [],
 };
 
 const reach = (layer) => [layer, ...MAY_IMPORT[layer].flatMap(reach)];
@@ -64,7 +65,7 @@ t.same(
 );
 
 /** In the order of docs/architecture.md. The files beside the rooms are open to all of them, but for the one on top. */
-const ROOMS = ['coherence', 'inodes', 'server', 'names', 'attributes', 'files', 'nfs-file-system'];
+const ROOMS = ['coherence', 'inodes', 'server', 'names', 'attributes', 'files', 'succession', 'nfs-file-system'];
 const INODE_AND_PARTS = ['inode', 'open-file', 'name-cache'].map((name) => `vfs/inodes/${name}`);
 
 const withinVfs = imports

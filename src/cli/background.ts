@@ -1,9 +1,11 @@
 /** Starts the daemon of a mount. Mounting waits for this file to load, so it imports nothing that only the daemon needs. */
+
 import { type ChildProcess, spawn } from 'node:child_process';
 import { closeSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { fileURLToPath } from 'node:url';
 import { isDescriptorPath } from '../fuse/front-end.js';
+import { canBeKept, KEEPER } from '../handover/keeper.js';
 import type { LogDestination } from '../mount/log.js';
 import { connectToJournal, openDefaultLogFile, openLogFile } from '../mount/log-destination.js';
 import type { MountRequest } from '../mount/mount.js';
@@ -19,8 +21,9 @@ export interface DaemonOrder {
 }
 
 export type DaemonReport =
-  | { readonly kind: 'mounted' }
-  | { readonly kind: 'notice' | 'waiting' | 'backgrounded'; readonly text: string }
+  | { readonly kind: 'mounted'; readonly pid: number }
+  | { readonly kind: 'backgrounded'; readonly pid: number; readonly text: string }
+  | { readonly kind: 'notice' | 'waiting'; readonly text: string }
   | { readonly kind: 'failed'; readonly failure: Failure };
 
 export interface Daemon {
@@ -47,8 +50,12 @@ export async function mountInBackground(request: MountRequest, tell: (text: stri
   const { NODE_EXTRA_CA_CERTS: _, ...env } = process.env;
 
   // The arguments are for ps(1), and for src/deploy/daemons.ts, which finds daemons by them.
-  const child = spawn(process.execPath, [DAEMON, source.text, mountPoint], {
-    argv0: 'pnfs-mount',
+  const daemon = [process.execPath, 'pnfs-mount', DAEMON, source.text, mountPoint];
+  const [program = '', argv0, ...args] = canBeKept(request.options)
+    ? [KEEPER, 'pnfs-keeper', 'background', ...daemon]
+    : daemon;
+  const child = spawn(program, args, {
+    argv0,
     cwd: '/',
     env,
     detached: !sharesSession,
@@ -62,10 +69,10 @@ export async function mountInBackground(request: MountRequest, tell: (text: stri
   const log = destination.path ?? 'the journal';
   const outcome = awaitOutcome(child, log, tell);
   child.send({ request: passed, logDestination: destination, sharesSession } satisfies DaemonOrder, () => {});
-  const isMounted = await outcome;
+  const { pid, isMounted } = await outcome;
   if (child.connected) child.disconnect();
   child.unref();
-  return { pid: child.pid as number, isMounted, log };
+  return { pid, isMounted, log };
 }
 
 async function descriptorOf(mountPoint: string): Promise<number | undefined> {
@@ -86,17 +93,17 @@ async function openLog({ mountPoint, options }: MountRequest): Promise<{
   return { output: fd, destination: { fd: 2, path } };
 }
 
-function awaitOutcome(child: ChildProcess, log: string, tell: (text: string) => void): Promise<boolean> {
+function awaitOutcome(child: ChildProcess, log: string, tell: (text: string) => void): Promise<Omit<Daemon, 'log'>> {
   return new Promise((resolve, reject) => {
     let failure: Failure | undefined;
     child.on('message', (report: DaemonReport) => {
-      if (report.kind === 'mounted') resolve(true);
+      if (report.kind === 'mounted') resolve({ pid: report.pid, isMounted: true });
       else if (report.kind === 'failed') failure = report.failure;
       else if (report.kind === 'notice') tell(report.text);
       else if (report.kind === 'waiting') tell(`${report.text} Trying again; retry=0 gives up at once.`);
-      else {
+      else if (report.kind === 'backgrounded') {
         tell(`${report.text} Trying again in the background; the outcome will be in ${log}.`);
-        resolve(false);
+        resolve({ pid: report.pid, isMounted: false });
       }
     });
     child.on('error', ({ message }) =>

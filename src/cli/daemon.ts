@@ -1,6 +1,11 @@
-/** The entry point of a mount in the background. `background.ts` starts it, and waits for one report. */
+/**
+ * The entry point of a mount in the background. `background.ts` starts it, and waits for one report.
+ * The keeper starts it too, to take up a mount, and then nobody waits.
+ */
+
 import { once } from 'node:events';
 import { createLog } from '../mount/log.js';
+import { inherited } from '../mount/succession.js';
 import { nativeHelper } from '../native/helper.js';
 import type { SessionHelper } from '../native/session.js';
 import { ignore } from '../support/async.js';
@@ -8,14 +13,20 @@ import type { DaemonOrder, DaemonReport } from './background.js';
 import { failureOf } from './report.js';
 import { serve } from './serve.js';
 
-const [{ request, logDestination, sharesSession }] = (await once(process, 'message')) as [DaemonOrder];
+async function takeOrder(): Promise<DaemonOrder> {
+  const left = inherited();
+  if (left === undefined) return (await once(process, 'message'))[0] as DaemonOrder;
+  return { request: left.request, logDestination: left.logDestination ?? { fd: 2 }, sharesSession: false };
+}
+
+const { request, logDestination, sharesSession } = await takeOrder();
 const log = createLog(logDestination, request.options.logLevel, { mount: request.mountPoint });
 
 // Until it is released, the mount is given up when the command that asked for it goes.
 const abandoned = new AbortController();
 const abandon = (): void => abandoned.abort();
 process.on('disconnect', abandon);
-if (!process.connected) abandon();
+if (!process.connected && inherited() === undefined) abandon();
 
 function report(message: DaemonReport, sent: () => void = ignore): void {
   if (process.connected) process.send?.(message, sent);
@@ -31,12 +42,13 @@ function release(message: DaemonReport): void {
 try {
   await serve(request, {
     log,
+    logDestination,
     signal: abandoned.signal,
-    onMounted: () => release({ kind: 'mounted' }),
+    onMounted: () => release({ kind: 'mounted', pid: process.pid }),
     onNotice: (text) => report({ kind: 'notice', text }),
     onWaiting: ({ message: text }) =>
       request.options.retryInBackground && !sharesSession
-        ? release({ kind: 'backgrounded', text })
+        ? release({ kind: 'backgrounded', pid: process.pid, text })
         : report({ kind: 'waiting', text }),
   });
   process.exit(0);

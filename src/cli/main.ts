@@ -135,6 +135,15 @@ function declareSaving(program: Commander.Command): void {
     .action(async (directory, flags) => (await import('./sync.js')).umount(directory, flags));
 }
 
+function declareRestart(program: Commander.Command): void {
+  program
+    .command('restart')
+    .description('hand a mount to a new daemon of the installed version, with its files open and its locks held')
+    .argument('[dir]', 'the mount point, or any path in the mount')
+    .option('--all', 'every mount that this user may inspect')
+    .action(async (directory, flags) => (await import('./restart.js')).restart(directory, flags));
+}
+
 function declareCompletion(program: Commander.Command): void {
   program
     .command('completion')
@@ -159,6 +168,7 @@ export async function main(argv: readonly string[]): Promise<void> {
   declareDemo(program);
   declareInspection(program);
   declareSaving(program);
+  declareRestart(program);
   declareDeployment(program, optionList);
   declareCompletion(program);
 

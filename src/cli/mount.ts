@@ -1,5 +1,7 @@
 /** `pnfs-mount server:/export DIR`, which is also what mount(8) runs. */
+
 import { resolve } from 'node:path';
+import { becomeKeeper } from '../handover/keeper.js';
 import type { MountRequest } from '../mount/mount.js';
 import { MissingMountPoint, resolveMountPoint } from '../mount/mount-point.js';
 import { parseOptions } from '../mount/options/parse.js';
@@ -24,6 +26,8 @@ export interface MountFlags {
 }
 
 export async function mount(source: string, directory: string, flags: MountFlags): Promise<void> {
+  const inherited = flags.foreground && (await import('../mount/succession.js')).inheritedRequest();
+  if (inherited) return mountInForeground(inherited);
   if (flags.namespace !== undefined) {
     throw new UserError('-N is not supported.', 'Use nsenter --mount=NAMESPACE mount ...', ExitCode.usage);
   }
@@ -35,7 +39,10 @@ export async function mount(source: string, directory: string, flags: MountFlags
   };
 
   if (flags.fake) return say(`${source} would be mounted on ${request.mountPoint}`);
-  if (flags.foreground) return mountInForeground(request);
+  if (flags.foreground) {
+    becomeKeeper(request);
+    return mountInForeground(request);
+  }
   const tell = (text: string): void => void process.stderr.write(printable(`pnfs-mount: ${text}\n`));
   const { pid, isMounted, log } = await mountInItsPlace(request, tell);
   say(`process ${pid} ${isMounted ? 'serves' : 'waits for'} ${source} on ${request.mountPoint}, and logs to ${log}`);

@@ -1,15 +1,22 @@
 /** The life of a process that serves one mount. */
+
 import { setFlagsFromString } from 'node:v8';
 import { listenForControl } from '../control/listener.js';
-import { type Mount, type MountHooks, type MountRequest, startMount } from '../mount/mount.js';
+import { startBeating } from '../handover/keeper.js';
+import type { Mount, MountHooks, MountRequest } from '../mount/mount.js';
+import { inherited } from '../mount/succession.js';
 import { messageOf, UserError } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
+import { restart, startKept } from './kept.js';
+import { loadTheRestSoon } from './preload.js';
 
 const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGHUP'] as const;
 
 export interface ServeHooks extends MountHooks {
   /** The mount answers, and so does its control socket. */
   onMounted?(mount: Mount): void;
+  /** Something other than the keeper will hold `mount.descriptors`, so there must be some even if there is no keeper. */
+  readonly isHeldOutside?: boolean;
 }
 
 /**
@@ -22,12 +29,14 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
   surviveBugs(log);
   optimiseLater();
 
-  const mount = await startMount(request, { ...hooks, signal });
+  startBeating(() => log.warn('the keeper has gone, so the mount will not outlive this daemon'));
+  const mount = await startKept(request, { ...hooks, signal });
   // A working directory keeps its file system busy.
   process.chdir('/');
-  const tellWaiters = await listenForControl(mount, log);
+  const tellWaiters = await listenForControl(mount, log, (version) => restart(mount, version, log));
+  loadTheRestSoon(log);
   hooks.onMounted?.(mount);
-  log.info({ source: request.source.text }, 'mounted');
+  if (inherited() === undefined) log.info({ source: request.source.text }, 'mounted');
 
   if (signal.aborted) void mount.stop();
   signal.addEventListener('abort', () => void mount.stop());

@@ -1,14 +1,17 @@
 /** `pnfs-mount sidecar`: one mount in the foreground, for a container or a systemd service. */
+
 import type { Server } from 'node:net';
 import { listenOnPort, parseTcpAddress } from '../deploy/listen.js';
 import { checkSettings } from '../deploy/settings-check.js';
 import { ensureMountPoint, guarded } from '../deploy/sidecar-place.js';
 import { systemdHooks } from '../deploy/systemd.js';
+import { becomeKeeper } from '../handover/keeper.js';
 import type { MountStatus } from '../mount/inspection.js';
 import { createLog, standardError } from '../mount/log.js';
 import { openLogFile } from '../mount/log-destination.js';
 import type { Mount, MountRequest } from '../mount/mount.js';
 import { parseSource } from '../mount/source.js';
+import { inheritedRequest } from '../mount/succession.js';
 import { ExitCode, UserError } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
 import { optionsOf } from './mount.js';
@@ -55,7 +58,8 @@ async function openPorts(settings: SidecarSettings, status: () => MountStatus | 
 
 async function run(settings: SidecarSettings, signal: AbortSignal): Promise<void> {
   checkSettings(process.env);
-  const request = await requestOf(settings);
+  const request = inheritedRequest() ?? (await requestOf(settings));
+  if (!signal.aborted) becomeKeeper(request);
   const { mountPoint, options } = request;
   const destination = options.logFile === undefined ? standardError() : openLogFile(options.logFile, mountPoint);
   const log = createLog(destination, options.logLevel, { mount: mountPoint });

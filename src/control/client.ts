@@ -1,4 +1,5 @@
 /** Asks the daemon of a mount. */
+
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import { join, relative } from 'node:path';
@@ -17,6 +18,7 @@ import { ignore } from '../support/async.js';
 import { UserError } from '../support/errors.js';
 import { MiB } from '../support/range.js';
 import { controlService } from './definition.js';
+import type { Installation } from './service.js';
 import { socketsFor, UNKNOWN_DEVICE } from './sockets.js';
 import type { TracedCalls } from './trace-stream.js';
 
@@ -79,6 +81,11 @@ export class ControlClient {
   /** Gives the paths of the files that are not safe after `limitMs`. */
   async sync(limitMs: number): Promise<string[]> {
     return (await this.#call<Verdict>('Sync', { limitMs: Math.ceil(limitMs) }, limitMs + STATUS_MS)).unsaved;
+  }
+
+  /** Gives why the daemon will not hand the mount over, or nothing if it will. */
+  async restart(successor: Installation): Promise<string> {
+    return (await this.#call<{ refusal: string }>('Restart', successor, LAYOUT_MS)).refusal;
   }
 
   /** Resolves once the daemon knows that we wait. `verdict` gives the paths of the files that it could not save. */

@@ -8,4 +8,8 @@ export function loadService(file: string, name: string): ServiceDefinition {
   return loadSync(path, { longs: Number, enums: String, defaults: true })[name] as ServiceDefinition;
 }
 
-export const controlService = (): ServiceDefinition => loadService('control.proto', 'pnfsmount.v1.Control');
+let control: ServiceDefinition | undefined;
+
+/** Read once, since an upgrade may replace the file. */
+export const controlService = (): ServiceDefinition =>
+  (control ??= loadService('control.proto', 'pnfsmount.v1.Control'));

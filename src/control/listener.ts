@@ -7,7 +7,7 @@ import { ownRuntimeDirectory } from '../mount/runtime-directory.js';
 import { ignore, sleep } from '../support/async.js';
 import { messageOf } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
-import type { ControlService } from './service.js';
+import type { ControlService, Restarter } from './service.js';
 import { newSocketPath, socketsFor, UNKNOWN_DEVICE } from './sockets.js';
 
 const MAX_CONNECTIONS = 64;
@@ -18,11 +18,15 @@ const TELLING_MS = 1000;
  * Listens until the mount is detached. A mount is worth more than its status, so a failure is only logged.
  * Gives a function to wait for before the process ends, so that `pnfs-mount umount` hears how the mount ended.
  */
-export async function listenForControl(mount: Mount, log: Logger): Promise<() => Promise<unknown>> {
+export async function listenForControl(
+  mount: Mount,
+  log: Logger,
+  restart?: Restarter,
+): Promise<() => Promise<unknown>> {
   let service: Promise<ControlService> | undefined;
   const server = createServer((socket) => {
     socket.on('error', ignore);
-    service ??= import('./service.js').then(({ serveControl }) => serveControl(mount));
+    service ??= import('./service.js').then(({ serveControl }) => serveControl(mount, restart));
     service
       .then(({ accept }) => accept(socket))
       .catch((error: unknown) => {

@@ -39,13 +39,22 @@ const unary =
     );
   };
 
+/** Where a copy of pnfs-mount is: the path of Node, and the root of the package. */
+export interface Installation {
+  readonly node: string;
+  readonly root: string;
+}
+
+/** Resolves once it is certain that a daemon of that copy will take over. Fails with the reason why none can. */
+export type Restarter = (successor: Installation) => Promise<void>;
+
 export interface ControlService {
   accept(socket: Socket): void;
   /** Resolves once all who wait for the mount's end have been told of it. */
   told(): Promise<unknown>;
 }
 
-export function serveControl(mount: Mount): ControlService {
+export function serveControl(mount: Mount, restart?: Restarter): ControlService {
   const waiters = new Set<Promise<unknown>>();
   const awaitEnd = (stream: ServerWritableStream<object, object>): void => {
     const gone = once(stream, 'cancelled')
@@ -64,6 +73,9 @@ export function serveControl(mount: Mount): ControlService {
       unsaved: await mount.saveAll(Math.min(limitMs, LONGEST_TIMER_MS) || undefined),
     })),
     AwaitEnd: awaitEnd,
+    Restart: unary(async (successor: Installation) => ({
+      refusal: (await restart?.(successor).catch(messageOf)) ?? '',
+    })),
   });
   const injector = server.createConnectionInjector(ServerCredentials.createInsecure());
   return { accept: (socket) => injector.injectConnection(socket), told: () => Promise.all(waiters) };

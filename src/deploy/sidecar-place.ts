@@ -1,12 +1,15 @@
 /** The sidecar's mount point, from before the first mount until after the last: applications never find it bare. */
+
 import { closeSync, mkdirSync, realpathSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { isDescriptorPath } from '../fuse/front-end.js';
 import { mountAsUser } from '../fuse/fusermount.js';
 import { mountAt, readMountTable } from '../fuse/mount-table.js';
+import { keeperPid } from '../handover/keeper.js';
 import type { MountRequest } from '../mount/mount.js';
 import { clearMountPoint, MissingMountPoint, resolveMountPoint } from '../mount/mount-point.js';
 import { isOurs } from '../mount/paths.js';
+import { inheritedRequest } from '../mount/succession.js';
 import type { DescriptorHelper } from '../native/descriptors.js';
 import { nativeHelper } from '../native/helper.js';
 import { messageOf, systemCodeOf, UserError } from '../support/errors.js';
@@ -48,12 +51,15 @@ export async function ensureMountPoint(directory: string): Promise<string> {
 export async function guarded(request: MountRequest, log: Logger, serve: () => Promise<void>): Promise<void> {
   const { mountPoint, source, options } = request;
   if (isDescriptorPath(mountPoint)) return serve();
-  await clearMountPoint(mountPoint, source, log);
-  const top = mountAt(mountPoint);
-  // Another export is live here, and a guard would hide it for good.
-  if (top !== undefined && isOurs(top)) return serve();
-  // libfuse looks at the directory before it mounts.
-  await (options.frontEnd === 'fuse-native' ? liftGuards(mountPoint) : placeGuard(mountPoint));
+  // A successor finds the guard in place, under the mount that waits for it.
+  if (inheritedRequest() === undefined) {
+    await clearMountPoint(mountPoint, source, log);
+    const top = mountAt(mountPoint);
+    // Another export is live here, and a guard would hide it for good.
+    if (top !== undefined && isOurs(top)) return serve();
+    // libfuse looks at the directory before it mounts.
+    await (options.frontEnd === 'fuse-native' ? liftGuards(mountPoint) : placeGuard(mountPoint));
+  }
   try {
     await serve();
   } finally {
@@ -67,7 +73,7 @@ async function leave(mountPoint: string, log: Logger): Promise<void> {
   const top = mountAt(mountPoint);
   if (top !== undefined && isOurs(top)) return;
   if (!(await placeGuard(mountPoint))) return leaveDeadMount(mountPoint, log);
-  if (!isInit && !isInPod()) return;
+  if (!isInit && keeperPid() !== 1 && !isInPod()) return;
   try {
     const isVolume = readMountTable().some((entry) => entry.mountPoint === mountPoint && !isGuard(entry));
     if (isVolume) throw new Error('it is a volume itself, and not a directory in one');

@@ -1,5 +1,7 @@
 /** What a service of `Type=notify` tells systemd (sd_notify(3)). Without $NOTIFY_SOCKET, nothing is sent. */
+
 import { execFile } from 'node:child_process';
+import { keeperPid } from '../handover/keeper.js';
 import type { Mount, MountRequest } from '../mount/mount.js';
 import { nativeHelper } from '../native/helper.js';
 import type { NotifyHelper } from '../native/notify.js';
@@ -30,7 +32,7 @@ export function notify(log: Logger, ...assignments: string[]): void {
 function feedWatchdog(log: Logger): void {
   const { WATCHDOG_USEC: period, WATCHDOG_PID: pid } = process.env;
   const intervalMs = Math.min(Number(period) / 1000 / PINGS_PER_PERIOD, LONGEST_PING_INTERVAL_MS);
-  const isOurs = !pid || Number(pid) === process.pid;
+  const isOurs = !pid || [process.pid, keeperPid()].includes(Number(pid));
   if (intervalMs > 0 && isOurs) setInterval(() => notify(log, 'WATCHDOG=1'), intervalMs).unref();
 }
 

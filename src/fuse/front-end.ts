@@ -1,8 +1,10 @@
 /** What the two front ends have in common. */
+import type { Ledger } from '../handover/ledger.js';
 import { ERRNO_NUMBERS, ErrnoError, messageOf } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
 import type { DeviceNumber, FileSystem } from '../vfs/file-system.js';
 import type { CallMonitor } from './call-monitor.js';
+import type { Leftover } from './device/journal.js';
 
 export const SUBTYPE = 'pnfs-mount';
 
@@ -37,10 +39,26 @@ export interface FuseOptions {
   /** The kernel's own read-ahead. Only root can raise it above 128 KiB. */
   readonly readAheadBytes?: number;
   readonly monitor?: CallMonitor;
+  /** Where requests are recorded, on a mount that can outlive its daemon. */
+  readonly ledger?: Ledger | undefined;
+  /** The connection of a daemon that has died, to be served in the place of a new one. */
+  readonly inherited?:
+    | (Omit<FuseConnection, 'pause'> & { readonly device: string | undefined; readonly leftovers: readonly Leftover[] })
+    | undefined;
   readonly log: Logger;
 }
 
+/** What a successor needs of the default front end. */
+export interface FuseConnection {
+  readonly fd: number;
+  readonly kernelMinorVersion: number;
+  /** Leaves every new request to the successor. Resolves when those under way have ended. */
+  pause(): Promise<void>;
+}
+
 export interface FuseMount {
+  /** Only with a `ledger`. */
+  readonly connection?: FuseConnection | undefined;
   /** Resolves once the kernel sends no more requests: after umount, umount -f, an abort or `unmount`. */
   readonly ended: Promise<void>;
   /** Whether it was umount(2) that ended it, where the front end can tell. */

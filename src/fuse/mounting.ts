@@ -109,7 +109,8 @@ export class OwnMount {
   readonly device: string | undefined;
 
   constructor(private readonly options: FuseOptions) {
-    this.device = this.#deviceOnTop();
+    const { inherited, mountPoint } = options;
+    this.device = inherited && !isDescriptorPath(mountPoint) ? inherited.device : this.#deviceOnTop();
   }
 
   /** Exists for as long as the file system does, even once it is detached. */

@@ -1,4 +1,5 @@
 /** Everything that a mount has for one server, below FUSE. */
+import type { Ledger } from '../handover/ledger.js';
 import type { Metastripe } from '../metastripe/metastripe.js';
 import { type ClientOptions, Nfs4Client } from '../nfs4/client.js';
 import { timedOut } from '../nfs4/link.js';
@@ -13,6 +14,7 @@ import type { FileSystemOptions } from '../vfs/options.js';
 import { Referral } from '../vfs/server/referral.js';
 import { driverSources } from './drivers.js';
 import { explain } from './explain.js';
+import type { Heir } from './heir.js';
 import { Negotiation } from './kerberos.js';
 import type { MountOptions } from './options/settings.js';
 import { protectionOf } from './protection.js';
@@ -33,6 +35,8 @@ const RELEASE_MS = 3000;
 export interface Shared {
   readonly storage: Storage;
   readonly volumeCounter: { count: number };
+  /** On a mount that can outlive its daemon. */
+  readonly ledger?: Ledger | undefined;
 }
 
 export interface OpenExport {
@@ -55,11 +59,28 @@ export const endpointFor = (source: Source, options: MountOptions): Endpoint => 
 });
 
 /** Tries once. Fails with a UserError, and then holds nothing. */
-export async function openExport(source: Source, options: MountOptions, log: Logger): Promise<OpenExport> {
-  const storage = new Storage(await readStorageSettings(options), { ioTimeoutMs: options.ioTimeoutMs, log });
+export async function openExport(
+  source: Source,
+  options: MountOptions,
+  log: Logger,
+  ledger?: Ledger,
+): Promise<OpenExport> {
+  const storage = await storageFor(options, log, ledger);
   const asked = { source, options, endpoint: endpointFor(source, options) };
-  return openFollowing(asked, (...place) => openLocation(...place, log, { storage, volumeCounter: { count: 0 } }));
+  return openFollowing(asked, (...place) =>
+    openLocation(...place, log, { storage, ledger, volumeCounter: { count: 0 } }),
+  );
 }
+
+/** Opens the export that a dead daemon had open. It waits for the server for as long as that takes. */
+export async function reopenExport(heir: Heir, log: Logger): Promise<OpenExport> {
+  const { place, ledger } = heir.inherited;
+  const storage = await storageFor(place.options, log, ledger);
+  return openLocation(place.source, place.options, log, { storage, ledger, volumeCounter: { count: 0 } }, heir);
+}
+
+const storageFor = async (options: MountOptions, log: Logger, ledger: Ledger | undefined): Promise<Storage> =>
+  new Storage(await readStorageSettings(options), { ioTimeoutMs: options.ioTimeoutMs, log, ledger });
 
 /** Like `openExport`, but fails with a Referral instead of following it. */
 export async function openLocation(
@@ -67,6 +88,7 @@ export async function openLocation(
   options: MountOptions,
   log: Logger,
   shared: Shared,
+  heir?: Heir,
 ): Promise<OpenExport> {
   const { ioTimeoutMs, smallFileBytes, readSize: rsize, writeSize: wsize } = options;
   const { storage, volumeCounter } = shared;
@@ -75,16 +97,22 @@ export async function openLocation(
   const stepMs = stepMsOf(options);
   const dial = { ...dialOptions(options), tls: await loadTls(source, options, log) };
   const negotiation = new Negotiation(source, options);
+  const Striping = options.metastripe ? (await import('../metastripe/metastripe.js')).Metastripe : undefined;
 
   async function openOn(client: Nfs4Client): Promise<OpenExport> {
-    const drivers = driverSources(options, storage, () => protectionOf(client));
+    const drivers = driverSources(options, storage, () => protectionOf(client), heir?.whyNoLayouts);
     const pnfs = new Pnfs({ mds: client, log, drivers, rsize, wsize, smallFileBytes, ioTimeoutMs });
-    const metastripe = options.metastripe ? await loadMetastripe(client, options, log) : undefined;
-    const opening = NfsFileSystem.open(
-      { client, pnfs, log, options: { ...fileSystemOptions(options), volumeCounter }, router: metastripe },
-      source.path,
-      source.confinedNames,
-    );
+    const metastripe =
+      Striping && new Striping({ mds: client, log, ioTimeoutMs, directoryStripes: options.directoryStripes });
+    const fileSystemParts = {
+      client,
+      pnfs,
+      log,
+      options: { ...fileSystemOptions(options), volumeCounter },
+      router: metastripe,
+    };
+    const opening =
+      heir?.openFileSystem(fileSystemParts) ?? NfsFileSystem.open(fileSystemParts, source.path, source.confinedNames);
     const parts = {
       place: { source, options, endpoint },
       shared,
@@ -92,17 +120,23 @@ export async function openLocation(
       pnfs,
       storage,
       metastripe,
-      fileSystem: await within(stepMs, opening, () => timedOut(client.name)),
+      fileSystem: await within(heir ? Infinity : stepMs, opening, () => timedOut(client.name)),
     };
     client.flavors.settle();
     storage.addUser();
     return { ...parts, close: () => close(parts, options.stopTimeoutMs).finally(() => negotiation.close()) };
   }
 
+  const freshSettings = (): ClientOptions => ({
+    ...clientOptions(endpoint, dial, options, log),
+    ledger: shared.ledger,
+  });
+  if (heir !== undefined) return openOn(await heir.connect(freshSettings(), negotiation, storage));
+
   for (;;) {
     let client: Nfs4Client | undefined;
     try {
-      const settings = clientOptions(endpoint, dial, options, log);
+      const settings = freshSettings();
       const security = await negotiation.prepare(settings.identity.credential);
       client = await Nfs4Client.connect({ ...settings, security }, stepMs);
       return await openOn(client);
@@ -120,11 +154,6 @@ export async function openLocation(
       );
     }
   }
-}
-
-async function loadMetastripe(mds: Nfs4Client, options: MountOptions, log: Logger): Promise<Metastripe> {
-  const { Metastripe } = await import('../metastripe/metastripe.js');
-  return new Metastripe({ mds, log, ioTimeoutMs: options.ioTimeoutMs, directoryStripes: options.directoryStripes });
 }
 
 async function close(parts: Omit<OpenExport, 'close'>, ms: number): Promise<string[]> {

@@ -35,9 +35,9 @@ export class Negotiation {
   }
 
   /** For the next try. A ticket is got first, so that a silent KDC is not taken for a silent server. */
-  async prepare(machine: Credential): Promise<Security> {
+  async prepare(machine: Credential, flavor: FlavorName = this.#flavor): Promise<Security> {
     const { source, options } = this;
-    const flavor = this.#flavor;
+
     this.#tried.add(flavor);
     if (flavor !== 'sys') (await this.#tickets.begin(machine, source.host)).end();
     const nameOf = (host: string): string => (host === options.address ? source.host : host);

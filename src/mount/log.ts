@@ -37,8 +37,12 @@ export function createLog(destination: LogDestination, level: LogLevel, fields: 
   return { error: method('error'), warn: method('warn'), info: method('info'), debug: method('debug') };
 }
 
+let pinoLibrary: typeof pino | undefined;
+
+export const loadPinoLibrary = (): typeof pino => (pinoLibrary ??= createRequire(import.meta.url)('pino'));
+
 function loadPino(destination: LogDestination, level: LogLevel, fields: object): pino.Logger {
-  const create: typeof pino = createRequire(import.meta.url)('pino');
+  const create = loadPinoLibrary();
   return create(
     {
       level,

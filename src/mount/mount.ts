@@ -1,13 +1,16 @@
-/** One mount, from start to stop. It installs no signal handler and never ends the process. */
+/** One mount, from start to stop. It installs no signal handler, and only `leave` ends the process. */
+
 import { closeSync, readFileSync } from 'node:fs';
 import { CallMonitor, type Tracer } from '../fuse/call-monitor.js';
-import { type FrontEnd, type FuseMount, isDescriptorPath } from '../fuse/front-end.js';
+import { type FrontEnd, type FuseMount, type FuseOptions, isDescriptorPath } from '../fuse/front-end.js';
 import { mountAt, readMountTable } from '../fuse/mount-table.js';
 import { inheritedDescriptor, openFuseDevice } from '../fuse/mounting.js';
-import { deferred, ignore } from '../support/async.js';
+import type { Ledger } from '../handover/ledger.js';
+import { deferred, ignore, within } from '../support/async.js';
 import type { Logger } from '../support/log.js';
-import { type OpenExport, openExport } from './export.js';
+import { type OpenExport, openExport, reopenExport } from './export.js';
 import { type FileLayout, type MountStatus, statusOf } from './inspection.js';
+import type { LogDestination } from './log.js';
 import { checkFilesOutside, clearMountPoint, finishForcedUnmount, resolveMountPoint } from './mount-point.js';
 import { Namespace } from './namespace.js';
 import type { MountOptions } from './options/settings.js';
@@ -15,6 +18,10 @@ import { layoutBeyondReferrals, withReferrals } from './referral-status.js';
 import { type RetryHooks, retrying } from './retry.js';
 import type { Source } from './source.js';
 import { missingDevices } from './storage.js';
+import { followClientId, type Inherited, settledOf } from './succession.js';
+
+/** Whatever is not done by then, the successor does. */
+const LEAVING_MS = 1000;
 
 export interface MountRequest {
   readonly source: Source;
@@ -28,11 +35,23 @@ export interface MountHooks extends RetryHooks {
   readonly log: Logger;
   /** What the person who mounts should be told. It is logged as well. */
   onNotice?(text: string): void;
+  /** With it, the mount records all that a successor needs. */
+  readonly ledger?: Ledger | undefined;
+  /** For a successor, if this process did not choose it by the options. */
+  readonly logDestination?: LogDestination;
+  /** For a successor: the server's side is taken up, and requests are about to be served. */
+  onTakenUp?(): void;
 }
 
 export interface Mount {
   /** The file system's `major:minor` in the mount table. Before Linux 6.16, unknown for /dev/fd/N. */
   readonly device: string | undefined;
+  /** With a ledger: the descriptors of /dev/fuse and of the state. Whoever holds them can start a successor. */
+  readonly descriptors: readonly number[] | undefined;
+  /** Why a successor could not take up all of the mount as it is now, if it could not. */
+  whyNotHandOver(): string | undefined;
+  /** Leaves new requests to a successor, gives the rest a moment to end, and kills this process. The mount stays. */
+  leave(): Promise<void>;
   /** The kernel sends no more requests. Files may still be on their way to the server. */
   readonly detached: Promise<void>;
   /** All is over, by `stop` or by an unmount. Gives the paths of the files that could not be saved. Never rejects. */
@@ -71,21 +90,58 @@ export async function startMount(asked: MountRequest, hooks: MountHooks): Promis
     const request = { source: asked.source, options, mountPoint: resolveMountPoint(asked.mountPoint) };
     checkFilesOutside(request.mountPoint, options);
     await clearMountPoint(request.mountPoint, request.source, log);
-    return { request, opened: await unlessAborted(openExport(request.source, options, log), hooks.signal) };
+    return {
+      request,
+      opened: await unlessAborted(openExport(request.source, options, log, hooks.ledger), hooks.signal),
+    };
   });
   try {
-    const { source, mountPoint } = request;
-    const { flags, allowOther, kernelChecksModes } = options;
-    const fuseOptions = { mountPoint, source: source.text, flags, allowOther, kernelChecksModes };
+    const { ledger } = hooks;
+    if (ledger !== undefined) {
+      opened.fileSystem.keepIn(ledger);
+      followClientId(opened.client, ledger);
+    }
     const monitor = new CallMonitor();
     const namespace = new Namespace(opened, log);
-    const fuse = await frontEnd(namespace.fileSystem, { ...fuseOptions, extraGroup: options.extraGroup, monitor, log });
+    const fuse = await frontEnd(namespace.fileSystem, { ...fuseOptionsOf(request), ledger, monitor, log });
     if (limits !== undefined) hooks.onNotice?.(limits);
-    return running(request, namespace, fuse, monitor, log);
+    const device = deviceOf(request.mountPoint);
+    if (fuse.connection !== undefined)
+      ledger?.mount.add(
+        JSON.stringify(settledOf(request, opened, device, fuse.connection.kernelMinorVersion, hooks.logDestination)),
+      );
+    return running(request, namespace, fuse, monitor, log, device);
   } catch (error) {
     await opened.close();
     throw error;
   }
+}
+
+/** Takes up the mount of a daemon that has died. It waits for the server for as long as that takes. */
+export async function resumeMount(inherited: Inherited, hooks: MountHooks): Promise<Mount> {
+  const { log } = hooks;
+  const { request, ledger, fuseFd: fd, device, kernelMinorVersion } = inherited;
+  const [{ frontEnd }, { Heir }] = await Promise.all([loadFrontEnd(request.options), import('./heir.js')]);
+  const heir = new Heir(inherited, log);
+  const { leftovers, unsafeBytes } = heir;
+  const namespace = new Namespace(await reopenExport(heir, log), log);
+  const monitor = new CallMonitor();
+  hooks.onTakenUp?.();
+  const connection = { fd, device, kernelMinorVersion, leftovers };
+  const fuse = await frontEnd(namespace.fileSystem, {
+    ...fuseOptionsOf(request),
+    ledger,
+    inherited: connection,
+    monitor,
+    log,
+  });
+  log.info({ requests: leftovers.length, unsafeBytes }, 'took the mount up');
+  return running(request, namespace, fuse, monitor, log, device);
+}
+
+function fuseOptionsOf({ source, mountPoint, options }: MountRequest): Omit<FuseOptions, 'log'> {
+  const { flags, allowOther, kernelChecksModes, extraGroup } = options;
+  return { mountPoint, source: source.text, flags, allowOther, kernelChecksModes, extraGroup };
 }
 
 /** Whoever mounted a descriptor may have let every user in. Only the mount table shows that the kernel checks them. */
@@ -122,10 +178,11 @@ function running(
   fuse: FuseMount,
   monitor: CallMonitor,
   log: Logger,
+  device: string | undefined,
 ): Mount {
   const startedAt = new Date();
   const stopRequested = deferred();
-  const device = deviceOf(request.mountPoint);
+  const { ledger } = namespace.mounted.shared;
   const detached = Promise.race([fuse.ended, stopRequested.promise]).then(async () => {
     const wasUnmounted = fuse.wasUnmounted?.();
     await fuse.unmount();
@@ -134,6 +191,15 @@ function running(
   const ended = detached.then(() => namespace.close());
   return {
     device,
+    descriptors: ledger && fuse.connection && [fuse.connection.fd, ledger.arena.fd],
+    whyNotHandOver: () =>
+      namespace.fileSystem.hasOpenFilesBeyondReferrals ? 'files are open beyond a referral' : undefined,
+    leave: async () => {
+      const settled = namespace.saveAll(LEAVING_MS).then(() => fuse.connection?.pause());
+      await within(LEAVING_MS, settled, () => new Error()).catch(ignore);
+      // An exit would wait for threads, which may be waiting for a request that has been left to the successor.
+      process.kill(process.pid, 'SIGKILL');
+    },
     detached,
     ended,
     stop: () => {

@@ -57,7 +57,12 @@ export class Namespace {
     private readonly log: Logger,
   ) {
     const options = fileSystemOptions(mounted.place.options);
-    this.fileSystem = new JoinedFileSystem(mounted.fileSystem, (...referral) => this.#routeOf(...referral), options);
+    this.fileSystem = new JoinedFileSystem(
+      mounted.fileSystem,
+      (...referral) => this.#routeOf(...referral),
+      options,
+      mounted.shared.ledger?.arena.generation,
+    );
     this.#servers = [{ opened: mounted, member: this.fileSystem.mounted, layoutTypes: new Set() }];
   }
 

@@ -1,5 +1,7 @@
 /** The disks and logical units that a mount may use. Their code is loaded only for a mount that needs it. */
+
 import { existsSync } from 'node:fs';
+import type { Ledger } from '../handover/ledger.js';
 import type { DiskFinder } from '../storage/finder.js';
 import type { LunAddress } from '../storage/iscsi/address.js';
 import type { Chap } from '../storage/iscsi/chap.js';
@@ -45,7 +47,11 @@ export class Storage {
 
   constructor(
     private readonly settings: StorageSettings,
-    private readonly context: { readonly ioTimeoutMs: number; readonly log: Logger },
+    private readonly context: {
+      readonly ioTimeoutMs: number;
+      readonly log: Logger;
+      readonly ledger?: Ledger | undefined;
+    },
   ) {}
 
   initiator(): Promise<Initiator> {

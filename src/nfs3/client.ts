@@ -38,7 +38,7 @@ export class Nfs3Client {
 
   /** Resolves once the server has answered NULL: a frozen server, or a proxy before a dead one, still accepts. */
   static async connect(endpoint: Endpoint, dial: DialOptions): Promise<Nfs3Client> {
-    const connection = await Connection.open(endpoint, { ...dial, program: NFS3 });
+    const connection = await Connection.open(endpoint, { ...dial, program: NFS3, discardsOnClose: true });
     const procedure = { ...NFS3, procedure: PROCEDURES.null.number };
     try {
       await connection.call({

@@ -1,4 +1,5 @@
 /** What a caller can ask of one compound. */
+import type { Attempt } from '../handover/attempt.js';
 import type { Credential } from '../rpc/message.js';
 import type { FlavorName } from '../rpc/protection.js';
 
@@ -17,6 +18,8 @@ export interface CallOptions {
   readonly sameEpoch?: boolean;
   /** Fail with BADSESSION if the session dies before the reply has come, rather than risk doing the work twice. */
   readonly atMostOnce?: boolean;
+  /** The compound is the one change that this request asks for, which a successor must not make again. */
+  readonly attempt?: Attempt | undefined;
   /** Receives the data of a READ, which must be the last operation. */
   readonly into?: Buffer;
   /** File data, to be spread over the connections. */

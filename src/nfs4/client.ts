@@ -3,7 +3,9 @@
  *
  * This file sends a compound until it has a real answer. `session-keeper.ts` sees to it that there is a session to send on.
  */
+
 import { EventEmitter } from 'node:events';
+import type { Endpoint } from '../rpc/address.js';
 import { RpcError } from '../rpc/errors.js';
 import type { Credential } from '../rpc/message.js';
 import type { KerberosUser } from '../rpc/protection.js';
@@ -63,6 +65,38 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
       client.abort();
       throw error;
     }
+  }
+
+  /**
+   * Takes up the client id of a daemon that has died, under its identity. The caller brings back that daemon's state and
+   * then calls `resume`, with no wait in between: a recall could come.
+   */
+  static async succeed(options: ClientOptions, clientId: bigint, patienceMs: number): Promise<Nfs4Client> {
+    const client = new Nfs4Client(options);
+    try {
+      await client.#keeper.succeed(clientId, patienceMs);
+      return client;
+    } catch (error) {
+      client.abort();
+      throw error;
+    }
+  }
+
+  /** Reclaims the state if the server no longer has it, or if the last daemon `wasRecovering`. */
+  resume(wasRecovering: boolean): Promise<void> {
+    return this.#keeper.resume(wasRecovering);
+  }
+
+  /** Resolves once no reclaim is running. */
+  async recovered(): Promise<void> {
+    // It begins right after `stateLost`.
+    await Promise.resolve();
+    await this.#keeper.reclaim.running;
+  }
+
+  /** With the address that its name has led to. */
+  get endpoint(): Endpoint {
+    return this.#keeper.link.endpoint;
   }
 
   get name(): string {
@@ -148,7 +182,7 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
     const { epoch } = keeper;
     let cacheReply = requests.some(mutates);
     let deadline = now() + (options.patienceMs ?? this.options.patienceMs);
-    let mayBeRepeat = false;
+    let mayBeRepeat = options.attempt?.isInDoubt === true;
     let transmissions = 0;
     const gate = (): void => {
       options.gate?.();
@@ -178,6 +212,7 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
         requests,
         cacheReply,
         isUrgent,
+        attempt: options.attempt,
       };
       const maySlip = lane === 'recovery' && slips < MAX_SLIPS_IN_RECOVERY;
       let reply: Reply | undefined;

@@ -84,9 +84,9 @@ export class Flavors {
     return security && { ...security, flavor: this.strongest, named: [this.strongest] };
   }
 
-  /** The export has been reached, and its flavour is the mount's. */
-  settle(): void {
-    this.#usual = this.#onTheWay ?? this.#usual;
+  /** The export has been reached, and its flavour is the mount's. A successor knows it without going there. */
+  settle(flavor = this.#onTheWay): void {
+    this.#usual = flavor ?? this.#usual;
     this.#inForce = [this.#usual];
     this.#onTheWay = undefined;
   }

@@ -3,6 +3,8 @@ import type { Stateid } from './wire/types.js';
 
 /** The right to do I/O on a file: one principal's open, with the lock or delegation that goes with it. */
 export interface IoRight {
+  /** The handle of its descriptor, once that has been recorded for a successor. */
+  readonly keptAs?: number | undefined;
   readonly credential: Credential;
   readonly canWrite: boolean;
   /** False while its state is being recovered, and for good once the open or its lock is lost. Cheap. */

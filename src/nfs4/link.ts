@@ -105,7 +105,7 @@ export class Link {
   }
 
   get name(): string {
-    return formatEndpoint(this.#endpoint);
+    return formatEndpoint(this.endpoint);
   }
 
   /** Which of the server's addresses is in use, as an index into `endpoints`. */
@@ -177,7 +177,7 @@ export class Link {
     for (const pending of this.#connections) pending?.then((connection) => connection.close(reason), ignore);
   }
 
-  get #endpoint(): Endpoint {
+  get endpoint(): Endpoint {
     return this.#endpoints[this.place] as Endpoint;
   }
 
@@ -225,7 +225,7 @@ export class Link {
 
   async #connect(index: number): Promise<Connection> {
     const endpointIndex = this.#endpointIndex;
-    const endpoint = this.#endpoint;
+    const endpoint = this.endpoint;
     const giveUp = (reason: unknown): void => {
       this.#connections[index] = undefined;
       if (reason instanceof RpcError && reason.code !== 'aborted') this.#moveOnFrom(endpointIndex, reason);

@@ -119,6 +119,12 @@ export class Registration {
     this.#wantsProtection = link.leaseFlavor !== 'sys';
   }
 
+  /** Before the first session: this identity has had that client id. */
+  inherit(clientId: bigint): void {
+    this.clientId = clientId;
+    this.#isNewClient = false;
+  }
+
   /** Starts again from EXCHANGE_ID after a refusal, a few times. */
   async createSession(deadline: number): Promise<SessionGrant> {
     for (let attempt = 0; ; attempt++) {

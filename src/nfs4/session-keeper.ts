@@ -14,7 +14,9 @@
  * While a session is opening, all calls wait. While it is reclaiming, only the `recovery` lane passes. While it is in
  * use, ordinary calls wait for stragglers, including those of a retired session that is not yet destroyed.
  */
+
 import type { EventEmitter } from 'node:events';
+import type { Ledger } from '../handover/ledger.js';
 import { RpcError } from '../rpc/errors.js';
 import { backoffMs, ignore } from '../support/async.js';
 import { now } from '../support/clock.js';
@@ -36,6 +38,8 @@ export interface KeeperOptions extends LinkOptions, RegistrationOptions, Reclaim
   readonly identity: RegistrationOptions['identity'];
   /** How long a call may go unanswered before it fails: Infinity for a hard mount. */
   readonly patienceMs: number;
+  /** Where sessions are recorded, so that a successor can end them. */
+  readonly ledger?: Ledger | undefined;
 }
 
 const GOODBYE_MS = 3000;
@@ -56,6 +60,7 @@ export class SessionKeeper {
   #session!: Session;
   #replacing: Promise<void> | undefined;
   #epoch = 0;
+  #isInheritanceLost = false;
   #primariesLost = 0;
   /** When the session was made, if it came with a back channel, and how many primaries had been lost before. */
   #backChannelGrant: { readonly at: number; readonly primariesLost: number } | undefined;
@@ -81,6 +86,17 @@ export class SessionKeeper {
   async start(patienceMs: number): Promise<void> {
     await this.#open(now() + patienceMs);
     await this.reclaim.first(patienceMs);
+  }
+
+  /** In the place of `start`, with `resume` to follow. */
+  async succeed(clientId: bigint, patienceMs: number): Promise<void> {
+    this.registration.inherit(clientId);
+    this.#isInheritanceLost = await this.#open(now() + patienceMs);
+  }
+
+  async resume(wasRecovering: boolean): Promise<void> {
+    if (this.#isInheritanceLost || wasRecovering) this.#onStateLost();
+    else await this.reclaim.first(Infinity);
   }
 
   isReadyFor(lane: CallOptions['lane']): boolean {
@@ -177,12 +193,27 @@ export class SessionKeeper {
       if (session === this.#session) this.#onSequence(flags, sentAt, isOnPrimary);
     });
     this.#session = session;
+    this.#keep(session);
     this.#backChannelGrant = hasBackChannel ? { at: now(), primariesLost } : undefined;
     // A reply that was asked for again may speak of the connection that was lost.
     const isBound = hasBackChannel && primariesLost === this.#primariesLost;
     this.standing.onNewSession(isBound);
     if (hasBackChannel && !isBound) this.client.lease.probe();
     return isNewClient;
+  }
+
+  #keep({ id, gone }: Session): void {
+    const { host, address, port } = this.link.endpoint;
+    const row = this.options.ledger?.sessions.add({
+      id,
+      host,
+      address,
+      port,
+      minorVersion: this.registration.minorVersion,
+      flavor: this.link.leaseFlavor,
+      isDataServer: this.options.role === 'dataServer',
+    });
+    void gone.then(() => row?.remove());
   }
 
   /** Replies still owed on the session must arrive first, or their requests would be carried out again. */

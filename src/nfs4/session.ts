@@ -4,11 +4,13 @@
  * A call that ends while a copy of it is unanswered keeps its slot, and a lone SEQUENCE is sent there until the server
  * has counted it. Whether that one runs or is taken for a replay, the number is used up, and no late copy can run.
  */
+import type { Attempt } from '../handover/attempt.js';
 import { RpcError } from '../rpc/errors.js';
 import { backoffMs, deferred, ignore, within } from '../support/async.js';
 import { now } from '../support/clock.js';
 import * as xdr from '../xdr/index.js';
 import { type Link, type Transmission, timedOut } from './link.js';
+import { noteSending, progressAfter } from './once.js';
 import { type Slot, SlotTable } from './slots.js';
 import type { Stragglers } from './stragglers.js';
 import { type Operations, op, type Reply } from './wire/compound.js';
@@ -21,6 +23,7 @@ export interface SessionCall extends Omit<Transmission, 'requests'> {
   readonly cacheReply: boolean;
   readonly isUrgent: boolean;
   readonly gate?: () => void;
+  readonly attempt?: Attempt | undefined;
 }
 
 /** Told of each SEQUENCE that succeeds, with the time at which it was first sent. File data may use any connection. */
@@ -83,6 +86,11 @@ export class Session {
   /** Only its destruction will end some change that was given up on. */
   get hasStragglers(): boolean {
     return this.#hasStragglers;
+  }
+
+  /** Resolves at `markGone`. */
+  get gone(): Promise<void> {
+    return this.#gone.promise;
   }
 
   /** Takes no more calls. Resolves when those under way have ended. */
@@ -157,10 +165,12 @@ export class Session {
       call.gate?.();
       slot.unanswered++;
       const position = { sessionId: this.id, sequenceId: slot.sequenceId, slot: slot.id };
-      return [
+      const all = [
         op.sequence({ ...position, highestSlot: this.slots.highestBusy, cacheReply: call.cacheReply }),
         ...call.requests,
       ];
+      if (call.attempt !== undefined) noteSending(call.attempt, call, all);
+      return all;
     };
 
     let reply = await this.#link.transmit({ ...call, requests });
@@ -178,6 +188,7 @@ export class Session {
       void this.retire();
       throw new xdr.XdrError(`${this.#link.name} answered for another slot than the one that was used`);
     }
+    if (call.attempt !== undefined) call.attempt.note(progressAfter(call.requests, results));
     advance(slot);
     this.#home = this.#link.place;
     // A slow reply tells of the table as it was. To forget slots that have come since would make replays of new calls.

@@ -7,6 +7,7 @@ import type { Core } from './core.js';
 import type { FileHost } from './host.js';
 import { Activity } from './path.js';
 import { type LayoutMap, Router } from './router.js';
+import type { InheritedWrite } from './unsafe-write.js';
 import { WriteBehind } from './write-behind.js';
 
 export interface WriteFailure {
@@ -40,9 +41,10 @@ export class FileIo {
       patienceMs: core.patienceMs,
       size: () => this.size,
       admit: (right) => core.mds.admit(right.credential, host.fileHandle),
+      keep: (write) => host.keepWrite?.(write),
       send: (transfer) => this.#router.transfer(transfer),
       commit: () => this.#router.commit(),
-      onFailure: (error) => this.#noteFailure(error),
+      onFailure: (error) => this.noteFailure(error),
       onHeldUp: (error) => core.log.warn({ reason: messageOf(error) }, 'written data cannot be saved yet, and is kept'),
     });
   }
@@ -127,6 +129,11 @@ export class FileIo {
     }
   }
 
+  /** Takes up a write that an earlier daemon accepted. They must come in their order, and before any new one. */
+  inherit(right: IoRight, write: InheritedWrite): Promise<void> {
+    return this.#writes.inherit(right, write);
+  }
+
   /** Resolves when every write accepted so far is safe, or has been dropped and shows in `lastFailure`. Never rejects. */
   flush(): Promise<void> {
     return this.#writes.flush();
@@ -182,10 +189,12 @@ export class FileIo {
     return this.exclusively(() => this.#router.map(right, this.size));
   }
 
-  #noteFailure(cause: unknown): void {
+  /** Accepted bytes have been dropped. */
+  noteFailure(cause: unknown): void {
     const error = cause instanceof ErrnoError ? cause : new ErrnoError('EIO', messageOf(cause), { cause });
     if (error.errno !== this.#lastFailure?.error.errno)
       this.core.log.error({ reason: error.message }, 'written data could not be saved');
+    this.host.keepFailure?.(error.errno);
     this.#lastFailure = { serial: (this.#lastFailure?.serial ?? 0) + 1, error };
     this.#version++;
   }

@@ -1,6 +1,8 @@
 import type { Attributes } from '../nfs4/wire/attributes.js';
 import { maskOf } from '../nfs4/wire/attributes.js';
 import type { FileHandle, Fsid } from '../nfs4/wire/types.js';
+import type { Errno } from '../support/errors.js';
+import type { UnsafeWrite } from './unsafe-write.js';
 
 /** Ask for these once in each file system. */
 export const FILE_SYSTEM_IO_MASK = maskOf('maxRead', 'maxWrite', 'layoutTypes', 'layoutBlockSize');
@@ -28,4 +30,8 @@ export interface FileHost {
    * `attributes` (those of STAT_MASK) were read just afterwards, unless that failed.
    */
   onWritten(end: number, attributes: Attributes | undefined): void;
+
+  /** For a successor, if there can be one: records a write that has been accepted, and that bytes are about to be dropped. */
+  keepWrite?(write: UnsafeWrite): UnsafeWrite['row'];
+  keepFailure?(errno: Errno): void;
 }

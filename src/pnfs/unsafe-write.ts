@@ -1,3 +1,4 @@
+import type { RowOf } from '../handover/ledger.js';
 import type { IoRight } from '../nfs4/io-right.js';
 import { KiB, type Range, roundDown } from '../support/range.js';
 import { MAX_IO, type Slab } from '../support/slab.js';
@@ -14,6 +15,8 @@ export const boundaryAfter = (offset: number): number => roundDown(offset, MAX_I
 /** Written bytes that we must keep, because no server has made them safe yet. */
 export class UnsafeWrite implements Range {
   end: number;
+  /** Tells a successor of it. */
+  row: RowOf<'writes'> | undefined;
 
   /** `room` lies in `slab`, and its first `length` bytes are the data. */
   constructor(
@@ -49,6 +52,15 @@ export class UnsafeWrite implements Range {
     const limit = Math.min(this.start + this.room.length, boundaryAfter(this.start));
     const length = data.copy(this.room, offset - this.start, 0, Math.min(data.length, limit - offset));
     this.end = Math.max(this.end, offset + length);
+    if (this.row !== undefined) this.row.mark = this.end - this.start;
     return length;
   }
+}
+
+/** One that an earlier daemon accepted. */
+export interface InheritedWrite {
+  readonly offset: number;
+  readonly data: Buffer;
+  readonly slab: Slab;
+  readonly row: RowOf<'writes'>;
 }

@@ -17,7 +17,7 @@ import { MAX_IO, Slab } from '../support/slab.js';
 import type { Transfer } from './path.js';
 import { Persistence } from './persistence.js';
 import { TicketWait } from './ticket-wait.js';
-import { boundaryAfter, UnsafeWrite, weightOf } from './unsafe-write.js';
+import { boundaryAfter, type InheritedWrite, UnsafeWrite, weightOf } from './unsafe-write.js';
 
 /** All the unsafe writes of a mount. Writers wait for room. */
 const MEMORY_LIMIT = 96 * MiB;
@@ -53,6 +53,8 @@ export interface WriteTarget {
   size(): number;
   /** Undefined unless the writer must first get a Kerberos ticket. */
   admit?(right: IoRight): Promise<unknown> | undefined;
+  /** Records the write for a successor, if there can be one. */
+  keep?(write: UnsafeWrite): UnsafeWrite['row'];
   send(transfer: Transfer): Promise<unknown>;
   /** Never rejects: what goes wrong comes back as a loss, through `resendAll` or `onCommitFailed`. */
   commit(): Promise<void>;
@@ -122,6 +124,13 @@ export class WriteBehind {
     this.pump();
   }
 
+  /** Takes up a write that an earlier daemon accepted, with its slab and its record. */
+  async inherit(right: IoRight, { offset, data, slab, row }: InheritedWrite): Promise<void> {
+    await this.#reserve(slab.bytes.length);
+    this.#queued.push(this.#admit(right, offset, data.length, slab, data, row));
+    this.pump();
+  }
+
   /** Resolves when each write accepted so far is safe or has failed. */
   flush(): Promise<void> {
     if (this.isEmpty) return Promise.resolve();
@@ -183,7 +192,7 @@ export class WriteBehind {
     const capacity = Slab.capacityFor(isStream ? MAX_IO : Math.min(offset + length, boundaryAfter(start)) - start);
     await this.#reserve(capacity);
 
-    const slab = Slab.take(capacity);
+    const slab = Slab.forWriting(capacity);
     if (outgrown === undefined || outgrown !== this.#gathering) {
       this.#seal();
       this.#gathering = this.#admit(right, offset, 0, slab, slab.bytes);
@@ -200,8 +209,16 @@ export class WriteBehind {
     await granted;
   }
 
-  #admit(right: IoRight, offset: number, length: number, slab: Slab, room: Buffer): UnsafeWrite {
+  #admit(
+    right: IoRight,
+    offset: number,
+    length: number,
+    slab: Slab,
+    room: Buffer,
+    row?: UnsafeWrite['row'],
+  ): UnsafeWrite {
     const write = new UnsafeWrite(++this.#serial, right, offset, length, slab, room);
+    write.row = row ?? this.target.keep?.(write);
     this.#unsafe.add(write);
     if (length > 0) this.#end = Math.max(this.#end, write.end);
     this.memory.holders.add(this);
@@ -311,6 +328,7 @@ export class WriteBehind {
   #drop(writes: readonly UnsafeWrite[]): void {
     for (const write of writes) {
       this.#unsafe.delete(write);
+      write.row?.remove();
       write.slab.release();
       this.#ticketWait.release(write);
     }

@@ -13,7 +13,7 @@ import type { FileSystemOptions } from '../vfs/options.js';
 import { credentialOf } from '../vfs/server/server.js';
 import type { Junction } from './junction.js';
 import { type Guide, Junctions } from './junctions.js';
-import { Aliases, FIRST_REFERRED, Member, type Target } from './members.js';
+import { Aliases, FIRST_REFERRED, firstReferredIn, Member, type Target } from './members.js';
 
 /** Where one of the kernel's nodes leads, and the nearest junction on the way. */
 interface Spot extends Target {
@@ -40,16 +40,22 @@ const crossing = (): ErrnoError => new ErrnoError('EXDEV', 'a referral lies betw
 export class JoinedFileSystem implements fs.FileSystem {
   readonly mounted: Member;
   readonly #members: Member[] = [];
-  readonly #aliases = new Aliases();
+  readonly #aliases: Aliases;
   readonly #junctions: Junctions;
   readonly #gripsByHandle = new Map<HandleId, Grip>();
-  #nextHandle = FIRST_REFERRED;
+  #nextHandle: HandleId;
   #kernel: fs.KernelCaches | undefined;
 
-  constructor(mounted: NfsFileSystem, guide: Guide, options: FileSystemOptions) {
+  constructor(mounted: NfsFileSystem, guide: Guide, options: FileSystemOptions, generation = 0) {
+    this.#nextHandle = firstReferredIn(generation);
+    this.#aliases = new Aliases(firstReferredIn(generation));
     this.mounted = new Member(mounted, true);
     this.#members.push(this.mounted);
     this.#junctions = new Junctions(this.#aliases, guide, options);
+  }
+
+  get hasOpenFilesBeyondReferrals(): boolean {
+    return this.#gripsByHandle.size > 0;
   }
 
   join(fileSystem: NfsFileSystem): Member {

@@ -13,6 +13,9 @@ import type { Junction } from './junction.js';
 /** For nodes and for handles. A member never counts this far. */
 export const FIRST_REFERRED = 2 ** 52;
 
+/** No successor is told what these numbers stand for. Each starts higher, so that the kernel's old ones name nothing. */
+export const firstReferredIn = (generation: number): number => FIRST_REFERRED + (generation % 2 ** 16) * 2 ** 36;
+
 /** An object, as its own server's file system knows it. */
 export interface Target {
   readonly member: Member;
@@ -88,7 +91,11 @@ export class Member {
 /** The aliases that the kernel holds references to. Each reference stands for one to the inner node. */
 export class Aliases {
   readonly #aliasesByNode = new Map<NodeId, Alias & { readonly way: object }>();
-  #nextNode = FIRST_REFERRED;
+  #nextNode: NodeId;
+
+  constructor(first: NodeId = FIRST_REFERRED) {
+    this.#nextNode = first;
+  }
 
   newNode(): NodeId {
     return this.#nextNode++;

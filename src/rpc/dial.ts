@@ -1,8 +1,10 @@
 /** Makes the connections that RPC runs on: from a reserved port, and under TLS, if the mount asks for those. */
+
 import { randomInt } from 'node:crypto';
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
 import { connect, isIP, type OnReadOpts, type Socket } from 'node:net';
+import { discardOnClose } from '../handover/sockets.js';
 import { within } from '../support/async.js';
 import { messageOf, systemCodeOf } from '../support/errors.js';
 import { type Endpoint, formatEndpoint } from './address.js';
@@ -21,6 +23,8 @@ export interface DialOptions {
   readonly tls?: TlsClient;
   /** What the connection is for, where that is not the mount's own version of NFS. The probe for TLS names it. */
   readonly program?: Program;
+  /** What the socket has not delivered when it closes, as when the process is killed, must not arrive later. */
+  readonly discardsOnClose?: boolean;
 }
 
 /** How to dial a server that the mounted one has named. Always start from this, so that TLS is never left behind. */
@@ -94,6 +98,7 @@ async function dialAddress(endpoint: Endpoint, options: DialOptions, onread?: On
     const socket = connect({ ...endpoint, localPort, onread, noDelay: true });
     try {
       await within(options.timeoutMs, once(socket, 'connect'), timedOut);
+      if (options.discardsOnClose) discardOnClose(socket);
       return socket.setKeepAlive(true, KEEPALIVE_MS);
     } catch (error) {
       socket.destroy();

@@ -39,12 +39,29 @@ function takeBuffer(size: number): Buffer {
   return idle?.pop() ?? allocate(size);
 }
 
+/** The memory of a slab that outlives the process. */
+export interface SharedRoom {
+  readonly bytes: Buffer;
+  /** By which another process finds it. */
+  readonly place: number;
+  giveBack(): void;
+}
+
+export interface SharedPool {
+  take(capacity: number): SharedRoom;
+  takeInbox(): SharedRoom;
+}
+
 /** A pooled buffer with counted references. Its first contents are whatever the last user left. */
 export class Slab {
   static #outstanding = 0;
+  static #shared: SharedPool | undefined;
   #references = 1;
 
-  private constructor(readonly bytes: Buffer) {}
+  private constructor(
+    readonly bytes: Buffer,
+    private readonly room?: SharedRoom,
+  ) {}
 
   /** How many slabs are in use: zero on an idle mount, or something leaks. */
   static get outstanding(): number {
@@ -63,6 +80,28 @@ export class Slab {
     return new Slab(takeBuffer(capacity));
   }
 
+  /** From now on, written bytes lie where the daemon that follows this one can find them. */
+  static shareThrough(pool: SharedPool): void {
+    Slab.#shared = pool;
+  }
+
+  static in(room: SharedRoom): Slab {
+    Slab.#outstanding++;
+    return new Slab(room.bytes, room);
+  }
+
+  /** As `take`, for bytes that an application has written. Others stay private, where the pages can be huge. */
+  static forWriting(size: number): Slab {
+    const room = Slab.#shared?.take(Slab.capacityFor(size));
+    return room === undefined ? Slab.take(size) : Slab.in(room);
+  }
+
+  /** Holds any request of the kernel's. A successor looks in each for one that was read and not yet recorded. */
+  static forRequest(): Slab {
+    const room = Slab.#shared?.takeInbox();
+    return room === undefined ? Slab.take(PAGE + MAX_IO) : Slab.in(room);
+  }
+
   /** Lends exactly `size` bytes until `use` ends. */
   static async lend<T>(size: number, use: (bytes: Buffer) => Promise<T>): Promise<T> {
     const slab = Slab.take(size);
@@ -71,6 +110,11 @@ export class Slab {
     } finally {
       slab.release();
     }
+  }
+
+  /** Where another process finds `part` of this slab: 0 if it cannot. */
+  placeOf(part: Buffer): number {
+    return this.room === undefined ? 0 : this.room.place + part.byteOffset - this.bytes.byteOffset;
   }
 
   retain(): this {
@@ -82,6 +126,7 @@ export class Slab {
     if (--this.#references > 0) return;
     if (this.#references < 0) throw new Error('a slab was released twice');
     Slab.#outstanding--;
+    if (this.room !== undefined) return void this.room.giveBack();
     const size = this.bytes.length;
     const idle = idleBySize.get(size);
     if (idle !== undefined && (size > MAX_IO || idle.length * size < SMALL_IDLE_LIMIT)) idle.push(this.bytes);

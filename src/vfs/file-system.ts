@@ -2,6 +2,7 @@
  * What a FUSE front end asks of the file system. Every failure is an ErrnoError; anything else is a bug, and EIO.
  * Buffers passed in are the caller's again once the promise settles.
  */
+import type { Attempt } from '../handover/attempt.js';
 import type { Cargo } from '../movers/lane.js';
 import { ErrnoError } from '../support/errors.js';
 import type { Slab } from '../support/slab.js';
@@ -30,6 +31,8 @@ export interface Caller {
   readonly processId?: number;
   /** Costly to find, too. Where the front end leaves it out, the caches answer. */
   readonly purpose?: Purpose;
+  /** On a mount that can outlive its daemon. */
+  readonly attempt?: Attempt;
 }
 
 export interface Timestamp {

@@ -1,5 +1,7 @@
 /** Finds the inode or descriptor that each call of a front end is about, and hands the call to its room. */
+
 import { constants } from 'node:fs';
+import type { Ledger } from '../handover/ledger.js';
 import type { StateCounts } from '../nfs4/state/client-state.js';
 import type { LayoutMap } from '../pnfs/router.js';
 import { ignore, within } from '../support/async.js';
@@ -22,6 +24,8 @@ import type { NewMode } from './server/new-mode.js';
 import { type Referral, referralAt } from './server/referral.js';
 import { credentialOf, type FileSystemParts, Server } from './server/server.js';
 import { statOf } from './server/stat.js';
+import { ChangesOnce } from './succession/changes-once.js';
+import { type Estate, Inheritance } from './succession/inheritance.js';
 
 export interface FileSystemCounts extends StateCounts {
   readonly inodes: number;
@@ -41,15 +45,19 @@ export class NfsFileSystem implements fs.FileSystem {
   readonly #server: Server;
   readonly #names: Resolver;
   readonly #writer: DirectoryWriter;
+  readonly #changes: ChangesOnce;
   readonly #files: DescriptorTable;
   readonly #readersByHandle = new Map<HandleId, DirectoryReader>();
   #lastHandle = 0;
+  /** Until the kernel is attached. */
+  #inheritance: Inheritance | undefined;
 
   private constructor(server: Server) {
     this.#server = server;
     this.#names = new Resolver(server, new NameRequests(server));
     this.#writer = new DirectoryWriter(server, this.#names);
-    this.#files = new DescriptorTable(server, this.#names, this.#writer, () => ++this.#lastHandle);
+    this.#files = new DescriptorTable(server, this.#names, this.#writer, () => this.#newHandle());
+    this.#changes = new ChangesOnce(server, this.#names, this.#writer, this.#files);
   }
 
   /** Fails with the server's Nfs4Error, or with ENOTDIR. */
@@ -57,6 +65,21 @@ export class NfsFileSystem implements fs.FileSystem {
     const server = new Server(parts);
     await findExport(server, exportPath, confinedNames);
     return new NfsFileSystem(server);
+  }
+
+  /** Takes up what an earlier daemon has left in the ledger. `parts.client` has yet to be resumed. */
+  static async inherit(parts: FileSystemParts, estate: Estate): Promise<NfsFileSystem> {
+    const heir = new NfsFileSystem(new Server(parts));
+    heir.#inheritance = new Inheritance(heir.#server, heir.#names, heir.#files, heir.#readersByHandle, estate);
+    await heir.#inheritance.takeUp();
+    return heir;
+  }
+
+  /** From now on, records all that a successor needs. Before any request. */
+  keepIn(ledger: Ledger): void {
+    const { inodes, state } = this.#server;
+    inodes.ledger = state.ledger = this.#names.kernelNames.ledger = ledger;
+    inodes.keep(inodes.get(ROOT_NODE));
   }
 
   /**
@@ -144,6 +167,8 @@ export class NfsFileSystem implements fs.FileSystem {
 
   attachKernel(caches: fs.KernelCaches): void {
     this.#server.inodes.kernelCaches = caches;
+    this.#inheritance?.distrustKernel();
+    this.#inheritance = undefined;
   }
 
   async lookup(caller: Caller, parent: NodeId, name: Buffer): Promise<fs.Entry | fs.Absence> {
@@ -201,11 +226,11 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   async link(caller: Caller, node: NodeId, newParent: NodeId, newName: Buffer): Promise<fs.Entry> {
-    return this.#writer.link(this.#inode(node), this.#place(newParent, newName), credentialOf(caller));
+    return this.#changes.link(caller, this.#inode(node), this.#place(newParent, newName));
   }
 
   async unlink(caller: Caller, parent: NodeId, name: Buffer): Promise<void> {
-    return this.#writer.remove(this.#place(parent, name), credentialOf(caller));
+    return this.#changes.remove(caller, this.#place(parent, name));
   }
 
   /** One operation removes both files and directories. The kernel has checked which this is. */
@@ -222,13 +247,19 @@ export class NfsFileSystem implements fs.FileSystem {
     flags: number,
   ): Promise<void> {
     if (flags !== 0) throw new ErrnoError('EINVAL', 'NFS can neither exchange names nor refuse to replace one');
-    return this.#writer.rename(this.#place(parent, name), this.#place(newParent, newName), credentialOf(caller));
+    return this.#changes.rename(caller, this.#place(parent, name), this.#place(newParent, newName));
   }
 
   async opendir(caller: Caller, node: NodeId): Promise<HandleId> {
     const reader = await DirectoryReader.open(this.#server, this.#names, this.#inode(node), credentialOf(caller));
-    this.#readersByHandle.set(++this.#lastHandle, reader);
-    return this.#lastHandle;
+    const handle = this.#newHandle();
+    const { credential, maySearch } = reader;
+    reader.row = this.#server.inodes.ledger?.directories.add(
+      { handle, node, credential, maySearch },
+      caller.attempt?.id,
+    );
+    this.#readersByHandle.set(handle, reader);
+    return handle;
   }
 
   /** As on a local file system, it is the opener's permission that counts. */
@@ -244,11 +275,16 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   releasedir(handle: HandleId): void {
+    this.#readersByHandle.get(handle)?.row?.remove();
     this.#readersByHandle.delete(handle);
   }
 
   async open(caller: Caller, node: NodeId, flags: number): Promise<fs.Opened> {
-    return this.#files.open(this.#inode(node), flags, credentialOf(caller), caller.pid);
+    return this.#keep(
+      await this.#files.open(this.#inode(node), flags, credentialOf(caller), caller.pid),
+      flags,
+      caller,
+    );
   }
 
   async create(
@@ -259,7 +295,11 @@ export class NfsFileSystem implements fs.FileSystem {
     flags: number,
     umask = 0,
   ): Promise<fs.Entry & fs.Opened> {
-    return this.#files.create(this.#place(parent, name), { mode, umask }, flags, credentialOf(caller));
+    return this.#keep(
+      await this.#changes.create(caller, this.#place(parent, name), { mode, umask }, flags),
+      flags,
+      caller,
+    );
   }
 
   async read(handle: HandleId, request: fs.ReadRequest, deliver: (data: readonly Buffer[]) => void): Promise<void> {
@@ -328,6 +368,29 @@ export class NfsFileSystem implements fs.FileSystem {
     return removeXattr(this.#server, caller, this.#inode(node), name);
   }
 
+  #newHandle(): HandleId {
+    return this.#server.inodes.ledger?.arena.nextId() ?? ++this.#lastHandle;
+  }
+
+  /** Records a descriptor that the kernel is about to get. */
+  #keep<O extends fs.Opened>(opened: O, flags: number, { attempt }: Caller): O {
+    const { handle } = opened;
+    const descriptor = this.#files.find(handle);
+    if (attempt === undefined || descriptor === undefined) return opened;
+    const { hold, file } = descriptor;
+    const record = {
+      handle,
+      node: file.inode.node,
+      flags,
+      credential: hold.credential,
+      openOwner: hold.open.owner,
+      ofdOwner: undefined,
+    };
+    descriptor.row = this.#server.inodes.ledger?.descriptors.add(record, attempt.id);
+    hold.keptAs = handle;
+    return opened;
+  }
+
   #inode(node: NodeId): Inode {
     return this.#server.inodes.get(node);
   }
@@ -337,6 +400,6 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   async #make(caller: Caller, parent: NodeId, name: Buffer, object: NewObject, mode: NewMode): Promise<fs.Entry> {
-    return this.#writer.make(this.#place(parent, name), object, mode, credentialOf(caller));
+    return this.#changes.make(caller, this.#place(parent, name), object, mode);
   }
 }

@@ -29,6 +29,9 @@ function listeningPorts(pid) {
     .map((fields) => Number.parseInt(fields[1].split(':')[1], 16));
 }
 
+/** The process that was started has become its keeper. */
+const daemonOf = (sidecar) => sidecar.lines()[0].pid;
+
 t.test('set up by the environment, through a late start and an outage', async (t) => {
   const { dir } = useMountPoint(t, AWKWARD);
   const source = `${sandbox.source}/${AWKWARD}`;
@@ -58,7 +61,7 @@ t.test('set up by the environment, through a late start and an outage', async (t
   t.strictSame(await health(), [SERVING, NOT_SERVING, NOT_SERVING], 'alive while it waits');
   t.match(await metrics(), /^pnfs_mount_mounted 0$/m);
   t.match(await check('frob'), { code: 'NOT_FOUND' });
-  t.strictSame(listeningPorts(sidecar.pid).sort(), ports.toSorted());
+  t.strictSame(listeningPorts(daemonOf(sidecar)).sort(), ports.toSorted());
 
   await sandbox.restart();
   await becomes(SERVING);
@@ -85,9 +88,10 @@ t.test('set up by the environment, through a late start and an outage', async (t
   await becomes(SERVING);
   t.equal((await readFile(`${dir}/file`)).length, 100_000);
 
-  sidecar.kill('SIGSTOP');
+  const daemon = daemonOf(sidecar);
+  process.kill(daemon, 'SIGSTOP');
   t.match(await check('liveness', 300), { code: 'DEADLINE_EXCEEDED' }, 'not alive when its loop is stuck');
-  sidecar.kill('SIGCONT');
+  process.kill(daemon, 'SIGCONT');
   sidecar.kill('SIGTERM');
   t.equal(await sidecar.ended, 0);
   await t.rejects(writeFile(`${dir}/lost`, ''), { code: 'ENOTCONN' }, 'the bare directory stays hidden');
@@ -101,7 +105,7 @@ t.test('set up by flags, it opens no port, and stops cleanly while it waits', as
   await sandbox.kill('mds');
   const sidecar = useService(t, [...SIDECAR, sandbox.source, dir, '-o', options], { PNFS_MOUNT_SOURCE: 'unused' });
   await sidecar.logged('waiting to mount');
-  t.strictSame(listeningPorts(sidecar.pid), []);
+  t.strictSame(listeningPorts(daemonOf(sidecar)), []);
   sidecar.kill('SIGTERM');
   t.equal(await sidecar.ended, 0);
 });

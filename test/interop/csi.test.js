@@ -4,7 +4,7 @@ import { open, readFile, statfs, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import t from 'tap';
 import { AWKWARD, CONTAINER, call, decode, initOf, textMap, useService, within } from '../deploy/support.js';
-import { BIN, daemonsOf } from '../support/mount.js';
+import { BIN, daemonsOf, killMount } from '../support/mount.js';
 import { useMountNamespace } from '../support/namespace.js';
 import { eventually, run } from '../support/process.js';
 import { useSandbox } from '../support/sandbox.js';
@@ -183,8 +183,8 @@ t.test('unpublishing saves open files, and leaves the other target', async (t) =
   t.equal(await hello('b'), 'from the server');
 });
 
-t.test('publishing again replaces a mount whose daemon has died', async (t) => {
-  process.kill(daemonsOf(target('b'))[0], 'SIGKILL');
+t.test('publishing again replaces a mount whose daemon and keeper have died', async (t) => {
+  killMount(target('b'));
   await eventually('the mount to die', async () => /not connected/.test(await ailment('b')));
   t.match(await publish('b'), OK);
   t.equal(await hello('b'), 'from the server');

@@ -25,8 +25,10 @@ t.test('as PID 1, for an application in another mount namespace', async (t) => {
   const inApplication = (...command) => run('nsenter', [...within(application.pid).slice(1), ...command]);
   const start = async () => {
     const container = useService(t, [...within(node.pid), ...CONTAINER, ...sidecarOn(dir), '-o', 'smallfile=0']);
-    t.match(await container.logged('mounted'), { pid: 1 });
-    return { ended: container.ended, init: await initOf(container) };
+    await container.logged('mounted');
+    const init = await initOf(container);
+    t.equal(readFileSync(`/proc/${init}/comm`, 'utf8'), 'pnfs-keeper\n');
+    return { ended: container.ended, init };
   };
 
   const first = await start();
@@ -35,7 +37,12 @@ t.test('as PID 1, for an application in another mount namespace', async (t) => {
 
   await run('nsenter', [`--target=${first.init}`, '--pid', 'sh', '-c', 'true & true & exit']);
   const children = () => readFileSync(`/proc/${first.init}/task/${first.init}/children`, 'utf8');
-  await t.resolves(eventually('orphans to be reaped', () => children() === ''));
+  await t.resolves(eventually('orphans to be reaped', () => /^\d+ $/.test(children())));
+
+  const held = await open(`/proc/${application.pid}/root${dir}/hello`);
+  process.kill(Number(children()), 'SIGKILL');
+  t.equal((await held.stat()).size, 15, 'the container and its open files outlive a daemon');
+  await held.close();
 
   process.kill(first.init, 'SIGKILL');
   await first.ended;

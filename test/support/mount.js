@@ -40,11 +40,26 @@ export function spawnPnfsMount(t, args, { env, ...options } = {}) {
 }
 
 /** The processes that serve `dir` in the background. */
-export function daemonsOf(dir) {
+export const daemonsOf = (dir) => processesOf(dir, 'pnfs-mount');
+
+export const keepersOf = (dir) => processesOf(dir, 'pnfs-keeper');
+
+/** As a loss of power would: with the keeper gone first, nothing takes the mount up. */
+export function killMount(dir) {
+  for (const pid of [...keepersOf(dir), ...daemonsOf(dir)]) {
+    try {
+      process.kill(pid, 'SIGKILL');
+    } catch {
+      // It has just ended.
+    }
+  }
+}
+
+function processesOf(dir, name) {
   const serves = (pid) => {
     try {
       const words = readFileSync(`/proc/${pid}/cmdline`, 'utf8').split('\0');
-      return words[0] === 'pnfs-mount' && words.includes(dir);
+      return words[0] === name && words.includes(dir);
     } catch {
       return false;
     }
@@ -86,14 +101,14 @@ export function makeMountPoint(name = 'mnt') {
   const home = realpathSync(mkdtempSync(join(tmpdir(), 'pnfs-mount-test-')));
   const dir = join(home, name);
   mkdirSync(dir);
-  const killDaemons = () => {
-    for (const pid of daemonsOf(dir)) process.kill(pid, 'SIGKILL');
-  };
+  const killDaemons = () => killMount(dir);
   const remove = async () => {
     // A child closes its copies of our files as it starts. Were the server silent, it would hang there, and `ps` with it.
     if (holdsFilesIn(dir)) killDaemons();
     while (isMounted(dir)) await unmountDir(dir, { lazy: true });
-    await eventually('the daemon to end', () => daemonsOf(dir).length === 0, 5000).catch(killDaemons);
+    await eventually('the daemon to end', () => keepersOf(dir).length + daemonsOf(dir).length === 0, 5000).catch(
+      killDaemons,
+    );
     try {
       rmdirSync(dir);
     } catch (error) {
@@ -132,7 +147,9 @@ export async function startMount(source, options = [], { env, name } = {}) {
   const ask = env ? async (name, path) => JSON.parse(await command(name, path, '--json')) : askDaemon;
   const log = () => readFileSync(logFile, 'utf8');
   let pid;
-  const hasEnded = () => eventually('the daemon to end', () => !isRunning(pid));
+  const logLines = () => (log().match(/^\{.*\}$/gm) ?? []).map((line) => JSON.parse(line));
+  const currentPid = () => Number([...log().matchAll(/"pid":(\d+),.*"took the mount up"/g)].at(-1)?.[1] ?? pid);
+  const hasEnded = () => eventually('the daemon to end', () => !isRunning(currentPid()));
   const unmount = () => unmountDir(dir).then(hasEnded);
   try {
     const lists = [`logfile=${logFile}`, 'retry=0', options].flat().flatMap((list) => ['-o', list]);
@@ -143,7 +160,16 @@ export async function startMount(source, options = [], { env, name } = {}) {
   }
   return {
     dir,
+    /** Of the first daemon. */
     pid,
+    currentPid,
+    /** Kills the daemon. Gives the milliseconds until another served. */
+    async crash() {
+      const [victim, killedAt] = [currentPid(), Date.now()];
+      process.kill(victim, 'SIGKILL');
+      await eventually('another daemon', () => currentPid() !== victim, 60_000);
+      return Date.parse(logLines().findLast(({ msg }) => msg === 'took the mount up').time) - killedAt;
+    },
     path: (...names) => join(dir, ...names),
     /** What `pnfs-mount status --json` prints. */
     status: () => ask('status', dir),
@@ -152,7 +178,7 @@ export async function startMount(source, options = [], { env, name } = {}) {
     /** The daemon's log so far, as text. */
     log,
     /** The same, as one object a line. */
-    logLines: () => (log().match(/^\{.*/gm) ?? []).map((line) => JSON.parse(line)),
+    logLines,
     /** An ordinary unmount, which fails if the mount is busy. Resolves once the daemon has ended. */
     unmount,
     hasEnded,

@@ -5,7 +5,7 @@ import type { DescriptorHelper, Watch } from '../../native/descriptors.js';
 import { deferred } from '../../support/async.js';
 import type { Logger } from '../../support/log.js';
 import { KiB } from '../../support/range.js';
-import { MAX_IO, PAGE, Slab } from '../../support/slab.js';
+import { PAGE, Slab } from '../../support/slab.js';
 import { Opcode, WRITE_HEADERS_SIZE } from './protocol.js';
 import { Replier } from './replier.js';
 import { type Payload, Request } from './request.js';
@@ -23,7 +23,7 @@ const LARGEST_MOVED_PAYLOAD = 64 * KiB;
 
 /** Room for the largest request, placed so that the payload of a WRITE starts on a page. */
 class Inbox {
-  readonly slab = Slab.take(PAGE + MAX_IO);
+  readonly slab = Slab.forRequest();
   readonly bytes = this.slab.bytes.subarray(PAGE - WRITE_HEADERS_SIZE);
 }
 
@@ -82,6 +82,11 @@ export class Channel {
     return this.#take(this.helper.readNow(this.fd, this.#inbox.bytes));
   }
 
+  /** For a message that an earlier daemon read. */
+  revive(message: Buffer, payload: Payload | undefined): Request {
+    return new Request(message, payload, this.#replier.send, this.#replier);
+  }
+
   /** The kernel fails every later call on the mount, unless someone else holds the descriptor too. */
   close(): void {
     this.#stopListening();
@@ -134,7 +139,7 @@ export class Channel {
       this.#inbox = new Inbox();
       return { slab, data: slab.bytes.subarray(PAGE, PAGE + length) };
     }
-    const fitting = Slab.take(length);
+    const fitting = Slab.forWriting(length);
     slab.bytes.copy(fitting.bytes, 0, PAGE, PAGE + length);
     return { slab: fitting, data: fitting.bytes.subarray(0, length) };
   }

@@ -78,6 +78,7 @@ export class Dispatcher {
     } finally {
       const traced = facts && { ...facts, via: routeOf(request, this.fileSystem) };
       if (operation !== undefined) this.monitor.record(operationName(opcode), startedAt, request.errno, traced);
+      request.caller.attempt?.end();
       request.payload?.slab.release();
       this.#runningByUnique.delete(unique);
       this.#suspects.delete(request);

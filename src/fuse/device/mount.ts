@@ -11,7 +11,9 @@ import { Channel } from './channel.js';
 import { Dispatcher } from './dispatcher.js';
 import { answerInit } from './handshake.js';
 import { Invalidations } from './invalidations.js';
+import { Journal } from './journal.js';
 import { Opcode } from './protocol.js';
+import type { Request } from './request.js';
 
 type Helper = MountHelper & DescriptorHelper & BlockingWriteHelper;
 
@@ -38,10 +40,18 @@ function shakeHands(channel: Channel, mountPoint: string): number {
 
 export const mountFuse: FrontEnd = async (fileSystem, options) => {
   const helper = requireHelper();
-  const channel = new Channel(helper, await attach(helper, options), options.log);
+  const { ledger, inherited } = options;
+  const channel = new Channel(helper, inherited?.fd ?? (await attach(helper, options)), options.log);
   const mount = new OwnMount(options);
   const dispatcher = new Dispatcher(fileSystem, options.log, options.monitor, mount.device);
   const invalidations = new Invalidations(helper, channel.fd);
+
+  const dispatch = (request: Request): void => {
+    request.caller.extraGroup = options.extraGroup;
+    dispatcher.dispatch(request);
+  };
+  const journal = ledger && new Journal(ledger, channel.fd, dispatch, options.log);
+  let kernelMinorVersion = inherited?.kernelMinorVersion ?? 0;
 
   async function stop(): Promise<void> {
     if (channel.listening) await mount.detach();
@@ -53,17 +63,18 @@ export const mountFuse: FrontEnd = async (fileSystem, options) => {
   const unmount = (): Promise<void> => (stopped ??= stop());
 
   try {
+    invalidations.suitKernel(kernelMinorVersion);
     fileSystem.attachKernel(invalidations);
-    channel.listen((request) => {
-      request.caller.extraGroup = options.extraGroup;
-      dispatcher.dispatch(request);
-    });
-    invalidations.suitKernel(shakeHands(channel, options.mountPoint));
+    if (inherited !== undefined) await journal?.serveAgain(inherited.leftovers, (...parts) => channel.revive(...parts));
+    channel.listen(journal ? (request) => journal.receive(request) : dispatch);
+    if (inherited === undefined) kernelMinorVersion = shakeHands(channel, options.mountPoint);
+    invalidations.suitKernel(kernelMinorVersion);
   } catch (error) {
     await unmount();
     throw error;
   }
   void channel.ended.then(unmount);
-  await mount.raiseReadAhead();
-  return { ended: channel.ended, wasUnmounted: () => channel.wasUnmounted, unmount };
+  if (inherited === undefined) await mount.raiseReadAhead();
+  const connection = journal && { fd: channel.fd, kernelMinorVersion, pause: () => journal.pause() };
+  return { ended: channel.ended, wasUnmounted: () => channel.wasUnmounted, unmount, connection };
 };

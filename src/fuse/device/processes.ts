@@ -2,8 +2,10 @@
  * What a request does not say of the thread that made it, from /proc/PID/status. That file takes no lock that a thread
  * may hold while it waits for this daemon, as `stat` and `cmdline` do, so it is safe to read on the event loop.
  */
+
 import { readFileSync } from 'node:fs';
 import { constants } from 'node:os';
+import type { Attempt } from '../../handover/attempt.js';
 import type { Caller, Purpose } from '../../vfs/file-system.js';
 import { purposeOf } from './system-calls.js';
 
@@ -38,6 +40,7 @@ export function groupsIn(status: string, uid: number, gid: number): number[] {
 export class CallingThread implements Caller {
   /** A group that the mount gives to every caller. It comes first, because only 16 are sent. */
   extraGroup: number | undefined;
+  attempt: Attempt | undefined;
   #groups: readonly number[] | undefined;
 
   constructor(

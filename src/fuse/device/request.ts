@@ -37,7 +37,7 @@ export class Request {
   #answered = false;
 
   constructor(
-    message: Buffer,
+    readonly message: Buffer,
     readonly payload: Payload | undefined,
     private readonly send: Send,
     private readonly replier?: Replier,

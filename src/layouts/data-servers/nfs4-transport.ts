@@ -96,13 +96,13 @@ export class Nfs4Transport implements Transport {
   /** A data server must be shown the owner that the MDS knows (RFC 5661, section 13.1). */
   async #register(): Promise<Nfs4Client> {
     const { mds, options } = this;
-    const { identity, connections } = mds.options;
+    const { identity, connections, ledger } = mds.options;
     const leaseSeconds = mds.lease.durationMs / 1000;
     // Once more on the address that failed, and once on each other: a mirror or the MDS beats waiting for a restart.
     const maxAttempts = options.endpoints.length + 1;
     const security = this.isLoose ? undefined : mds.flavors.forPeers;
     const client = await Nfs4Client.connect(
-      { ...options, role: 'dataServer', identity, security, connections, leaseSeconds, maxAttempts },
+      { ...options, role: 'dataServer', identity, security, connections, leaseSeconds, maxAttempts, ledger },
       options.patienceMs,
     );
     const { clientId, serverOwner } = client.registration;

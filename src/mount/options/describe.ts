@@ -25,6 +25,7 @@ export function describeOptions(options: MountOptions, minorVersion: number): st
       noac: !options.cacheAttributes,
       nocto: !options.closeToOpen,
       noresvport: !options.reservedPort,
+      nokeeper: !options.keeper,
       metastripe: options.metastripe,
       allow_nosec: options.allowNosec,
       allow_clear_layouts: options.allowClearLayouts,

@@ -20,6 +20,8 @@ export interface MountOptions {
   /** Every caller counts as a member of this group: a pod's `fsGroup`, which cannot be seen from outside the pod. */
   readonly extraGroup?: number;
   readonly frontEnd: (typeof FRONT_ENDS)[number];
+  /** False for `nokeeper`: the mount then dies with its daemon. */
+  readonly keeper: boolean;
 
   /** Used instead of the source's host. */
   readonly address?: string;
@@ -92,6 +94,7 @@ export const DEFAULT_MOUNT_OPTIONS: MountOptions = {
   allowOther: false,
   kernelChecksModes: false,
   frontEnd: 'dev-fuse',
+  keeper: true,
   reservedPort: true,
   connections: 1,
   minorVersions: [2, 1],

@@ -117,6 +117,8 @@ const OWN: Record<string, Rule> = {
   noallow_other: sets({ allowOther: false }),
   default_permissions: sets({ kernelChecksModes: true }),
   frontend: field('frontEnd', oneOf(...FRONT_ENDS)),
+  keeper: sets({ keeper: true }),
+  nokeeper: sets({ keeper: false }),
   keytab: field('keytab', path),
   domain: field('domain', text),
   stoptimeo: field('stopTimeoutMs', duration('seconds', 1, HOUR_S)),

@@ -1,4 +1,5 @@
 /** All the opens, locks and delegations that a client holds on its server. */
+import type { Ledger } from '../../handover/ledger.js';
 import type { Credential } from '../../rpc/message.js';
 import { type Deferred, deferred, ignore } from '../../support/async.js';
 import { ErrnoError } from '../../support/errors.js';
@@ -37,6 +38,7 @@ export interface NamedOpen {
 
 export class ClientState implements StateContext {
   readonly returns: ReturnQueue;
+  ledger: Ledger | undefined;
   readonly #filesByKey = new Map<string, FileState>();
   /** Least recently opened first. */
   readonly #delegated = new Set<FileState>();
@@ -89,7 +91,7 @@ export class ClientState implements StateContext {
 
   /** Of the file that `hold` is on. It must not have been released. */
   locksOf(hold: Hold): FileLocks {
-    return this.#fileOf(hold.open.file.fileHandle).locks;
+    return this.fileOf(hold.open.file.fileHandle).locks;
   }
 
   /** Opens for reading without a word to the server, if a delegation allows. The caller checks the permission. */
@@ -106,7 +108,7 @@ export class ClientState implements StateContext {
     after: After,
     options: CallOptions = {},
   ): Promise<[Hold, Results<After>]> {
-    const hold = new Hold(this.#fileOf(fileHandle).openOf(credential), access);
+    const hold = new Hold(this.fileOf(fileHandle).openOf(credential), access);
     try {
       if (hold.canWrite) await hold.open.file.returnDelegation();
       const results = await hold.open.send(access, { kind: 'handle' }, after, options);
@@ -125,7 +127,7 @@ export class ClientState implements StateContext {
       epoch = client.epoch;
     };
     const adopt = (fileHandle: FileHandle, result: OpenResult): Hold => {
-      const file = this.#fileOf(fileHandle);
+      const file = this.fileOf(fileHandle);
       const hold = new Hold(file.add(new OpenState(file, credential, owner)), access).grant();
       hold.open.adopt(result, access, epoch);
       if (hold.canWrite) void file.returnDelegation();
@@ -165,7 +167,8 @@ export class ClientState implements StateContext {
     return [...this.#filesByKey.values()];
   }
 
-  #fileOf(fileHandle: FileHandle): FileState {
+  /** It is forgotten again unless it is given an open or a delegation. */
+  fileOf(fileHandle: FileHandle): FileState {
     const key = handleKey(fileHandle);
     return this.#filesByKey.get(key) ?? new FileState(this, key, fileHandle, (file) => this.#onChange(file));
   }

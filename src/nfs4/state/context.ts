@@ -3,6 +3,7 @@
  *
  *     client-state > file-state > recovery > file-locks > lock-owner > hold > open-state > context
  */
+import type { Ledger } from '../../handover/ledger.js';
 import type { Credential } from '../../rpc/message.js';
 import { unpooled } from '../../support/bytes.js';
 import type { Logger } from '../../support/log.js';
@@ -37,6 +38,8 @@ export interface StateContext {
   readonly log: Logger;
   readonly returns: Returns;
   readonly isReclaiming: boolean;
+  /** On a mount that can outlive its daemon. */
+  readonly ledger?: Ledger | undefined;
   /** Resolves once no reclaim is running. */
   reclaimed(): Promise<void>;
   /** Others may have changed the file unseen: a delegation or a lock no longer protects it. */

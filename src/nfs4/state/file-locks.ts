@@ -96,6 +96,13 @@ export class FileLocks {
     });
   }
 
+  /** `owner` has locks through `hold`. */
+  join(owner: LockOwner, hold: Hold): void {
+    this.#ownersByName.set(owner.name, owner);
+    owner.users.add(hold);
+    hold.lockOwners.add(owner);
+  }
+
   /** Lets the waiters try again now. */
   wake(): void {
     this.#wakeUps++;
@@ -134,8 +141,8 @@ export class FileLocks {
     } finally {
       if (owner.ranges.locks.length === 0) this.#remove(owner);
     }
-    owner.users.add(hold);
-    hold.lockOwners.add(owner);
+    this.join(owner, hold);
+    owner.keep();
     // A write lock may have become a read lock.
     if (wanted.type === 'read') this.wake();
     return undefined;

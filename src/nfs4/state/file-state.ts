@@ -1,4 +1,5 @@
 /** The opens, the locks and the read delegation (RFC 5661, section 10.4) of one file. */
+import type { RowOf } from '../../handover/ledger.js';
 import type { Credential } from '../../rpc/message.js';
 import { ignore } from '../../support/async.js';
 import { Share } from '../wire/state-operations.js';
@@ -11,6 +12,8 @@ import { audit } from './recovery.js';
 interface Delegation extends Grant {
   readonly credential: Credential;
   readonly doubts: number;
+  /** For a successor. */
+  readonly row: RowOf<'delegations'> | undefined;
 }
 
 export class FileState implements OpenedFile {
@@ -90,11 +93,20 @@ export class FileState implements OpenedFile {
     const isUntouched = wantedAt?.epoch === epoch && wantedAt.doubts === doubts && wantedAt.recalls === recalls;
     const hasUse = this.#delegation === undefined && this.opens.size > 0;
     if (offer.kind === 'read' && !offer.isRecalled && isUntouched && hasUse) {
-      this.#delegation = { ...grant, credential, doubts };
+      const kept = { fileHandle: this.fileHandle, credential, stateid: grant.stateid.other, isForWriting: false };
+      this.#delegation = { ...grant, credential, doubts, row: this.context.ledger?.delegations.add(kept) };
       this.onChange(this);
     } else {
       void this.#giveBack(grant, credential, 'now');
     }
+  }
+
+  /** That of an earlier daemon, which may have missed its recall. It serves only to be returned. */
+  inheritDelegation(row: RowOf<'delegations'>): void {
+    const { stateid: other, credential } = row.value;
+    this.#delegation?.row?.remove();
+    this.#delegation = { ...grantOf({ seqid: 0, other }, this.context.client.epoch), credential, doubts: -1, row };
+    this.onChange(this);
   }
 
   /** Never rejects. */
@@ -114,6 +126,7 @@ export class FileState implements OpenedFile {
   /** The server no longer has it. Opens that leant on it are made on the server at their next use. */
   forgetDelegation(): void {
     if (this.#delegation === undefined) return;
+    this.#delegation.row?.remove();
     this.#delegation = undefined;
     if (this.#returning === undefined) this.context.exposed(this, 'attributes');
     this.onChange(this);

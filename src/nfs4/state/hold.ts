@@ -21,6 +21,7 @@ export interface HeldLocks {
 export class Hold implements IoRight {
   /** Those who have taken locks through this descriptor. */
   readonly lockOwners = new Set<HeldLocks>();
+  keptAs: number | undefined;
   #stage: 'asked' | 'granted' | 'released' = 'asked';
 
   constructor(

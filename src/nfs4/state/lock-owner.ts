@@ -1,4 +1,5 @@
 /** Takes and drops the locks of one owner on one file, and keeps their stateid. */
+import type { Ledger, RowOf } from '../../handover/ledger.js';
 import { ignore } from '../../support/async.js';
 import { ErrnoError } from '../../support/errors.js';
 import { contains, type Range, WHOLE_FILE } from '../../support/range.js';
@@ -12,6 +13,7 @@ import type { Stateid } from '../wire/types.js';
 import { type Grant, grantOf } from './context.js';
 import { Hold } from './hold.js';
 import { LockRanges, type RangeLock } from './lock-ranges.js';
+import { LockRecord } from './lock-record.js';
 
 /** Locks conflict only within one scope. The server sees no difference between flock(2) and fcntl(2). */
 export type LockScope = 'server' | 'localFlock' | 'localPosix';
@@ -58,7 +60,7 @@ function conflictIn(error: unknown): Conflict {
 
 /** The locks of one process or open file description on one file, and their stateid (RFC 5661, section 9.1). */
 export class LockOwner {
-  readonly ranges = new LockRanges();
+  readonly ranges = new LockRanges((gone, added) => this.#record?.changeRanges(gone, added));
   /** The descriptors through which it has locked. */
   readonly users = new Set<Hold>();
   /** The server dropped the locks while the owner believed in them. They are never taken again behind its back. */
@@ -71,6 +73,7 @@ export class LockOwner {
   private readonly hold: Hold;
   #grant: Grant | undefined;
   readonly #upgrades: Hold[] = [];
+  #record: LockRecord | undefined;
 
   constructor({ name, scope, mayBeDescription, hold }: Locker) {
     this.name = name;
@@ -108,6 +111,7 @@ export class LockOwner {
   /** Gives what stands in the way, or nothing once the lock is granted. A caller who `willWait` is refused during the server's grace period too. */
   async lock(wanted: RangeLock, willWait: boolean): Promise<Conflict | undefined> {
     if (this.isLost && this.isCoveredBy(wanted)) await this.unlock(wanted);
+    if (this.#record === undefined) this.keep();
     try {
       if (this.scope === 'server') {
         await this.#openFor(wanted.type);
@@ -124,12 +128,18 @@ export class LockOwner {
   async unlock(range: Range): Promise<void> {
     if (this.ranges.within(range).length === 0) return;
     const isLast = this.isCoveredBy(range);
+    if (isLast && this.isOnServer) this.keep('releasing');
     if (this.isOnServer) {
       const settled = async (): Promise<Stateid> => {
         await this.hold.open.file.context.reclaimed();
         return this.stateid ?? this.hold.stateid;
       };
-      await this.hold.recovering(settled, () => this.#sendUnlock(range, isLast));
+      await this.hold
+        .recovering(settled, () => this.#sendUnlock(range, isLast))
+        .catch((error: unknown) => {
+          this.keep();
+          throw error;
+        });
     }
     this.ranges.remove(range);
     if (!isLast) return;
@@ -157,11 +167,36 @@ export class LockOwner {
     const { file } = this.hold.open;
     this.#grant = undefined;
     this.isLost = true;
+    this.keep();
     file.context.log.warn('a lock was lost: I/O under it fails until it is unlocked or its file is closed');
     file.context.exposed(file, 'data');
   }
 
+  /** Records the owner as it is now, for a successor. Its ranges are recorded as they change. */
+  keep(standing: 'holding' | 'releasing' | 'lost' = this.isLost ? 'lost' : 'holding'): void {
+    const { name, scope, mayBeDescription, hold } = this;
+    const { ledger } = hold.open.file.context;
+    if (ledger === undefined) return;
+    const handles = [...new Set([hold, ...this.users])].flatMap(({ keptAs }) => keptAs ?? []);
+    this.#record ??= new LockRecord(ledger);
+    this.#record.keep({ name, scope, mayBeDescription, handles, stateid: this.#grant?.stateid.other, standing });
+  }
+
+  /** Takes up the locks that an earlier daemon had under this name. */
+  inherit(row: RowOf<'lockOwners'>, ranges: readonly RowOf<'locks'>[]): void {
+    const { open } = this.hold;
+    const { stateid: other, standing } = row.value;
+    this.#record = new LockRecord(open.file.context.ledger as Ledger, row);
+    this.#grant = other && grantOf({ seqid: 0, other }, this.#client.epoch);
+    this.isLost = standing === 'lost';
+    for (const range of ranges) this.ranges.add(range.value);
+    for (const range of ranges) range.remove();
+    const lacking = this.ranges.locks.reduce((all, { type }) => all | Share[type], 0) & ~this.hold.access;
+    if (this.scope === 'server' && lacking !== 0) this.#upgrades.push(new Hold(open, lacking).grant());
+  }
+
   dispose(): void {
+    this.#record?.remove();
     for (const user of this.users) user.lockOwners.delete(this);
     for (const upgrade of this.#upgrades.splice(0)) upgrade.release();
   }
@@ -210,6 +245,7 @@ export class LockOwner {
     const requests = [op.putFh(file.fileHandle), request] as const;
     const [, granted] = await file.context.lockServer.call(requests, { ...options, credential, sameEpoch: true });
     this.#grant = grantOf(granted, epoch);
+    if (stateid === undefined) this.keep();
   }
 
   async #sendUnlock(range: Range, isLast: boolean, options: CallOptions = {}): Promise<void> {

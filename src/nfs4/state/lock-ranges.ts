@@ -10,6 +10,8 @@ export interface RangeLock extends Range {
 export class LockRanges {
   readonly #locks: RangeLock[] = [];
 
+  constructor(private readonly onChange?: (gone: readonly RangeLock[], added: readonly RangeLock[]) => void) {}
+
   /** In order, and without overlaps. */
   get locks(): readonly RangeLock[] {
     return this.#locks;
@@ -35,6 +37,7 @@ export class LockRanges {
       ])
       .filter(({ start, end }) => start < end);
     this.#locks.splice(this.#indexAfter(range.start), touched.length, ...kept);
+    this.onChange?.(touched, kept);
   }
 
   add({ type, start, end, pid }: RangeLock): void {
@@ -44,7 +47,8 @@ export class LockRanges {
     const joinsBefore = before?.end === start && before.type === type;
     const joinsAfter = after?.start === end && after.type === type;
     const joined = { type, pid, start: joinsBefore ? before.start : start, end: joinsAfter ? after.end : end };
-    this.#locks.splice(index - Number(joinsBefore), Number(joinsBefore) + Number(joinsAfter), joined);
+    const gone = this.#locks.splice(index - Number(joinsBefore), Number(joinsBefore) + Number(joinsAfter), joined);
+    this.onChange?.(gone, [joined]);
   }
 
   #indexAfter(offset: number): number {

@@ -1,4 +1,6 @@
 /** One principal's open of one file, shared by all of its descriptors (RFC 5661, section 9). */
+import { randomBytes } from 'node:crypto';
+import type { RowOf } from '../../handover/ledger.js';
 import type { Credential } from '../../rpc/message.js';
 import { ignore } from '../../support/async.js';
 import { unpooled } from '../../support/bytes.js';
@@ -38,10 +40,12 @@ export interface OpenedFile {
   audit(): Promise<void>;
 }
 
+/** A successor shares the client id, and must not repeat a name. */
+const OWNER_PREFIX = `open ${randomBytes(6).toString('hex')}.`;
 let ownersMade = 0;
 
 /** Each open has an owner of its own, so a late CLOSE can never undo a newer OPEN of the same file. */
-export const newOpenOwner = (): Buffer => unpooled(Buffer.from(`open ${++ownersMade}`));
+export const newOpenOwner = (): Buffer => unpooled(Buffer.from(`${OWNER_PREFIX}${++ownersMade}`));
 
 export function openArgs(client: Nfs4Client, owner: Buffer, access: number, claim: OpenArgs['claim']): OpenArgs {
   const { clientId } = client.registration;
@@ -74,6 +78,7 @@ export class OpenState {
   #grant: Grant | undefined;
   /** The share modes that the server has granted under this stateid. */
   readonly #modes = new Set<number>();
+  #row: RowOf<'opens'> | undefined;
   #reopening: Promise<void> | undefined;
   #downgrading: Promise<void> | undefined;
 
@@ -115,6 +120,7 @@ export class OpenState {
     const { file, credential } = this;
     const wish = claim.kind === 'handle' ? file.delegationWish() : 0;
     const request = op.open(openArgs(this.#client, this.owner, access | wish, claim));
+    if (this.#row === undefined) this.#keep([access]);
     let sent = file.moment();
     const gate = (): void => {
       sent = { ...sent, epoch: this.#client.epoch };
@@ -130,22 +136,34 @@ export class OpenState {
     return results as Results<After>;
   }
 
-  adopt({ stateid }: OpenResult, access: number, epoch: number): void {
+  adopt({ stateid }: Pick<OpenResult, 'stateid'>, access: number, epoch: number): void {
     if (epoch < (this.#grant?.epoch ?? epoch)) return;
     if (this.#grant?.epoch !== epoch || !this.#grant.stateid.other.equals(stateid.other)) {
       this.#modes.clear();
       // An owner gets a second stateid only because the first has been revoked, and that one is still to be freed.
-      this.#close();
+      if (this.#grant !== undefined) this.#close();
     }
     this.#grant = grantOf(stateid, epoch);
     this.#modes.add(access);
+    this.#keep();
     // The last descriptor went while the open was being recovered.
     if (this.asked.access === 0) this.#close();
+  }
+
+  /** Takes up what an earlier daemon had under this owner. */
+  inherit(row: RowOf<'opens'>): this {
+    const { stateid: other, modes } = row.value;
+    this.#row = row;
+    if (other === undefined) return this;
+    this.#grant = grantOf({ seqid: 0, other }, this.#client.epoch);
+    for (const mode of modes) this.#modes.add(mode);
+    return this;
   }
 
   /** The server has revoked the stateid. The next use opens the file again. */
   forget(): void {
     this.#grant = undefined;
+    this.#keep();
   }
 
   /** Makes sure that the server knows of the open, with all the access that is needed, and gives its stateid. */
@@ -194,14 +212,32 @@ export class OpenState {
     if (stateid === undefined || access === this.access || !this.#modes.has(access)) return;
     this.#modes.clear();
     this.#modes.add(access);
+    this.#keep();
     const request = op.downgradeOpen({ stateid, unusedSeqid: 0, access, deny: 0 });
     await this.#client.call([op.putFh(this.file.fileHandle), request], { credential, sameEpoch: true });
   }
 
+  #keep(modes = [...this.#modes]): void {
+    const { file, credential, owner } = this;
+    this.#row = file.context.ledger?.opens.put(this.#row, {
+      fileHandle: file.fileHandle,
+      credential,
+      owner,
+      stateid: this.#grant?.stateid.other,
+      modes,
+    });
+  }
+
   #close(): void {
     const { file, credential } = this;
-    if (this.#grant !== undefined)
-      void file.context.returns.add({ kind: 'open', fileHandle: file.fileHandle, credential, grant: this.#grant });
+    const row = this.#row;
+    this.#row = undefined;
+    if (row !== undefined) row.mark = 1;
+    if (this.#grant === undefined) row?.remove();
+    else
+      void file.context.returns
+        .add({ kind: 'open', fileHandle: file.fileHandle, credential, grant: this.#grant })
+        .then(() => row?.remove());
     this.#grant = undefined;
   }
 }

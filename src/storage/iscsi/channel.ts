@@ -1,4 +1,5 @@
 import { connect, type Socket } from 'node:net';
+import { discardOnClose } from '../../handover/sockets.js';
 import { type Deferred, deferred, ignore } from '../../support/async.js';
 import { messageOf, systemCodeOf } from '../../support/errors.js';
 import { StorageError } from '../disk.js';
@@ -63,6 +64,7 @@ export class Channel {
     this.#socket = connect({ host: portal.host, port: portal.port, noDelay: true, onread })
       .on('connect', () => {
         this.address = this.#socket.remoteAddress;
+        discardOnClose(this.#socket);
       })
       .on('end', () => this.end(HUNG_UP, true))
       .on('error', (error) =>

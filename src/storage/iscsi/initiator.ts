@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
+import type { Ledger } from '../../handover/ledger.js';
 import type { Logger } from '../../support/log.js';
 import { formatTarget, type Portal, type TargetAddress } from './address.js';
 import type { Chap } from './chap.js';
@@ -11,6 +12,8 @@ import { endsSessionsOf } from './twins.js';
 const randomIsid = (): Buffer => Buffer.concat([Buffer.of(0x80), randomBytes(5)]);
 
 export interface InitiatorOptions {
+  /** On a mount that can outlive its daemon, all of whose daemons are one initiator. */
+  readonly ledger?: Ledger | undefined;
   readonly name?: string | undefined;
   readonly chap?: Chap | undefined;
   readonly ioTimeoutMs: number;
@@ -22,9 +25,19 @@ export class Initiator {
   readonly #options: SessionOptions;
   readonly #sessionsByUrl = new Map<string, { session: Session; users: number }>();
 
-  constructor({ name, chap, ioTimeoutMs, log }: InitiatorOptions) {
-    const isid = randomIsid();
-    this.#options = { identity: { name: name ?? defaultName(isid), isid, chap }, ioTimeoutMs, log };
+  /** The units that this process has recorded for a successor. */
+  readonly #keptUnits = new Set<string>();
+
+  constructor({ name, chap, ioTimeoutMs, log, ledger }: InitiatorOptions) {
+    const inherited = ledger?.initiator.takeInherited()[0]?.value;
+    const isid = inherited ?? randomIsid();
+    if (inherited === undefined) ledger?.initiator.add(isid);
+    const onUse = ({ host, port, targetName }: TargetAddress, lun: Buffer): void => {
+      const key = `${formatTarget({ host, port, targetName })}/${lun.toString('hex')}`;
+      if (!this.#keptUnits.has(key)) ledger?.units.add({ host, port, targetName, lun });
+      this.#keptUnits.add(key);
+    };
+    this.#options = { identity: { name: name ?? defaultName(isid), isid, chap }, ioTimeoutMs, log, onUse };
   }
 
   /** The session with a target, which logs in when it is first used. It lasts until `detach` or `close`. */
@@ -41,6 +54,16 @@ export class Initiator {
     if (entry?.session !== session || --entry.users > 0) return;
     this.#sessionsByUrl.delete(session.name);
     await session.close();
+  }
+
+  /**
+   * Resolves when no write that an earlier daemon sent to the unit can still land. The login ends that daemon's session,
+   * and would end one of ours, so this comes before any other use.
+   */
+  async outwait(unit: TargetAddress & { readonly lun: Buffer }): Promise<void> {
+    const session = this.attach(unit);
+    await session.outwait(unit.lun);
+    await this.detach(session);
   }
 
   /** The names of the targets at a portal. */

@@ -17,6 +17,8 @@ const TASKS_LINGER_MS = 2000;
 const RESTART_TAKES_MS = 3000;
 
 export interface SessionOptions {
+  /** Called before the first command for a unit on each connection. */
+  onUse?(target: TargetAddress, lun: Buffer): void;
   readonly identity: Identity;
   readonly ioTimeoutMs: number;
   readonly log: Logger;
@@ -70,6 +72,7 @@ export class Session {
   drain(connection: Connection, lun: Buffer): Promise<void> {
     if (connection !== this.current) return Promise.reject(new LinkLost(`the connection to ${this.name} has ended`));
     const key = lun.toString('hex');
+    if (!this.#drains.has(key)) this.options.onUse?.(this.target, lun);
     const drained =
       this.#drains.get(key) ??
       outwaitOlderCommands(connection, lun).then((wasReset) => {
@@ -89,6 +92,12 @@ export class Session {
       this.#settling = undefined;
     });
     return this.#settling.then(() => (this.#isUnsettled ? this.settle() : undefined));
+  }
+
+  /** Like `settle`, for the writes that an earlier process may have left with a unit. */
+  outwait(lun: Buffer): Promise<void> {
+    this.#looseLuns.set(lun.toString('hex'), lun);
+    return this.settle();
   }
 
   /** Like `settle`, but gives up once a login fails. */

@@ -56,14 +56,17 @@ export async function setXattr(
   if (value.length > MAX_XATTR) throw new ErrnoError('E2BIG');
   if (key === undefined) return setAcl(server, inode, value, credential);
   const how = flags & XATTR_CREATE ? 'create' : flags & XATTR_REPLACE ? 'replace' : 'either';
-  await server.change(inode, op.setXattr({ how, name: key, value }), credential);
+  const { attempt } = caller;
+  if (attempt?.progress?.kind !== 'done')
+    await server.change(inode, op.setXattr({ how, name: key, value }), credential, { attempt });
 }
 
 export async function removeXattr(server: Server, caller: Caller, inode: Inode, name: Buffer): Promise<void> {
   const { credential, key } = await resolve(server, caller, inode, name);
   server.requireWritable();
   if (key === undefined) throw new ErrnoError('EINVAL', 'a file always has an ACL');
-  await server.change(inode, op.removeXattr(key), credential);
+  const { attempt } = caller;
+  if (attempt?.progress?.kind !== 'done') await server.change(inode, op.removeXattr(key), credential, { attempt });
 }
 
 export async function listXattrs(server: Server, caller: Caller, inode: Inode): Promise<Buffer[]> {

@@ -76,6 +76,14 @@ export class KernelCopy {
     this.#hasPages = true;
   }
 
+  /** An earlier daemon served the kernel, so its pages and its size may be anything. */
+  noteInherited(): void {
+    this.#hasPages = this.#mayBeTooShort = true;
+    this.#guard ??= new ShrinkGuard();
+    this.#guard.arm();
+    this.#fallBehind('behind');
+  }
+
   noteForgotten(): void {
     this.#hasPages = this.#mayBeTooShort = false;
     this.#guard = undefined;

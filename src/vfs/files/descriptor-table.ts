@@ -1,5 +1,7 @@
 /** Opens, creates and releases regular files, and finds their descriptors by handle. */
+
 import { constants } from 'node:fs';
+import type { Hold } from '../../nfs4/state/hold.js';
 import { Share } from '../../nfs4/wire/state-operations.js';
 import type { Credential } from '../../rpc/message.js';
 import { ignore, within } from '../../support/async.js';
@@ -82,10 +84,17 @@ export class DescriptorTable {
     return opened;
   }
 
-  async create(place: Place, mode: NewMode, flags: number, credential: Credential): Promise<Entry & Opened> {
+  /** `made` is the file, pinned and open, if an earlier daemon has made it for this request. */
+  async create(
+    place: Place,
+    mode: NewMode,
+    flags: number,
+    credential: Credential,
+    made?: { inode: Inode; hold: Hold },
+  ): Promise<Entry & Opened> {
     const { server, names } = this;
     const traits = await server.traitsOf(place.parent, credential);
-    const { inode, hold } = await openNew(server, names, place, { mode, flags }, credential);
+    const { inode, hold } = made ?? (await openNew(server, names, place, { mode, flags }, credential));
     try {
       const file = this.#enter(inode, inode.volume.traits ?? traits);
       const opened = await this.#begin(file, { hold }, flags, (flags & constants.O_TRUNC) !== 0 && file.io.size > 0);
@@ -96,6 +105,24 @@ export class DescriptorTable {
     } finally {
       server.inodes.unpin(inode);
     }
+  }
+
+  /** Takes up a file that an earlier daemon had open. It stays so until the caller leaves it. */
+  inheritFile(inode: Inode, traits: OpenFile['fileSystem']): OpenFile {
+    return this.#enter(inode, traits);
+  }
+
+  /** Takes up one of its descriptors. */
+  inherit(file: OpenFile, hold: Hold, flags: number, handle: HandleId): Descriptor {
+    file.enter();
+    return this.#add(file, hold, flags, handle);
+  }
+
+  /** A file has lost writes, and nobody is left to tell. `isKept` if a successor knows that already. */
+  noteLost(path: string, isKept = false): void {
+    if (this.#lostPaths.size === MAX_LOST_PATHS || this.#lostPaths.has(path)) return;
+    this.#lostPaths.add(path);
+    if (!isKept) this.server.inodes.ledger?.lostPaths.add(path);
   }
 
   /** Never rejects. */
@@ -114,6 +141,7 @@ export class DescriptorTable {
       await descriptor.locks.releaseAll(hold);
       if (isLast) await file.io.releaseLayout();
       hold.release();
+      descriptor.row?.remove();
     });
     this.#releases.add(released);
     await released;
@@ -138,7 +166,13 @@ export class DescriptorTable {
 
   #enter(inode: Inode, traits: OpenFile['fileSystem']): OpenFile {
     if (inode.file === undefined) {
-      inode.file = new OpenFile(this.server.pnfs, inode, traits, (file) => this.#onClosed(file));
+      inode.file = new OpenFile(
+        this.server.pnfs,
+        inode,
+        traits,
+        (file) => this.#onClosed(file),
+        this.server.inodes.ledger,
+      );
       inode.pins++;
       this.#files.add(inode.file);
     }
@@ -146,12 +180,17 @@ export class DescriptorTable {
     return inode.file;
   }
 
+  #add(file: OpenFile, hold: Hold, flags: number, handle: HandleId): Descriptor {
+    const descriptor = new Descriptor(this.server, file, hold, flags, handle);
+    this.#descriptorsByHandle.set(handle, descriptor);
+    file.descriptors.add(descriptor);
+    return descriptor;
+  }
+
   async #begin(file: OpenFile, { hold, contents }: Opening, flags: number, truncates: boolean): Promise<Opened> {
     const { inode } = file;
     const handle = this.newHandle();
-    const descriptor = new Descriptor(this.server, file, hold, flags);
-    this.#descriptorsByHandle.set(handle, descriptor);
-    file.descriptors.add(descriptor);
+    const descriptor = this.#add(file, hold, flags, handle);
     // With O_TRUNC the kernel drops everything itself, and holds locks meanwhile.
     const admission = flags & constants.O_TRUNC ? false : inode.kernel.admitOpener(descriptor);
     if (contents !== undefined) this.server.smallFiles.keep(inode, contents);
@@ -169,8 +208,8 @@ export class DescriptorTable {
     const { inode } = file;
     inode.file = undefined;
     this.#files.delete(file);
-    if (file.isUnsaved && file.hiddenNames.length === 0 && this.#lostPaths.size < MAX_LOST_PATHS)
-      this.#lostPaths.add(inode.path);
+    if (file.isUnsaved && file.hiddenNames.length === 0) this.noteLost(inode.path);
+    file.failureRow?.remove();
     // The kernel's pages hold bytes that the server never got.
     if (file.io.lastFailure !== undefined) inode.kernel.noteOwnChange();
     for (const hidden of file.hiddenNames) await this.writer.removeHidden(file, hidden);

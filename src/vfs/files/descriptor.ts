@@ -1,5 +1,7 @@
 /** Reads, writes and syncs through one descriptor, and reports failed writes to it. */
+
 import { constants } from 'node:fs';
+import type { RowOf } from '../../handover/ledger.js';
 import type { FileLocks } from '../../nfs4/state/file-locks.js';
 import type { Hold } from '../../nfs4/state/hold.js';
 import { ErrnoError } from '../../support/errors.js';
@@ -18,8 +20,8 @@ const MAX_COMPANIONS = 64;
 
 /** One open file description. */
 export class Descriptor implements FileUser {
-  static #count = 0;
-  readonly serial = ++Descriptor.#count;
+  /** For a successor. */
+  row: RowOf<'descriptors'> | undefined;
   /** What the kernel calls the owner of its OFD locks, once that is known. */
   ofdOwner: bigint | undefined;
   /** The names by which it may have been opened. None if that is not known. */
@@ -38,6 +40,8 @@ export class Descriptor implements FileUser {
     readonly file: OpenFile,
     readonly hold: Hold,
     openFlags: number,
+    /** Its handle, which no other descriptor ever has. */
+    readonly serial: number,
   ) {
     this.#privileges = new Privileges(server, file, hold, openFlags);
     this.locks = server.state.locksOf(hold);
@@ -91,6 +95,11 @@ export class Descriptor implements FileUser {
     throw failure.error;
   }
 
+  noteOfdOwner(ofdOwner: bigint): void {
+    this.ofdOwner = ofdOwner;
+    this.row?.set({ ...this.row.value, ofdOwner });
+  }
+
   onNextRequest(callback: () => void): void {
     this.#awaitingRequest = [...(this.#awaitingRequest ?? []), callback];
   }
@@ -131,7 +140,12 @@ export class Descriptor implements FileUser {
       await this.server.refresh(inode, this.hold.credential);
       inode.kernel.leaveToKernel();
     }
-    await this.#writeAt(io.size, request);
+    // An earlier daemon may have taken some or all of the bytes, which must not be added a second time.
+    const attempt = request.caller?.attempt;
+    const earlier = attempt?.progress;
+    const offset = earlier?.kind === 'appending' ? earlier.offset : io.size;
+    attempt?.note({ kind: 'appending', offset });
+    await this.#writeAt(offset, request);
   }
 
   async #writeAt(offset: number, { data, slab }: WriteRequest): Promise<void> {

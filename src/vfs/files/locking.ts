@@ -24,7 +24,7 @@ function noteOwner(descriptor: Descriptor, { flock, owner, caller }: LockRequest
   if (descriptor.locks.ownerNamed(posixName(owner))?.users.has(descriptor.hold)) return;
   const purpose = caller?.purpose;
   if (purpose === 'processLock') noteProcess(owner);
-  if (purpose === 'descriptionLock') descriptor.ofdOwner = owner;
+  if (purpose === 'descriptionLock') descriptor.noteOfdOwner(owner);
 }
 
 const posixName = (owner: bigint): string => `posix ${owner.toString(16)}`;

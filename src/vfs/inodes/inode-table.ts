@@ -1,4 +1,5 @@
 /** Keeps one inode for each object in use, and bounds the names that all directories cache. */
+import type { Ledger } from '../../handover/ledger.js';
 import type { ClientState } from '../../nfs4/state/client-state.js';
 import { handleKey } from '../../nfs4/state/context.js';
 import type { Attributes } from '../../nfs4/wire/attributes.js';
@@ -18,12 +19,27 @@ const MAX_NAMES = 200_000;
 /** The most that inode numbers can tell apart. */
 const MAX_VOLUMES = 65_536;
 
+/** As they are numbered for a successor. */
+const TYPES: readonly FileType[] = [
+  'file',
+  'directory',
+  'block',
+  'character',
+  'symlink',
+  'socket',
+  'fifo',
+  'attributeDirectory',
+  'namedAttribute',
+];
+
 const NO_FSID = { major: 0n, minor: 0n };
 
 /** The inodes that the kernel or a cached name refers to. */
 export class InodeTable implements InodeHost, NameCacheHost {
   /** Undefined under a front end that cannot invalidate. */
   kernelCaches: KernelCaches | undefined;
+  /** On a mount that can outlive its daemon. */
+  ledger: Ledger | undefined;
   readonly #inodesByNode = new Map<NodeId, Inode>();
   readonly #inodesByKey = new Map<string, Inode>();
   readonly #volumesByFsid = new Map<string, Volume>();
@@ -76,6 +92,57 @@ export class InodeTable implements InodeHost, NameCacheHost {
     return inode;
   }
 
+  /** The kernel is about to be given a reference. */
+  refer(inode: Inode): void {
+    inode.references++;
+    this.keep(inode);
+  }
+
+  /** Records the inode and its references for a successor. */
+  keep(inode: Inode): void {
+    const { ledger } = this;
+    if (ledger === undefined) return;
+    const { node, fileHandle, volume, references } = inode;
+    if (!volume.isKept) ledger.volumes.add({ ...volume.fsid, index: volume.index });
+    volume.isKept = true;
+    inode.row ??= ledger.nodes.add({
+      node,
+      fileHandle,
+      type: TYPES.indexOf(inode.type),
+      fileId: inode.attributes.fileId,
+      volume: volume.index,
+    });
+    inode.row.mark = references;
+  }
+
+  /** Takes up the inodes of an earlier daemon, each pinned for the caller. Nothing is known of their attributes. */
+  inherit(ledger: Ledger): Inode[] {
+    this.ledger = ledger;
+    const volumes = new Map<number, Volume>();
+    for (const {
+      value: { index, ...fsid },
+    } of ledger.volumes.takeInherited()) {
+      const volume = Object.assign(new Volume(fsid, index), { isKept: true });
+      volumes.set(index, volume);
+      this.#volumesByFsid.set(fsidKey(fsid), volume);
+      const counter = this.options.volumeCounter;
+      if (counter !== undefined) counter.count = Math.max(counter.count, index + 1);
+    }
+    return ledger.nodes.takeInherited().map((row) => {
+      const { node, fileHandle, type, fileId, volume: index } = row.value;
+      const volume = volumes.get(index) as Volume;
+      const unknown = { attributes: { type: TYPES[type], fileId, fsid: volume.fsid }, sentAt: -Infinity };
+      const inode = new Inode(this, node, handleKey(fileHandle), unpooled(fileHandle), volume, unknown);
+      inode.row = row;
+      inode.references = row.mark;
+      inode.pins = 1;
+      this.#inodesByNode.set(node, inode);
+      if (node > (this.find(inode.key)?.node ?? 0)) this.#inodesByKey.set(inode.key, inode);
+      this.#nextNode = Math.max(this.#nextNode, node + 1);
+      return inode;
+    });
+  }
+
   get volumes(): Iterable<Volume> {
     return this.#volumesByFsid.values();
   }
@@ -107,6 +174,7 @@ export class InodeTable implements InodeHost, NameCacheHost {
     const inode = this.#inodesByNode.get(node);
     if (inode === undefined) return undefined;
     inode.references = Math.max(0, inode.references - references);
+    if (inode.row !== undefined) inode.row.mark = inode.references;
     if (inode.references > 0) return undefined;
     inode.kernel.noteForgotten();
     inode.dropData();
@@ -148,6 +216,7 @@ export class InodeTable implements InodeHost, NameCacheHost {
 
   #dropIfUnused(inode: Inode): void {
     if (inode.references > 0 || inode.pins > 0) return;
+    inode.row?.remove();
     this.#inodesByNode.delete(inode.node);
     if (this.#inodesByKey.get(inode.key) === inode) this.#inodesByKey.delete(inode.key);
     inode.names?.clear();

@@ -1,4 +1,5 @@
 /** One object on the server: who it is, where it was seen, and who refers to it. What we believe of it is in Belief. */
+import type { RowOf } from '../../handover/ledger.js';
 import type { FileHandle, FileType } from '../../nfs4/wire/types.js';
 import { Belief, type Observation } from '../coherence/belief.js';
 import { type KernelCaches, type NodeId, ROOT_NODE } from '../file-system.js';
@@ -31,6 +32,8 @@ export class Inode extends Belief {
   names: NameCache | undefined;
   file: OpenFile | undefined;
   linkTarget: Buffer | undefined;
+  /** For a successor, once the kernel has been told of the inode. */
+  row: RowOf<'nodes'> | undefined;
   /** While it has been opened ahead of a user who has not come for it: undoes that. */
   dropGuess: (() => void) | undefined;
 

@@ -1,5 +1,6 @@
 /** The part of an inode that exists while it is open: its data path, descriptors and hidden names. */
 
+import type { Ledger, RowOf } from '../../handover/ledger.js';
 import type { Hold } from '../../nfs4/state/hold.js';
 import type { Attributes } from '../../nfs4/wire/attributes.js';
 import { Share } from '../../nfs4/wire/state-operations.js';
@@ -7,8 +8,10 @@ import type { FileHandle } from '../../nfs4/wire/types.js';
 import type { FileIo } from '../../pnfs/file-io.js';
 import type { FileHost, FileSystemTraits } from '../../pnfs/host.js';
 import type { Pnfs } from '../../pnfs/pnfs.js';
+import type { UnsafeWrite } from '../../pnfs/unsafe-write.js';
 import type { Credential } from '../../rpc/message.js';
 import { Condition, Mutex } from '../../support/async.js';
+import type { Errno } from '../../support/errors.js';
 import { MiB } from '../../support/range.js';
 import type { Guest } from '../coherence/shrink-guard.js';
 import type { Inode, Place } from './inode.js';
@@ -24,6 +27,8 @@ export interface FileUser extends Guest {
 /** Where an unlinked file is kept while it is open, and who unlinked it. */
 export interface HiddenName extends Place {
   readonly credential: Credential;
+  /** For a successor. */
+  row?: RowOf<'hiddenNames'> | undefined;
 }
 
 /** stat(2) waits for this much to be written, so that the times are final. It does not wait for a bulk write. */
@@ -40,6 +45,8 @@ export class OpenFile implements FileHost {
   reportedFailure = 0;
   /** The attributes could not be fetched after a lock, so the file may be longer than we know. */
   missedRevalidation = false;
+  /** Tells a successor that writes have failed, for as long as the file is open. */
+  failureRow: RowOf<'failures'> | undefined;
   #users = 0;
   #leaving = 0;
   #isClosed = false;
@@ -52,6 +59,7 @@ export class OpenFile implements FileHost {
     readonly inode: Inode,
     readonly fileSystem: FileSystemTraits,
     private readonly onClosed: (file: OpenFile) => Promise<void>,
+    private readonly ledger?: Ledger,
   ) {
     this.io = pnfs.file(this);
   }
@@ -92,6 +100,17 @@ export class OpenFile implements FileHost {
 
   onWritten(end: number, attributes: Attributes | undefined): void {
     this.inode.observeWrite(end, attributes);
+  }
+
+  keepWrite({ right, start: offset, bytes, slab }: UnsafeWrite): UnsafeWrite['row'] {
+    const { ledger } = this;
+    if (ledger === undefined || right.keptAs === undefined) return undefined;
+    const record = { order: ledger.arena.nextId(), handle: right.keptAs, offset, place: slab.placeOf(bytes) };
+    return ledger.writes.add(record, bytes.length);
+  }
+
+  keepFailure(errno: Errno): void {
+    this.failureRow = this.ledger?.failures.put(this.failureRow, { node: this.inode.node, errno });
   }
 
   /** Call it before the bytes go to `io`. */

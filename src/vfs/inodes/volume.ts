@@ -25,12 +25,14 @@ export const supports = (traits: VolumeTraits, name: AttributeName): boolean =>
 export class Volume {
   /** Undefined until something needs them. */
   traits: VolumeTraits | undefined;
+  /** A successor has been told of it. */
+  isKept = false;
   readonly #tag: bigint;
 
   /** `index` counts the file systems in the order in which they were met. */
   constructor(
     readonly fsid: Fsid,
-    index: number,
+    readonly index: number,
   ) {
     this.#tag = BigInt.asUintN(64, BigInt(-index) << 48n);
   }

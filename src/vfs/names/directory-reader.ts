@@ -1,4 +1,5 @@
 /** Lists a directory page by page, from the cache or the server. */
+import type { RowOf } from '../../handover/ledger.js';
 import { hasStatus } from '../../nfs4/errors.js';
 import { Access } from '../../nfs4/wire/file-operations.js';
 import type { Credential } from '../../rpc/message.js';
@@ -28,12 +29,16 @@ export class DirectoryReader {
   #page: Page | undefined;
   readonly #pageStarts = new Set<bigint>();
 
-  private constructor(
+  /** For a successor. */
+  row: RowOf<'directories'> | undefined;
+
+  /** By itself only for a directory that an earlier daemon opened. */
+  constructor(
     private readonly server: Server,
     private readonly names: Resolver,
     private readonly directory: Inode,
-    private readonly credential: Credential,
-    private readonly maySearch: boolean,
+    readonly credential: Credential,
+    readonly maySearch: boolean,
   ) {}
 
   static async open(

@@ -78,6 +78,7 @@ export class DirectoryWriter {
       this.server.log.warn({ path: inode.path, reason: messageOf(error) }, 'an unlinked file could not be removed');
     });
     hidden.parent.names?.hiddenFiles.delete(file);
+    hidden.row?.remove();
   }
 
   /** Runs `use` with what the name stands for, which the kernel knows but does not tell. */
@@ -154,9 +155,19 @@ export class DirectoryWriter {
 
   /** The file counts as open until `hide` has ended, so that a close meanwhile still removes the hidden name. */
   async #hiding(file: OpenFile, hidden: HiddenName, hide: () => Promise<void>): Promise<void> {
+    const { parent, name, credential } = hidden;
+    hidden.row = this.server.inodes.ledger?.hiddenNames.add({
+      parent: parent.node,
+      name,
+      node: file.inode.node,
+      credential,
+    });
     file.enter();
     try {
-      await hide();
+      await hide().catch((error: unknown) => {
+        hidden.row?.remove();
+        throw error;
+      });
       file.hiddenNames.push(hidden);
       this.names.cacheOf(hidden.parent).hiddenFiles.add(file);
     } finally {

@@ -6,6 +6,8 @@
  * than one: then the opening thread has just looked up the one that it used. Taking a name back takes a moment, so only
  * a lookup by the very call that opens is believed.
  */
+import type { Ledger, RowOf } from '../../handover/ledger.js';
+import type { RecordOf } from '../../handover/records.js';
 import type { Inode, Place } from '../inodes/inode.js';
 
 /** It stays the same object when this mount renames it. */
@@ -16,14 +18,20 @@ export interface KernelName {
   change: bigint | undefined;
   /** The last thread to look the name up, unless it has since opened the inode or looked up another of its names. */
   finder: number | undefined;
+  /** For a successor. */
+  readonly row: RowOf<'names'> | undefined;
 }
 
 /** The kernel drops a name without a word, so the oldest of an inode's are taken to have gone. */
 const MAX_NAMES_OF_INODE = 16;
 
+const recordOf = ({ parent, name }: Place, { node }: Inode): RecordOf<'names'> => ({ parent: parent.node, name, node });
+
 const keyOf = ({ parent, name }: Place): string => `${parent.node}/${name.toString('latin1')}`;
 
 export class KernelNames {
+  /** On a mount that can outlive its daemon. */
+  ledger: Ledger | undefined;
   readonly #byPlace = new Map<string, KernelName>();
   readonly #byInode = new Map<Inode, readonly KernelName[]>();
 
@@ -47,21 +55,28 @@ export class KernelNames {
     for (const name of this.of(inode)) if (name.finder === thread) name.finder = undefined;
   }
 
-  /** The kernel is being told that `place` names `inode`. */
-  add(place: Place, inode: Inode, change: bigint | undefined, finder: number | undefined): void {
+  /** The kernel is being told that `place` names `inode`. Or it was by an earlier daemon, which left `row`. */
+  add(
+    place: Place,
+    inode: Inode,
+    change: bigint | undefined,
+    finder: number | undefined,
+    row?: RowOf<'names'>,
+  ): KernelName {
     let name = this.at(place);
     if (name?.inode !== inode) {
       if (name !== undefined) this.remove(place);
       const older = this.of(inode);
       if (older[0] !== undefined && older.length === MAX_NAMES_OF_INODE) this.remove(older[0].place);
-      name = { place, inode, change, finder };
+      name = { place, inode, change, finder, row: row ?? this.ledger?.names.add(recordOf(place, inode)) };
       this.#byPlace.set(keyOf(place), name);
       this.#byInode.set(inode, this.of(inode).concat(name));
     }
     name.change = change;
-    if (finder === undefined) return;
+    if (finder === undefined) return name;
     this.forgetFinder(finder, inode);
     name.finder = finder;
+    return name;
   }
 
   move(from: Place, to: Place): void {
@@ -71,12 +86,14 @@ export class KernelNames {
     this.#byPlace.delete(keyOf(from));
     this.#byPlace.set(keyOf(to), name);
     name.place = to;
+    name.row?.set(recordOf(to, name.inode));
   }
 
   remove(place: Place): void {
     const name = this.at(place);
     if (name === undefined) return;
     this.#byPlace.delete(keyOf(place));
+    name.row?.remove();
     const rest = this.of(name.inode).filter((other) => other !== name);
     if (rest.length > 0) this.#byInode.set(name.inode, rest);
     else this.#byInode.delete(name.inode);
@@ -84,7 +101,10 @@ export class KernelNames {
 
   /** The kernel has forgotten the inode. */
   removeAll(inode: Inode): void {
-    for (const { place } of this.of(inode)) this.#byPlace.delete(keyOf(place));
+    for (const { place, row } of this.of(inode)) {
+      this.#byPlace.delete(keyOf(place));
+      row?.remove();
+    }
     this.#byInode.delete(inode);
   }
 }

@@ -170,11 +170,12 @@ export class Resolver {
   lend(place: Place, inode: Inode, finder?: number): Entry {
     const record = this.cacheOf(place.parent).get(place.name);
     const isRecorded = record?.inode === inode;
-    this.kernelNames.add(place, inode, isRecorded ? record.change : inode.attributes.change, finder);
+    const { row } = this.kernelNames.add(place, inode, isRecorded ? record.change : inode.attributes.change, finder);
     const isSole = this.#takeBackOtherNames(inode, place);
     const nameValidMs = isRecorded && isSole ? this.#lendingMs(place.parent, inode) : 0;
     if (isRecorded && nameValidMs > 0) record.lentUntil = now() + nameValidMs;
-    inode.references++;
+    if (row !== undefined && nameValidMs > 0) row.mark = Date.now() + nameValidMs;
+    this.server.inodes.refer(inode);
     return { node: inode.node, nameValidMs, ...cachedStat(this.server, inode) };
   }
 

@@ -1,6 +1,8 @@
 /** Builds the compounds that look up, list and change names. */
+import type { Attempt } from '../../handover/attempt.js';
 import type { CallOptions } from '../../nfs4/client.js';
 import { hasStatus } from '../../nfs4/errors.js';
+import { isChange } from '../../nfs4/once.js';
 import type { NamedOpen } from '../../nfs4/state/client-state.js';
 import type { Hold } from '../../nfs4/state/hold.js';
 import { type Attributes, maskOf, STAT_MASK } from '../../nfs4/wire/attributes.js';
@@ -59,6 +61,9 @@ const statOf = ({ fileHandle }: Inode) => [optional(op.putFh(fileHandle)), MAYBE
 
 /** Every request about a name in a directory leaves through here. It caches nothing. */
 export class NameRequests {
+  /** The places at which the kernel's requests are changing something, each with its request. */
+  readonly attemptsByPlace = new Map<Place, Attempt>();
+
   constructor(private readonly server: Server) {}
 
   /** The directory is read first, so the answer is no older than the change attribute that comes with it. */
@@ -180,11 +185,16 @@ export class NameRequests {
 
   /** Sends `requests`, with the directory as the current file, to the server that answers for the name. */
   #call<const Requests extends readonly Request[]>(
-    { parent }: Place,
+    place: Place,
     requests: Requests,
     options: CallOptions,
   ): Promise<Results<Requests>> {
-    return this.server.call(parent, requests, options);
+    const attempt = this.attemptsByPlace.get(place);
+    return this.server.call(
+      place.parent,
+      requests,
+      attempt && requests.some(isChange) ? { ...options, attempt } : options,
+    );
   }
 
   async #stat(fileHandle: FileHandle, credential: Credential): Promise<Attributes> {

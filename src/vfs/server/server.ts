@@ -117,13 +117,13 @@ export class Server implements FileSystemParts {
     inode: Inode,
     request: Request<Result>,
     credential: Credential,
-    { mayResize = false } = {},
+    { mayResize = false, attempt }: { mayResize?: boolean } & Pick<CallOptions, 'attempt'> = {},
   ): Promise<Result> {
     await this.state.returnDelegation(inode.key);
     const sentAt = now();
     let after: Attributes | undefined;
     try {
-      const [result, attributes] = await this.call(inode, [request, optional(GET_STAT)], { credential });
+      const [result, attributes] = await this.call(inode, [request, optional(GET_STAT)], { credential, attempt });
       after = attributes;
       return result;
     } finally {

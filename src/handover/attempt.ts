@@ -1,0 +1,41 @@
+/** One daemon's work on one request of the kernel's. What it notes here reaches the daemon that takes the request up. */
+import type { Ledger, RowOf } from './ledger.js';
+import type { RecordOf } from './records.js';
+
+export type Progress = RecordOf<'progress'>;
+
+export class Attempt {
+  onEnd: (() => void) | undefined;
+  /** An earlier daemon sent its change, and nobody can tell whether the server made it. */
+  readonly isInDoubt: boolean;
+
+  constructor(
+    private readonly ledger: Ledger,
+    /** The kernel's, which it never gives to another request. */
+    readonly id: number,
+    readonly request: RowOf<'requests'>,
+    /** An earlier daemon had the request. */
+    readonly isRepeat = false,
+    private row?: RowOf<'progress'>,
+  ) {
+    this.isInDoubt = this.progress?.kind === 'doubtful';
+  }
+
+  /** How far earlier daemons got. Ask before noting anything. */
+  get progress(): Progress | undefined {
+    return this.isRepeat && this.row?.isRemoved === false ? this.row.value : undefined;
+  }
+
+  /** With nothing, the next daemon starts afresh. */
+  note(progress: Progress | undefined): void {
+    if (progress === undefined || this.request.isRemoved) this.row?.remove();
+    else this.row = this.ledger.progress.put(this.row, progress, this.id);
+  }
+
+  /** The request has been answered, and its work has ended. */
+  end(): void {
+    this.request.remove();
+    this.row?.remove();
+    this.onEnd?.();
+  }
+}

@@ -1,0 +1,102 @@
+/**
+ * All that a successor is told. Each record is written before the reply or the request that depends on it, and what can
+ * be asked of the server again is left out. No key or secret is among it. A change here needs a new STATE_VERSION.
+ */
+import * as xdr from '../xdr/index.js';
+import { LARGEST_RECORD } from './cells.js';
+
+const bytes = xdr.bytes(LARGEST_RECORD);
+const text = xdr.text(LARGEST_RECORD);
+const number = xdr.size64;
+const credential = xdr.struct({ uid: xdr.uint32, gid: xdr.uint32, groups: xdr.array(xdr.uint32, 65_536) });
+/** The part of a stateid that never changes. */
+const stateid = bytes;
+
+export const RECORDS = {
+  /** JSON: the request, and whatever else is settled once the mount is made. */
+  mount: text,
+  /** The client id with the mounted server. `isRecovering` until its RECLAIM_COMPLETE. */
+  client: xdr.struct({ clientId: xdr.uint64, isRecovering: xdr.bool }),
+  /** With any server, until it is known to be gone. */
+  sessions: xdr.struct({
+    id: bytes,
+    host: text,
+    address: xdr.optional(text),
+    port: xdr.uint32,
+    minorVersion: xdr.uint32,
+    flavor: text,
+    isDataServer: xdr.bool,
+  }),
+  /** The iSCSI initiator's part of its sessions' ids, and the logical units to which it has sent commands. */
+  initiator: bytes,
+  units: xdr.struct({ host: text, port: xdr.uint32, targetName: text, lun: bytes }),
+
+  /** A request as the kernel sent it, until its work has ended. Marks: the deaths blamed on it; where its data is. */
+  requests: xdr.nothing,
+  /** How far a request has got that must not be done twice. Mark: the request's id. */
+  progress: xdr.union({
+    /** The end of the file has been chosen. */
+    appending: [0, { offset: number }],
+    /** This compound, which starts with its SEQUENCE, may have reached the server. */
+    sent: [1, { minorVersion: xdr.uint32, flavor: xdr.optional(text), credential, requests: bytes }],
+    done: [2, {}],
+    created: [3, { fileHandle: bytes, owner: bytes, stateid }],
+    /** It was sent, and the server can no longer say what became of it. */
+    doubtful: [4, {}],
+  }),
+
+  /** `index` is in inode numbers. */
+  volumes: xdr.struct({ major: xdr.uint64, minor: xdr.uint64, index: xdr.uint32 }),
+  /** Mark: the kernel's references, of which it may have fewer but never more. */
+  nodes: xdr.struct({
+    node: number,
+    fileHandle: bytes,
+    type: xdr.uint32,
+    fileId: xdr.optional(xdr.uint64),
+    volume: xdr.uint32,
+  }),
+  /** A name that the kernel knows. Mark: until when it may use it without asking, on the wall clock. */
+  names: xdr.struct({ parent: number, name: bytes, node: number }),
+  /** Where a file that is open may have been put instead of being removed. */
+  hiddenNames: xdr.struct({ parent: number, name: bytes, node: number, credential }),
+  /** Mark, here and for descriptors: the id of the request that opened it. */
+  directories: xdr.struct({ handle: number, node: number, credential, maySearch: xdr.bool }),
+  descriptors: xdr.struct({
+    handle: number,
+    node: number,
+    flags: xdr.uint32,
+    credential,
+    openOwner: bytes,
+    ofdOwner: xdr.optional(xdr.uint64),
+  }),
+
+  /** From before its first OPEN until its CLOSE has been answered. Mark: 1 once that CLOSE is queued. */
+  opens: xdr.struct({
+    fileHandle: bytes,
+    credential,
+    owner: bytes,
+    stateid: xdr.optional(stateid),
+    modes: xdr.array(xdr.uint32, 4),
+  }),
+  delegations: xdr.struct({ fileHandle: bytes, credential, stateid, isForWriting: xdr.bool }),
+  /** From before its first LOCK. `handles` are those of its descriptors, the first first. Mark: an id. */
+  lockOwners: xdr.struct({
+    name: text,
+    scope: xdr.enumeration({ server: 0, localFlock: 1, localPosix: 2 }),
+    mayBeDescription: xdr.bool,
+    handles: xdr.array(number, LARGEST_RECORD),
+    stateid: xdr.optional(stateid),
+    standing: xdr.enumeration({ holding: 0, delegated: 1, releasing: 2, lost: 3 }),
+  }),
+  /** Mark: the id of its owner. */
+  locks: xdr.struct({ type: xdr.enumeration({ read: 0, write: 1 }), start: number, end: number, pid: xdr.uint32 }),
+
+  /** An unsafe write. `order` is an id, and `place` is where its bytes are in the arena. Mark: their number. */
+  writes: xdr.struct({ order: number, handle: number, offset: number, place: number }),
+  /** An open file has lost written bytes. */
+  failures: xdr.struct({ node: number, errno: text }),
+  /** So had this one, and nobody was left to tell. */
+  lostPaths: text,
+} as const;
+
+export type RecordOf<Name extends keyof typeof RECORDS> = xdr.Infer<(typeof RECORDS)[Name]>;

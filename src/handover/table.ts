@@ -1,0 +1,115 @@
+/** The records of one kind. Whoever owns the state that a row describes keeps the row, and removes it. */
+import * as xdr from '../xdr/index.js';
+import { type Cell, type Cells, LARGEST_RECORD } from './cells.js';
+
+/** Encodes into one buffer, again and again. Some rows are written for each name of a listing. */
+class Scratch extends xdr.Writer {
+  readonly room = Buffer.allocUnsafeSlow(LARGEST_RECORD);
+  readonly #view = new DataView(this.room.buffer);
+  end = 0;
+
+  override uint32(value: number): void {
+    this.#view.setUint32(this.end, value);
+    this.end += 4;
+  }
+
+  override bytes(bytes: Buffer): void {
+    this.#view.setUint32(this.end + (bytes.length & ~3), 0);
+    this.room.set(bytes, this.end);
+    this.end += xdr.padded(bytes.length);
+  }
+}
+
+let scratch: Scratch | undefined;
+
+export class Row<T> {
+  constructor(
+    private readonly table: Table<T>,
+    private cell: Cell,
+  ) {}
+
+  /** Decoded anew each time. */
+  get value(): T {
+    return xdr.decode(this.table.codec, this.table.cells.read(this.cell));
+  }
+
+  /** A copy of what `addBytes` stored. */
+  get bytes(): Buffer {
+    return Buffer.from(this.table.cells.read(this.cell));
+  }
+
+  /** A number that costs one store to change. `records.ts` says what it means. */
+  get mark(): number {
+    return this.table.cells.mark(this.cell, 0);
+  }
+
+  set mark(mark: number) {
+    if (this.cell !== 0) this.table.cells.setMark(this.cell, mark);
+  }
+
+  get secondMark(): number {
+    return this.table.cells.mark(this.cell, 1);
+  }
+
+  get isRemoved(): boolean {
+    return this.cell === 0;
+  }
+
+  /** The marks stay. A row that has been removed stays removed. */
+  set(value: T): this {
+    if (this.cell !== 0) this.cell = this.table.write(value, this.mark, this.secondMark, this.cell);
+    return this;
+  }
+
+  remove(): void {
+    if (this.cell !== 0) this.table.cells.free(this.cell);
+    this.cell = 0;
+  }
+}
+
+export class Table<T> {
+  #inherited: readonly Cell[];
+
+  constructor(
+    readonly cells: Cells,
+    private readonly kind: number,
+    readonly codec: xdr.Codec<T>,
+    inherited: readonly Cell[],
+  ) {
+    this.#inherited = inherited;
+  }
+
+  /** How many rows `takeInherited` would give. */
+  get inheritedCount(): number {
+    return this.#inherited.length;
+  }
+
+  /** What earlier daemons have left, in no order. Only the first caller gets them. */
+  takeInherited(): Row<T>[] {
+    const rows = this.#inherited.map((cell) => new Row(this, cell));
+    this.#inherited = [];
+    return rows;
+  }
+
+  add(value: T, mark = 0): Row<T> {
+    return new Row(this, this.write(value, mark, 0, 0));
+  }
+
+  /** For bytes that need no encoding. */
+  addBytes(bytes: Buffer, secondMark: number): Row<T> {
+    return new Row(this, this.cells.write(this.kind, bytes, bytes.length, 0, secondMark, 0));
+  }
+
+  /** Changes `row`, or adds one if there is none. */
+  put(row: Row<T> | undefined, value: T, mark = 0): Row<T> {
+    return row === undefined || row.isRemoved ? this.add(value, mark) : row.set(value);
+  }
+
+  /** For Row alone. */
+  write(value: T, mark: number, secondMark: number, replaced: Cell): Cell {
+    scratch ??= new Scratch();
+    scratch.end = 0;
+    this.codec.encode(scratch, value);
+    return this.cells.write(this.kind, scratch.room, scratch.end, mark, secondMark, replaced);
+  }
+}

@@ -1,0 +1,90 @@
+/** A session of a daemon that has died. Its requests may still be on their way, or in a queue of the server's. */
+
+import type { Progress } from '../handover/attempt.js';
+import type { RecordOf } from '../handover/records.js';
+import { RpcError } from '../rpc/errors.js';
+import type { FlavorName } from '../rpc/protection.js';
+import { backoffMs, ignore, sleep } from '../support/async.js';
+import { now } from '../support/clock.js';
+import { messageOf, systemCodeOf } from '../support/errors.js';
+import { hasStatus } from './errors.js';
+import { Link } from './link.js';
+import { decodeRequests, progressAfter } from './once.js';
+import { Registration } from './registration.js';
+import { SESSION_GONE } from './session.js';
+import type { KeeperOptions } from './session-keeper.js';
+import type { Request } from './wire/operation.js';
+
+type Sent = Extract<Progress, { kind: 'sent' }>;
+
+const STEP_MS = 5000;
+const TRIES_WORTH_A_WORD = 8;
+
+/** A server may fence a client that refuses a callback. After silence it only tries again. */
+const NO_CALLBACKS = { onCall: async () => undefined, onPrimaryLost: ignore };
+
+export class DeadSession {
+  readonly #link: Link;
+  readonly #registration: Registration;
+
+  /** `options` are those for any client of that server. */
+  constructor(
+    private readonly record: RecordOf<'sessions'>,
+    private readonly options: KeeperOptions,
+  ) {
+    const { host, address, port, minorVersion } = record;
+    this.#link = new Link({ ...options, endpoints: [{ host, address, port }], connections: 1 }, NO_CALLBACKS);
+    this.#registration = new Registration(this.#link, { ...options, minorVersions: [minorVersion] });
+  }
+
+  hasCarried({ requests }: Sent): boolean {
+    const [{ args }] = decodeRequests(requests) as [Request];
+    return (args as { sessionId: Buffer }).sessionId.equals(this.record.id);
+  }
+
+  /** Finds out what has become of a change that it carried. Before `destroy`. Never rejects. */
+  async settle(sent: Sent): Promise<Progress | undefined> {
+    const { minorVersion, credential } = sent;
+    const flavor = sent.flavor as FlavorName | undefined;
+    const requests = decodeRequests(sent.requests);
+    try {
+      await this.#link.admit(credential, flavor, STEP_MS);
+      for (let attempt = 0; ; attempt++) {
+        const call = { minorVersion, credential, flavor, deadline: Infinity, requests: () => requests };
+        const { status, results } = await this.#link.transmit(call);
+        if (results.length > 0 && status !== 'RETRY_UNCACHED_REP') return progressAfter(requests, results);
+        // The server is still at work on the first copy.
+        if (status !== 'DELAY') return { kind: 'doubtful' };
+        await sleep(backoffMs(attempt, 5, 1000));
+      }
+    } catch {
+      return { kind: 'doubtful' };
+    }
+  }
+
+  /** Resolves once none of its requests can run any more (RFC 5661, section 18.37.3), however long that takes. */
+  async destroy(): Promise<void> {
+    const { id } = this.record;
+    const { credential } = this.options.identity;
+    for (let attempt = 0; ; attempt++) {
+      const deadline = now() + STEP_MS;
+      const destroy = async (): Promise<void> => {
+        await this.#link.admit(credential);
+        await this.#registration.destroySession(id, deadline);
+      };
+      const failure = await destroy().then(ignore, (error: unknown) => error);
+      const isNobodyListening = failure instanceof RpcError && systemCodeOf(failure.cause) === 'ECONNREFUSED';
+      if (failure === undefined || hasStatus(failure, ...SESSION_GONE) || isNobodyListening) break;
+      if (attempt === TRIES_WORTH_A_WORD || (attempt === 0 && failure instanceof RpcError))
+        this.options.log.warn(
+          { server: this.#link.name, reason: messageOf(failure) },
+          "the last daemon's session cannot be ended yet",
+        );
+      if (hasStatus(failure, 'CONN_NOT_BOUND_TO_SESSION'))
+        await this.#registration.bindForeChannel(id, deadline).catch(ignore);
+      if (attempt > 0) await sleep(backoffMs(attempt, 10, 2000));
+    }
+    this.#link.kerberos?.close();
+    this.#link.close();
+  }
+}

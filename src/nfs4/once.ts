@@ -1,0 +1,57 @@
+/**
+ * Makes a change to a name exactly once, even across the death of the daemon.
+ *
+ * The compound is recorded before it leaves, with its slot and its number, and its outcome before the slot is used again.
+ * A successor that finds no outcome sends the same compound on the old session. The server then either runs it for the
+ * first time or repeats its reply (RFC 5661, section 2.10.6.2), so the successor knows what has become of it.
+ */
+import type { Attempt, Progress } from '../handover/attempt.js';
+import * as xdr from '../xdr/index.js';
+import type { Transmission } from './link.js';
+import { encodeRequests, OPERATIONS, type Operations } from './wire/compound.js';
+import type { ArgsOf, Request, ResultOf } from './wire/operation.js';
+
+type OpenArgs = ArgsOf<Operations['open']>;
+
+/** An OPEN that creates nothing can be repeated. */
+export const isChange = ({ name, spec, args }: Request): boolean =>
+  spec.mutates === true && (name !== 'open' || (args as OpenArgs).create !== undefined);
+
+/** `requests` start with the SEQUENCE. */
+export function noteSending(
+  attempt: Attempt,
+  call: Omit<Transmission, 'requests'>,
+  requests: readonly Request[],
+): void {
+  const { minorVersion, flavor, credential } = call;
+  const writer = new xdr.Writer();
+  encodeRequests(writer, requests);
+  attempt.note({ kind: 'sent', minorVersion, flavor, credential, requests: writer.toBuffer() });
+}
+
+/** The reverse of what `noteSending` does. */
+export function decodeRequests(bytes: Buffer): Request[] {
+  const reader = new xdr.Reader(bytes);
+  const requests: Request[] = [];
+  while (reader.remaining > 0) {
+    const number = reader.uint32();
+    const [name, spec] = Object.entries(OPERATIONS).find(([, spec]) => spec.number === number) as [
+      string,
+      Request['spec'],
+    ];
+    requests.push({ name, spec, args: spec.args.decode(reader) });
+  }
+  return requests;
+}
+
+/** Undefined if the change was not made. `results` are those of the requests that succeeded. */
+export function progressAfter(requests: readonly Request[], results: readonly unknown[]): Progress | undefined {
+  const index = requests.findIndex(isChange);
+  const change = requests[index];
+  if (change === undefined || index >= results.length) return undefined;
+  if (change.name !== 'open') return { kind: 'done' };
+  const fileHandle = results[index + 1];
+  if (requests[index + 1]?.name !== 'getFh' || !Buffer.isBuffer(fileHandle)) return { kind: 'doubtful' };
+  const { stateid } = results[index] as ResultOf<Operations['open']>;
+  return { kind: 'created', fileHandle, owner: (change.args as OpenArgs).owner.owner, stateid: stateid.other };
+}

@@ -1,0 +1,103 @@
+/**
+ * Makes the changes to directories that the kernel asks for, unless an earlier daemon has made them for the same request.
+ * Then only the answer is still owed. nfs4/once.ts says how that is known.
+ */
+import type { Attempt } from '../../handover/attempt.js';
+import { holdOfCreated } from '../../nfs4/state/inherited-state.js';
+import { op } from '../../nfs4/wire/compound.js';
+import { now } from '../../support/clock.js';
+import { ErrnoError } from '../../support/errors.js';
+import type { Caller, Entry, Opened } from '../file-system.js';
+import type { DescriptorTable } from '../files/descriptor-table.js';
+import { shareOf } from '../flags.js';
+import type { Inode, Place } from '../inodes/inode.js';
+import type { DirectoryWriter } from '../names/directory-writer.js';
+import type { Resolver } from '../names/resolver.js';
+import type { NewObject } from '../server/name-requests.js';
+import type { NewMode } from '../server/new-mode.js';
+import { credentialOf, GET_STAT, type Server } from '../server/server.js';
+
+const isDone = ({ attempt }: Caller): boolean => attempt?.progress?.kind === 'done';
+
+export class ChangesOnce {
+  constructor(
+    private readonly server: Server,
+    private readonly names: Resolver,
+    private readonly writer: DirectoryWriter,
+    private readonly files: DescriptorTable,
+  ) {}
+
+  make(caller: Caller, place: Place, object: NewObject, mode: NewMode): Promise<Entry> {
+    if (isDone(caller)) return this.#entryAt(place, caller);
+    return this.#noting(caller.attempt, place, () => this.writer.make(place, object, mode, credentialOf(caller)));
+  }
+
+  link(caller: Caller, inode: Inode, place: Place): Promise<Entry> {
+    if (isDone(caller)) return this.#entryAt(place, caller);
+    return this.#noting(caller.attempt, place, () => this.writer.link(inode, place, credentialOf(caller)));
+  }
+
+  async remove(caller: Caller, place: Place): Promise<void> {
+    if (!isDone(caller))
+      return this.#noting(caller.attempt, place, () => this.writer.remove(place, credentialOf(caller)));
+    this.#doubt(place);
+    this.names.kernelNames.remove(place);
+  }
+
+  async rename(caller: Caller, from: Place, to: Place): Promise<void> {
+    if (!isDone(caller))
+      return this.#noting(caller.attempt, from, () => this.writer.rename(from, to, credentialOf(caller)));
+    const { names } = this;
+    const lentUntil = names.cacheOf(from.parent).get(from.name)?.lentUntil;
+    const moved = names.kernelNames.at(from)?.inode;
+    this.#doubt(from);
+    // Otherwise the earlier daemon had got as far as this, too.
+    if (moved === undefined) return;
+    this.#doubt(to);
+    names.kernelNames.move(from, to);
+    names.cacheOf(to.parent).set(to.name, moved, lentUntil);
+  }
+
+  async create(caller: Caller, place: Place, mode: NewMode, flags: number): Promise<Entry & Opened> {
+    const { server, files } = this;
+    const credential = credentialOf(caller);
+    const created = caller.attempt?.progress;
+    if (created?.kind !== 'created')
+      return this.#noting(caller.attempt, place, () => files.create(place, mode, flags, credential));
+    const hold = holdOfCreated(server.state, created, credential, shareOf(flags));
+    const sentAt = now();
+    const [, attributes] = await server.client
+      .call([op.putFh(created.fileHandle), GET_STAT], { credential })
+      .catch((error: unknown) => {
+        hold.release();
+        throw error;
+      });
+    const inode = server.inodes.intern(created.fileHandle, { attributes, sentAt });
+    this.#doubt(place);
+    inode.place = place;
+    return files.create(place, mode, flags, credential, { inode, hold });
+  }
+
+  /** The one change that is sent for `place` is the request's. Those for hidden names do no harm if made twice. */
+  async #noting<T>(attempt: Attempt | undefined, place: Place, change: () => Promise<T>): Promise<T> {
+    const { attemptsByPlace } = this.names.requests;
+    if (attempt !== undefined) attemptsByPlace.set(place, attempt);
+    try {
+      return await change();
+    } finally {
+      attemptsByPlace.delete(place);
+    }
+  }
+
+  async #entryAt(place: Place, caller: Caller): Promise<Entry> {
+    this.#doubt(place);
+    const inode = await this.names.fetch(place, credentialOf(caller));
+    if (inode === undefined) throw new ErrnoError('EIO', 'what an earlier daemon made has been removed since');
+    return this.names.handOver(place, inode);
+  }
+
+  #doubt({ parent, name }: Place): void {
+    parent.names?.forget(name);
+    parent.expire();
+  }
+}
