@@ -4,6 +4,7 @@ import { KiB } from '../support/range.js';
 import * as xdr from '../xdr/index.js';
 import { hasStatus, Nfs4Error } from './errors.js';
 import type { Session } from './session.js';
+import type { Attributes } from './wire/attributes.js';
 import { CALLBACK_COMPOUND, CALLBACKS, type Callbacks, callbackHeader } from './wire/callback-operations.js';
 import { ILLEGAL_OPERATION, replyHeader } from './wire/compound.js';
 import type { ArgsOf } from './wire/operation.js';
@@ -20,11 +21,12 @@ export const BACK_CHANNEL_LIMITS: ChannelLimits = {
   rdmaReads: undefined,
 };
 
-/** The callbacks that have no result. CB_GETATTR is only for write delegations, which we never keep. */
-export type CallbackName = Exclude<keyof Callbacks, 'sequence' | 'getAttr'>;
+export type CallbackName = Exclude<keyof Callbacks, 'sequence'>;
 
 /** Answers at once, and does its work later. To answer with another status than OK, it throws an Nfs4Error. */
-export type CallbackHandler<Name extends CallbackName> = (args: ArgsOf<Callbacks[Name]>) => void;
+export type CallbackHandler<Name extends CallbackName> = Name extends 'getAttr'
+  ? (args: ArgsOf<Callbacks[Name]>) => Attributes
+  : (args: ArgsOf<Callbacks[Name]>) => void;
 
 const DEFINED_CALLBACKS = { first: 3, last: 15 };
 
@@ -85,7 +87,8 @@ export class BackChannel {
         const name = nameByNumber.get(number);
         if ((name === 'sequence') !== (done === 0))
           throw new Nfs4Error(done === 0 ? 'OP_NOT_IN_SESSION' : 'SEQUENCE_POS');
-        if (name !== 'sequence') this.#run(name, args);
+        if (name === 'getAttr') this.#getAttr(args, result);
+        else if (name !== 'sequence') this.#run(name, args);
         else {
           slot = this.#enter(CALLBACKS.sequence.args.decode(args), result);
           if (slot.reply !== undefined) return slot.reply;
@@ -136,8 +139,14 @@ export class BackChannel {
     return slots;
   }
 
-  #run(name: CallbackName | 'getAttr' | undefined, args: xdr.Reader): void {
-    if (name === 'getAttr') throw new Nfs4Error('BADHANDLE');
+  /** The only callback with a result, and so with one handler. */
+  #getAttr(args: xdr.Reader, result: xdr.Writer): void {
+    const [handler] = (this.#handlersByName.get('getAttr') ?? []) as CallbackHandler<'getAttr'>[];
+    if (handler === undefined) throw new Nfs4Error('BADHANDLE');
+    CALLBACKS.getAttr.result.encode(result, handler(CALLBACKS.getAttr.args.decode(args)));
+  }
+
+  #run(name: CallbackName | undefined, args: xdr.Reader): void {
     const handlers = name && this.#handlersByName.get(name);
     if (name === undefined || handlers === undefined)
       throw new Nfs4Error(name === 'recallLayout' ? 'NOMATCHING_LAYOUT' : 'NOTSUPP');

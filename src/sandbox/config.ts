@@ -38,6 +38,8 @@ export const DEFAULTS = {
   maxIo: MiB,
   backChannel: true,
   delegations: false,
+  /** For an OPEN for reading and writing. As on Linux 6.12, other clients' opens for reading do not prevent one. */
+  writeDelegations: false,
   /** OPEN says that a file outlives its last name, across restarts too. */
   preservesUnlinked: false,
   rootSquash: false,

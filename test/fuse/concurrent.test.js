@@ -20,7 +20,11 @@ t.test('through the MDS', async (t) => {
 });
 
 t.test('striped over data servers, with delegations', async (t) => {
-  const { sandbox, sides } = await useTwoMounts(t, { delegations: true, layouts: [{ kind: 'flexfiles', stripes: 2 }] });
+  const { sandbox, sides } = await useTwoMounts(t, {
+    delegations: true,
+    writeDelegations: true,
+    layouts: [{ kind: 'flexfiles', stripes: 2 }],
+  });
   await checkConcurrently(t, sides, { seconds: 4 });
   t.ok((await sandbox.counters()).ds0.written > 0, 'data went directly');
   t.same(await sandbox.violations(), []);

@@ -35,6 +35,26 @@ for (const [name, { config, path }] of Object.entries(CLUSTERS)) {
   });
 }
 
+t.test('locks that rest on a write delegation', async (t) => {
+  const sandbox = await useSandbox(t, { writeDelegations: true });
+  const { mount, app } = await useApplication(t, sandbox);
+  for (const name of ['kept', 'revoked']) await sandbox.writeFile(name, 'text');
+  await app.close(await app.open('kept', O_RDWR));
+  const [kept, revoked] = [await app.open('kept', O_RDWR), await app.open('revoked', O_RDWR)];
+  for (const fd of [kept, revoked]) await app.lock(fd, 'read', 1, 2);
+  await app.pwrite(kept, 'n', 0);
+  t.match(await sandbox.state(), { delegations: 2, locks: 0 });
+  await sandbox.revoke('delegation', 'revoked');
+  await mount.crash();
+  await t.rejects(app.pwrite(revoked, 'n', 0), { code: 'EIO' });
+  await eventually('the delegation to go back', async () => (await sandbox.state()).delegations === 0);
+  t.strictSame(await sandbox.locks('kept'), [{ start: 1, end: 3, isWrite: false }]);
+  t.strictSame(await sandbox.locks('revoked'), []);
+  await app.close(kept);
+  t.equal(String(await sandbox.readFile('kept')), 'next');
+  t.strictSame(await sandbox.locks('kept'), []);
+});
+
 t.test('with delegations', async (t) => {
   const sandbox = await useSandbox(t, { delegations: true, quotaBytes: MiB });
   const [{ mount, app }, { app: other }] = [await useApplication(t, sandbox), await useApplication(t, sandbox)];

@@ -5,18 +5,21 @@ import { type Deferred, deferred, ignore } from '../../support/async.js';
 import { ErrnoError } from '../../support/errors.js';
 import type { Logger } from '../../support/log.js';
 import type { CallOptions, Nfs4Client } from '../client.js';
+import { Nfs4Error } from '../errors.js';
+import { type Attributes, namesOf } from '../wire/attributes.js';
 import { RecallableKind } from '../wire/callback-operations.js';
 import { op } from '../wire/compound.js';
 import type { Request, Results } from '../wire/operation.js';
 import { Share } from '../wire/state-operations.js';
 import type { FileHandle, Stateid } from '../wire/types.js';
-import { grantOf, handleKey, isSameState, type StateContext } from './context.js';
+import { grantOf, handleKey, isSameState, principalKey, type StateContext } from './context.js';
 import type { FileLocks } from './file-locks.js';
 import { FileState } from './file-state.js';
 import { Hold } from './hold.js';
-import { newOpenOwner, type OpenArgs, type OpenResult, OpenState, openArgs } from './open-state.js';
+import { newOpenOwner, type OpenArgs, type OpenOptions, type OpenResult, OpenState, openArgs } from './open-state.js';
 import { audit, reclaim } from './recovery.js';
 import { ReturnQueue } from './return-queue.js';
+import type { WriteDelegation } from './write-delegation.js';
 
 /** Each one costs the server memory, and whoever next writes the file a recall. */
 const MAX_DELEGATIONS = 4096;
@@ -39,6 +42,7 @@ export interface NamedOpen {
 export class ClientState implements StateContext {
   readonly returns: ReturnQueue;
   ledger: Ledger | undefined;
+  mayGrantWriteDelegations = true;
   readonly #filesByKey = new Map<string, FileState>();
   /** Least recently opened first. */
   readonly #delegated = new Set<FileState>();
@@ -50,19 +54,24 @@ export class ClientState implements StateContext {
     readonly log: Logger,
     readonly exposed: StateContext['exposed'],
     readonly lockServer: StateContext['lockServer'] = client,
+    readonly cached: StateContext['cached'] = () => undefined,
   ) {
     this.returns = new ReturnQueue(client);
     client.setReclaimer(() => this.#reclaimAll());
     client.on('stateLost', () => {
       this.#reclaim ??= deferred();
+      this.mayGrantWriteDelegations = true;
       for (const file of this.#files()) file.forgetDelegation();
     });
     client.on('stateRevoked', () => this.#auditAll());
     client.on('doubt', () => this.#keepDelegations(0));
     client.onCallback('recallDelegation', ({ fileHandle, stateid }) => this.#onRecall(fileHandle, stateid));
     client.onCallback('recallAny', ({ keep, kinds }) => {
-      if (kinds.includes(RecallableKind.readDelegation)) this.#keepDelegations(keep);
+      const isMeant = ({ writeDelegation }: FileState): boolean =>
+        kinds.includes(writeDelegation ? RecallableKind.writeDelegation : RecallableKind.readDelegation);
+      for (const file of [...this.#delegated].filter(isMeant).reverse().slice(keep)) void file.returnDelegation('soon');
     });
+    client.onCallback('getAttr', ({ fileHandle, mask }) => this.#onGetAttr(fileHandle, mask));
     client.onCallback('notifyLock', ({ fileHandle }) => this.#filesByKey.get(handleKey(fileHandle))?.locks.wake());
   }
 
@@ -89,15 +98,29 @@ export class ClientState implements StateContext {
     return this.#filesByKey.get(key)?.isDelegated === true;
   }
 
+  /** While it stands. */
+  writeDelegationOf(key: string): WriteDelegation | undefined {
+    const file = this.#filesByKey.get(key);
+    return file?.isWriteDelegated ? file.writeDelegation : undefined;
+  }
+
+  /** After each OPEN by handle, with the attributes that followed it. */
+  noteOpened(key: string, attributes: Attributes | undefined): void {
+    this.#filesByKey.get(key)?.writeDelegation?.begin(attributes);
+  }
+
   /** Of the file that `hold` is on. It must not have been released. */
   locksOf(hold: Hold): FileLocks {
     return this.fileOf(hold.open.file.fileHandle).locks;
   }
 
-  /** Opens for reading without a word to the server, if a delegation allows. The caller checks the permission. */
-  openLocally(fileHandle: FileHandle, credential: Credential): Hold | undefined {
+  /** Opens without a word to the server, if a delegation allows. The caller checks the permission. */
+  openLocally(fileHandle: FileHandle, credential: Credential, access: number): Hold | undefined {
     const file = this.#filesByKey.get(handleKey(fileHandle));
-    return file?.isDelegated ? new Hold(file.openOf(credential), Share.read).grant() : undefined;
+    if (!file?.isDelegated) return undefined;
+    const kept = file.isWriteDelegated ? file.writeDelegation?.open : undefined;
+    if (kept?.principal === principalKey(credential) && kept.loss === undefined) return new Hold(kept, access).grant();
+    return access === Share.read ? new Hold(file.openOf(credential), access).grant() : undefined;
   }
 
   /** `after` follows the OPEN in its compound. Each of them must be optional, and harmless to repeat. */
@@ -106,11 +129,11 @@ export class ClientState implements StateContext {
     credential: Credential,
     access: number,
     after: After,
-    options: CallOptions = {},
+    options: OpenOptions = {},
   ): Promise<[Hold, Results<After>]> {
     const hold = new Hold(this.fileOf(fileHandle).openOf(credential), access);
     try {
-      if (hold.canWrite) await hold.open.file.returnDelegation();
+      if (hold.canWrite) await hold.open.file.returnReadDelegation();
       const results = await hold.open.send(access, { kind: 'handle' }, after, options);
       return [hold.grant(), results];
     } catch (error) {
@@ -130,8 +153,8 @@ export class ClientState implements StateContext {
       const file = this.fileOf(fileHandle);
       const hold = new Hold(file.add(new OpenState(file, credential, owner)), access).grant();
       hold.open.adopt(result, access, epoch);
-      if (hold.canWrite) void file.returnDelegation();
-      file.offerDelegation(result.delegation, credential, undefined);
+      if (hold.canWrite) void file.returnReadDelegation();
+      file.offerDelegation(result.delegation, hold.open, undefined);
       return hold;
     };
     const args = openArgs(client, owner, access | Share.wantNoDelegation, { kind: 'name', name });
@@ -198,6 +221,15 @@ export class ClientState implements StateContext {
     const { credential } = this.client.options.identity;
     void this.returns.add({ kind: 'delegation', fileHandle, credential, grant: grantOf(stateid, this.client.epoch) });
     void this.returns.hurry(fileHandle);
+  }
+
+  #onGetAttr(fileHandle: FileHandle, mask: readonly number[]): Attributes {
+    const file = this.#filesByKey.get(handleKey(fileHandle));
+    const report = file?.writeDelegation?.report();
+    // A delegation of which nothing can be told, such as an earlier daemon's, is on its way back.
+    if (report === undefined) throw new Nfs4Error(file?.hasDelegation ? 'DELAY' : 'BADHANDLE');
+    const asked: readonly string[] = namesOf(mask);
+    return Object.fromEntries(Object.entries(report).filter(([name]) => asked.includes(name)));
   }
 
   async #reclaimAll(): Promise<void> {

@@ -1,7 +1,7 @@
 /**
  * What the parts of a client's state share. Imports run one way, so a part knows its owner only by an interface:
  *
- *     client-state > file-state > recovery > file-locks > lock-owner > hold > open-state > context
+ *     client-state > file-state > write-delegation, recovery > file-locks > lock-owner > hold > open-state > context
  */
 import type { Ledger } from '../../handover/ledger.js';
 import type { Credential } from '../../rpc/message.js';
@@ -31,6 +31,15 @@ export interface Returns {
   hurry(fileHandle?: FileHandle): Promise<void>;
 }
 
+/** A file as the caches above hold it. */
+export interface CachedFile {
+  /** With our unsafe writes counted. */
+  readonly size: number;
+  readonly hasUnsafeWrites: boolean;
+  /** Resolves when the writes so far are safe. */
+  save(): Promise<void>;
+}
+
 /** What the state of one file needs of the state of the whole client. */
 export interface StateContext {
   readonly client: Nfs4Client;
@@ -40,10 +49,13 @@ export interface StateContext {
   readonly isReclaiming: boolean;
   /** On a mount that can outlive its daemon. */
   readonly ledger?: Ledger | undefined;
+  /** False once the server has answered a wish for a write delegation with a read delegation, as Linux 6.1 does. */
+  mayGrantWriteDelegations: boolean;
   /** Resolves once no reclaim is running. */
   reclaimed(): Promise<void>;
   /** Others may have changed the file unseen: a delegation or a lock no longer protects it. */
   exposed(file: { readonly key: string }, what: 'attributes' | 'data'): void;
+  cached(file: { readonly key: string }): CachedFile | undefined;
 }
 
 /** A stateid, and the client id under which it was granted. */

@@ -103,16 +103,22 @@ export class FileLocks {
     hold.lockOwners.add(owner);
   }
 
+  /** Before a write delegation goes back: tells the server of the locks that were granted here. Never rejects. */
+  async publish(): Promise<void> {
+    if (this.owners.some(({ isDelegated }) => isDelegated))
+      await this.#mutex.run(() => Promise.all(this.owners.map((owner) => owner.publish())));
+  }
+
   /** Lets the waiters try again now. */
   wake(): void {
     this.#wakeUps++;
     for (const wake of [...this.#waiters]) wake();
   }
 
-  /** Locks that the server granted to an earlier client id, and that were not reclaimed, are lost. */
+  /** Locks that rested on an earlier client id or on a delegation that has gone, and were not reclaimed, are lost. */
   dropUnreclaimed(): void {
     if (this.context.isReclaiming) return;
-    for (const owner of this.#ownersByName.values()) if (owner.isOnServer && owner.stateid === undefined) owner.lose();
+    for (const owner of this.#ownersByName.values()) if (owner.isUnfounded) owner.lose();
   }
 
   /** Repeats `attempt` while what stands in its way may belong to a closed file. Gives the lock that stays. */

@@ -1,17 +1,25 @@
-/** The opens, the locks and the read delegation (RFC 5661, section 10.4) of one file. */
+/** The opens, the locks and the delegation (RFC 5661, section 10.4) of one file. */
 import type { RowOf } from '../../handover/ledger.js';
 import type { Credential } from '../../rpc/message.js';
-import { ignore } from '../../support/async.js';
+import { ignore, within } from '../../support/async.js';
+import { Nfs4Error } from '../errors.js';
+import { op } from '../wire/compound.js';
 import { Share } from '../wire/state-operations.js';
+import { Status } from '../wire/status.js';
 import type { FileHandle, Stateid } from '../wire/types.js';
 import { type Grant, grantOf, isSameState, principalKey, type StateContext } from './context.js';
 import { FileLocks } from './file-locks.js';
-import { type Moment, type OpenedFile, type OpenResult, OpenState } from './open-state.js';
+import { type Moment, type OpenedFile, type OpenResult, OpenState, type Wish } from './open-state.js';
 import { audit } from './recovery.js';
+import { WriteDelegation } from './write-delegation.js';
+
+/** Whoever has caused a recall is promised nothing of writes that are not closed, and must not wait long for them. */
+const LONGEST_SAVE_MS = 1000;
 
 interface Delegation extends Grant {
   readonly credential: Credential;
   readonly doubts: number;
+  readonly writing?: WriteDelegation;
   /** For a successor. */
   readonly row: RowOf<'delegations'> | undefined;
 }
@@ -39,8 +47,26 @@ export class FileState implements OpenedFile {
 
   /** Nobody else can have changed the file since the delegation was granted. */
   get isDelegated(): boolean {
+    return this.#returning === undefined && this.#isBeyondDoubt;
+  }
+
+  /** Nor can anybody else have it open for writing. */
+  get isWriteDelegated(): boolean {
+    return this.writeDelegation?.since !== undefined && this.isDelegated;
+  }
+
+  /** Also while it is in doubt, or on its way back. */
+  get writeDelegation(): WriteDelegation | undefined {
+    return this.#delegation?.writing;
+  }
+
+  get #isBeyondDoubt(): boolean {
     const { client } = this.context;
-    return this.#delegation?.doubts === client.doubts && this.#returning === undefined && client.isInGoodStanding;
+    return this.#delegation?.doubts === client.doubts && client.isInGoodStanding;
+  }
+
+  get #hasWriters(): boolean {
+    return [...this.opens].some(({ granted }) => granted.access & Share.write);
   }
 
   get delegationStateid(): Stateid | undefined {
@@ -77,24 +103,31 @@ export class FileState implements OpenedFile {
     return { epoch, doubts, recalls: this.#recalls };
   }
 
-  /** A delegation of a file that we write would only be recalled by our own writes. */
-  delegationWish(): number {
-    const isWritten = [...this.opens].some(({ asked }) => asked.access & Share.write);
-    const isWanted = !isWritten && this.#delegation === undefined && this.context.client.isInGoodStanding;
-    return isWanted ? Share.wantReadDelegation : Share.wantNoDelegation;
+  /**
+   * A read delegation of a file that we write would only be recalled by our own writes. Those who only write mostly
+   * change the size, and would not keep a write delegation.
+   */
+  delegationWish(access: number): Wish['kind'] | undefined {
+    const { client, mayGrantWriteDelegations } = this.context;
+    if (this.#delegation !== undefined || !client.isInGoodStanding) return undefined;
+    if (access === Share.both) return mayGrantWriteDelegations && !this.#hasWriters ? 'write' : undefined;
+    return [...this.opens].some(({ asked }) => asked.access & Share.write) ? undefined : 'read';
   }
 
-  /** `wantedAt` is undefined if the OPEN asked for none. */
-  offerDelegation(offer: OpenResult['delegation'], credential: Credential, wantedAt: Moment | undefined): void {
+  offerDelegation(offer: OpenResult['delegation'], open: OpenState, wish: Wish | undefined): void {
     if (offer.kind === 'none' || offer.kind === 'refused' || isSameState(this.#delegation?.stateid, offer.stateid))
       return;
+    if (wish?.kind === 'write' && offer.kind === 'read') this.context.mayGrantWriteDelegations = false;
+    const { credential } = open;
     const { epoch, doubts, recalls } = this.moment();
     const grant = grantOf(offer.stateid, epoch);
-    const isUntouched = wantedAt?.epoch === epoch && wantedAt.doubts === doubts && wantedAt.recalls === recalls;
-    const hasUse = this.#delegation === undefined && this.opens.size > 0;
-    if (offer.kind === 'read' && !offer.isRecalled && isUntouched && hasUse) {
-      const kept = { fileHandle: this.fileHandle, credential, stateid: grant.stateid.other, isForWriting: false };
-      this.#delegation = { ...grant, credential, doubts, row: this.context.ledger?.delegations.add(kept) };
+    const isUntouched = wish?.epoch === epoch && wish.doubts === doubts && wish.recalls === recalls;
+    // The reply to an earlier write of ours could hide another client's, and would be taken for ours alone.
+    const hasUse = this.#delegation === undefined && this.opens.size > 0 && !this.#hasWriters;
+    if (offer.kind === wish?.kind && !offer.isRecalled && isUntouched && hasUse) {
+      const writing = offer.kind === 'write' ? new WriteDelegation(open) : undefined;
+      const kept = { fileHandle: this.fileHandle, credential, stateid: grant.stateid.other, isForWriting: !!writing };
+      this.#delegation = { ...grant, credential, doubts, writing, row: this.context.ledger?.delegations.add(kept) };
       this.onChange(this);
     } else {
       void this.#giveBack(grant, credential, 'now');
@@ -107,6 +140,20 @@ export class FileState implements OpenedFile {
     this.#delegation?.row?.remove();
     this.#delegation = { ...grantOf({ seqid: 0, other }, this.context.client.epoch), credential, doubts: -1, row };
     this.onChange(this);
+  }
+
+  /** Before we open the file for writing. Never rejects. */
+  async returnReadDelegation(): Promise<void> {
+    if (this.writeDelegation === undefined) await this.returnDelegation();
+  }
+
+  async requireDelegation(): Promise<void> {
+    const { client } = this.context;
+    const stateid = this.delegationStateid;
+    // Had it been revoked, the last reply would have said so.
+    if (stateid !== undefined && this.#isBeyondDoubt) return;
+    const [statuses] = stateid ? await client.call([op.testStateids([stateid])], { lane: 'urgent' }) : [];
+    if (statuses?.[0] !== Status.OK) throw new Nfs4Error('DELEG_REVOKED');
   }
 
   /** Never rejects. */
@@ -123,11 +170,14 @@ export class FileState implements OpenedFile {
     return this.#returning;
   }
 
-  /** The server no longer has it. Opens that leant on it are made on the server at their next use. */
+  /** The server no longer has it. Opens that leant on it are made on the server at their next use. Locks are lost. */
   forgetDelegation(): void {
     if (this.#delegation === undefined) return;
     this.#delegation.row?.remove();
+    const { writing } = this.#delegation;
     this.#delegation = undefined;
+    writing?.end();
+    this.locks.dropUnreclaimed();
     if (this.#returning === undefined) this.context.exposed(this, 'attributes');
     this.onChange(this);
   }
@@ -138,6 +188,10 @@ export class FileState implements OpenedFile {
     const local = [...this.opens].filter((open) => open.stateid === undefined && open.neededAccess === Share.read);
     const options = { lane: 'urgent', sameEpoch: true, noDelay: true } as const;
     await Promise.all(local.map((open) => open.send(Share.read, claim, [], options).catch(ignore)));
+    const { writing } = delegation;
+    const saved = writing && within(LONGEST_SAVE_MS, writing.save(), () => new Error('unsaved')).catch(ignore);
+    await Promise.all([this.locks.publish(), saved]);
+    writing?.end();
     await this.#giveBack(delegation, delegation.credential, when);
     if (this.#delegation === delegation) this.forgetDelegation();
     this.#returning = undefined;

@@ -15,6 +15,7 @@ const MAX_RECOVERIES = 8;
 export interface HeldLocks {
   readonly isLost: boolean;
   readonly isOnServer: boolean;
+  readonly isDelegated: boolean;
   readonly stateid: Stateid | undefined;
 }
 
@@ -100,10 +101,13 @@ export class Hold implements IoRight {
     this.open.trim();
   }
 
-  /** The lock's stateid if there is one, so that the server refuses I/O under a lock that it has revoked. */
+  /** The stateid that a lock rests on, if there is one, so that the server refuses I/O once it has revoked that. */
   #current(): Stateid | undefined {
     const { open } = this;
-    for (const owner of this.lockOwners) if (owner.isOnServer) return owner.stateid;
+    for (const owner of this.lockOwners) {
+      if (owner.isDelegated) return open.file.delegationStateid ?? open.stateid;
+      if (owner.isOnServer) return owner.stateid;
+    }
     if ((this.access & ~open.access) === 0) return open.stateid;
     return this.canWrite ? undefined : open.file.delegationStateid;
   }

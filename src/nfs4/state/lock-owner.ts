@@ -1,5 +1,11 @@
-/** Takes and drops the locks of one owner on one file, and keeps their stateid. */
+/**
+ * Takes and drops the locks of one owner on one file, and keeps their stateid.
+ *
+ * Under a write delegation, read locks are granted here. RFC 5661 allows the same for write locks (section 10.4.2), but
+ * Linux 6.12 delegates a file that other clients have open for reading, and recalls nothing when they lock it.
+ */
 import type { Ledger, RowOf } from '../../handover/ledger.js';
+import type { RecordOf } from '../../handover/records.js';
 import { ignore } from '../../support/async.js';
 import { ErrnoError } from '../../support/errors.js';
 import { contains, type Range, WHOLE_FILE } from '../../support/range.js';
@@ -65,6 +71,8 @@ export class LockOwner {
   readonly users = new Set<Hold>();
   /** The server dropped the locks while the owner believed in them. They are never taken again behind its back. */
   isLost = false;
+  /** The server has not been told of the locks: they rest on the file's write delegation. */
+  isDelegated = false;
   /** When a descriptor through which it has locked was last closed. Infinity after the last close. */
   closedAt = -Infinity;
   readonly name: string;
@@ -72,6 +80,7 @@ export class LockOwner {
   readonly mayBeDescription: boolean;
   private readonly hold: Hold;
   #grant: Grant | undefined;
+  #isPublishing = false;
   readonly #upgrades: Hold[] = [];
   #record: LockRecord | undefined;
 
@@ -91,6 +100,17 @@ export class LockOwner {
     return this.#grant?.epoch === this.#client.epoch ? this.#grant.stateid : undefined;
   }
 
+  /** The client id or the delegation on which the locks rested has gone. */
+  get isUnfounded(): boolean {
+    if (this.isOnServer && this.stateid === undefined) return true;
+    return this.isDelegated && this.hold.open.file.delegationStateid === undefined;
+  }
+
+  get #standing(): RecordOf<'lockOwners'>['standing'] {
+    if (this.isLost) return 'lost';
+    return this.isDelegated ? 'delegated' : 'holding';
+  }
+
   get #client(): Nfs4Client {
     return this.hold.open.file.context.client;
   }
@@ -102,6 +122,7 @@ export class LockOwner {
   /** Asks the server what stands in the way of `wanted`. */
   async test(wanted: RangeLock): Promise<Conflict | undefined> {
     const { credential, file } = this.hold.open;
+    if (wanted.type === 'read' && file.isWriteDelegated) return undefined;
     const request = op.testLock({ type: wanted.type, ...extentOf(wanted), owner: this.#wireOwner() });
     return file.context.lockServer
       .call([op.putFh(file.fileHandle), request], { credential })
@@ -113,7 +134,9 @@ export class LockOwner {
     if (this.isLost && this.isCoveredBy(wanted)) await this.unlock(wanted);
     if (this.#record === undefined) this.keep();
     try {
-      if (this.scope === 'server') {
+      if (this.scope === 'server' && this.#mayGrantHere(wanted)) this.#setDelegated(true);
+      else if (this.scope === 'server') {
+        await this.publish();
         await this.#openFor(wanted.type);
         const send = (open: Stateid): Promise<void> => this.#send(wanted, open, willWait, { noDelay: willWait });
         await this.hold.recovering(() => this.#establish(), send);
@@ -128,6 +151,8 @@ export class LockOwner {
   async unlock(range: Range): Promise<void> {
     if (this.ranges.within(range).length === 0) return;
     const isLast = this.isCoveredBy(range);
+    // A reclaim may be about to tell the server.
+    if (this.isDelegated) await this.hold.open.file.context.reclaimed();
     if (isLast && this.isOnServer) this.keep('releasing');
     if (this.isOnServer) {
       const settled = async (): Promise<Stateid> => {
@@ -144,16 +169,42 @@ export class LockOwner {
     this.ranges.remove(range);
     if (!isLast) return;
     this.#grant = undefined;
-    this.isLost = false;
+    this.isLost = this.isDelegated = false;
+  }
+
+  /** Tells the server of the locks that rest on the delegation, or loses them. Never rejects. */
+  async publish(): Promise<void> {
+    if (!this.isDelegated) return;
+    const { file } = this.hold.open;
+    const { epoch } = this.#client;
+    const options = { lane: 'urgent' } as const;
+    this.#isPublishing = true;
+    try {
+      const open = await this.hold.open.establish();
+      if (!this.isDelegated) return;
+      for (const lock of this.ranges.locks) await this.#send(lock, open, false, options);
+      // That they are free now does not show that they have been ours all along.
+      await file.requireDelegation();
+      this.#setDelegated(false);
+    } catch {
+      if (epoch !== this.#client.epoch) return await file.context.reclaimed();
+      await this.#sendUnlock(WHOLE_FILE, true, options).catch(ignore);
+      this.#grant = undefined;
+      if (!this.isLost) this.lose();
+    } finally {
+      this.#isPublishing = false;
+      file.dropUnreclaimedLocks();
+    }
   }
 
   /** In the grace period of a server that has restarted, once the open has been reclaimed. */
   async reclaim(): Promise<void> {
     const open = this.hold.open.stateid;
-    if (!this.isOnServer || open === undefined) return;
+    if (!(this.isOnServer || this.isDelegated) || open === undefined) return;
     const { epoch } = this.#client;
     try {
       for (const lock of [...this.ranges.locks]) await this.#send(lock, open, false, { lane: 'recovery' });
+      this.#setDelegated(false);
     } catch (error) {
       if (epoch !== this.#client.epoch) return;
       // Half of its locks are of no use to an owner that is told it has lost them.
@@ -165,15 +216,17 @@ export class LockOwner {
 
   lose(): void {
     const { file } = this.hold.open;
-    this.#grant = undefined;
+    // `publish` has still to take back what it has sent.
+    if (!this.#isPublishing) this.#grant = undefined;
     this.isLost = true;
+    this.isDelegated = false;
     this.keep();
     file.context.log.warn('a lock was lost: I/O under it fails until it is unlocked or its file is closed');
     file.context.exposed(file, 'data');
   }
 
   /** Records the owner as it is now, for a successor. Its ranges are recorded as they change. */
-  keep(standing: 'holding' | 'releasing' | 'lost' = this.isLost ? 'lost' : 'holding'): void {
+  keep(standing = this.#standing): void {
     const { name, scope, mayBeDescription, hold } = this;
     const { ledger } = hold.open.file.context;
     if (ledger === undefined) return;
@@ -189,6 +242,7 @@ export class LockOwner {
     this.#record = new LockRecord(open.file.context.ledger as Ledger, row);
     this.#grant = other && grantOf({ seqid: 0, other }, this.#client.epoch);
     this.isLost = standing === 'lost';
+    this.isDelegated = standing === 'delegated';
     for (const range of ranges) this.ranges.add(range.value);
     for (const range of ranges) range.remove();
     const lacking = this.ranges.locks.reduce((all, { type }) => all | Share[type], 0) & ~this.hold.access;
@@ -199,6 +253,18 @@ export class LockOwner {
     this.#record?.remove();
     for (const user of this.users) user.lockOwners.delete(this);
     for (const upgrade of this.#upgrades.splice(0)) upgrade.release();
+  }
+
+  #setDelegated(isDelegated: boolean): void {
+    if (this.isDelegated === isDelegated) return;
+    this.isDelegated = isDelegated;
+    this.keep();
+  }
+
+  #mayGrantHere({ type }: RangeLock): boolean {
+    const { access, open } = this.hold;
+    const mayRead = (access & Share.read) !== 0;
+    return type === 'read' && mayRead && !this.isOnServer && !this.isLost && open.file.isWriteDelegated;
   }
 
   /** Ganesha ties a lock owner to the first open owner that it is used under, so each open has lock owners of its own. */
@@ -214,7 +280,7 @@ export class LockOwner {
     const { open } = this.hold;
     const upgrade = new Hold(open, access);
     try {
-      if (upgrade.canWrite) await open.file.returnDelegation();
+      if (upgrade.canWrite) await open.file.returnReadDelegation();
       if ((open.access & access) === 0) await open.send(access, { kind: 'handle' }, []);
     } catch (error) {
       upgrade.release();

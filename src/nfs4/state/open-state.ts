@@ -23,18 +23,34 @@ export interface Moment {
   readonly recalls: number;
 }
 
+/** The kind of delegation that an OPEN asked for, and when. */
+export interface Wish extends Moment {
+  readonly kind: 'read' | 'write';
+}
+
+export interface OpenOptions extends CallOptions {
+  /** A truncation follows, for which a delegation would have to go back. */
+  readonly isTruncating?: boolean;
+}
+
+const WISH_FLAGS = { read: Share.wantReadDelegation, write: Share.wantWriteDelegation, none: Share.wantNoDelegation };
+
 /** What an open, and the holds and locks under it, need of their file. */
 export interface OpenedFile {
   readonly context: StateContext;
   readonly key: string;
   readonly fileHandle: FileHandle;
   readonly isDelegated: boolean;
+  readonly isWriteDelegated: boolean;
   readonly delegationStateid: Stateid | undefined;
   remove(open: OpenState): void;
   moment(): Moment;
-  delegationWish(): number;
-  offerDelegation(offer: OpenResult['delegation'], credential: Credential, wantedAt: Moment | undefined): void;
-  returnDelegation(): Promise<void>;
+  delegationWish(access: number): Wish['kind'] | undefined;
+  offerDelegation(offer: OpenResult['delegation'], open: OpenState, wish: Wish | undefined): void;
+  returnDelegation(when?: 'now' | 'soon'): Promise<void>;
+  returnReadDelegation(): Promise<void>;
+  /** Fails unless the server still honours the delegation. */
+  requireDelegation(): Promise<void>;
   dropUnreclaimedLocks(): void;
   /** Asks the server which of the file's stateids it still honours, and forgets the others. */
   audit(): Promise<void>;
@@ -114,11 +130,12 @@ export class OpenState {
     access: number,
     claim: OpenArgs['claim'],
     after: After,
-    options: CallOptions = {},
+    { isTruncating, ...options }: OpenOptions = {},
   ): Promise<Results<After>> {
     if (options.lane === undefined) await this.#downgrading;
     const { file, credential } = this;
-    const wish = claim.kind === 'handle' ? file.delegationWish() : 0;
+    const kind = claim.kind === 'handle' && !isTruncating ? file.delegationWish(access) : undefined;
+    const wish = claim.kind === 'handle' ? WISH_FLAGS[kind ?? 'none'] : 0;
     const request = op.open(openArgs(this.#client, this.owner, access | wish, claim));
     if (this.#row === undefined) this.#keep([access]);
     let sent = file.moment();
@@ -132,7 +149,7 @@ export class OpenState {
       isRepeatable: true,
     });
     this.adopt(opened, access, sent.epoch);
-    file.offerDelegation(opened.delegation, credential, wish === Share.wantReadDelegation ? sent : undefined);
+    file.offerDelegation(opened.delegation, this, kind && { ...sent, kind });
     return results as Results<After>;
   }
 

@@ -4,7 +4,14 @@ import { attributes } from './attributes.js';
 import type { Specs } from './operation.js';
 import * as wire from './types.js';
 
-export const Share = { read: 1, write: 2, both: 3, wantReadDelegation: 0x100, wantNoDelegation: 0x400 } as const;
+export const Share = {
+  read: 1,
+  write: 2,
+  both: 3,
+  wantReadDelegation: 0x100,
+  wantWriteDelegation: 0x200,
+  wantNoDelegation: 0x400,
+} as const;
 export const OpenFlag = { posixLocks: 0x4, preservesUnlinked: 0x8, mayNotifyLock: 0x20 } as const;
 
 const { nothing, size64, uint32 } = xdr;

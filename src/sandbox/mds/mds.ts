@@ -97,6 +97,7 @@ export class Mds {
       return;
     }
     if (this.isInGrace) refuse('GRACE');
+    this.recallWriteDelegation(file, context.client);
     if (file.held('open').some(({ deny }) => deny & Share[iomode])) refuse('LOCKED');
     if (!file.isOwnedBy(context.credential)) file.require(context.credential, May[iomode]);
   }
@@ -106,6 +107,10 @@ export class Mds {
     const delegations = file.held('delegation').filter(({ client }) => client !== except);
     for (const delegation of delegations) void this.recalls.delegation(delegation);
     if (delegations.length > 0) refuse('DELAY');
+  }
+
+  recallWriteDelegation(file: Inode, except: Client): void {
+    if (file.held('delegation').some(({ writing }) => writing)) this.recallDelegations(file, except);
   }
 
   /** Comes before any change of a file's bytes or size through the MDS. */
@@ -193,6 +198,7 @@ export class Mds {
 /** An open for writing alone allows reading too, as on Linux: a client must fill partial pages. */
 export function checkOpenMode(state: State, iomode: Iomode): void {
   if (state.kind === 'layout') refuse('BAD_STATEID');
+  if (state.kind === 'delegation' && state.writing !== undefined) return;
   const open = state.kind === 'lock' ? state.open : state;
   if (iomode === 'write' && (open.kind !== 'open' || (open.access & Share.write) === 0)) refuse('OPENMODE');
 }

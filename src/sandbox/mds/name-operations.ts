@@ -9,6 +9,7 @@ import * as xdr from '../../xdr/index.js';
 import type { Context, Handlers } from '../nfs4/context.js';
 import { refuse } from '../refusal.js';
 import { attributesOf, setAttributes } from './attributes.js';
+import { askDelegate } from './delegate.js';
 import { type Inode, May, Mode } from './inode.js';
 import type { Mds } from './mds.js';
 import { checkedName, HANDLE_LENGTH } from './tree.js';
@@ -151,7 +152,11 @@ export function nameOperations(mds: Mds): Handlers {
       moveTo(context, lookUp(context, mds.current(context), checkedName(name)) ?? refuse('NOENT')),
     lookupParent: (context) => moveTo(context, mds.current(context).asDirectory().parent ?? refuse('NOENT')),
     access: (context, asked) => access(context, mds.current(context), asked),
-    getAttr: (context, mask) => attributesOf(mds, context, mds.current(context), mask),
+    getAttr(context, mask) {
+      const file = mds.current(context);
+      const held = askDelegate(mds, context, file, mask);
+      return { ...attributesOf(mds, context, file, mask), ...held };
+    },
     setAttr(context, { stateid, attributes: wanted }) {
       const file = mds.current(context);
       if (wanted.size !== undefined) mds.authorize(context, file, stateid, 'write');

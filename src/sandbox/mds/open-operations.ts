@@ -1,4 +1,4 @@
-/** Opens and read delegations (RFC 5661, sections 9, 10.4 and 18.16). */
+/** Opens and delegations (RFC 5661, sections 9, 10.4 and 18.16). */
 import type { Operations } from '../../nfs4/wire/compound.js';
 import type { ArgsOf, ResultOf } from '../../nfs4/wire/operation.js';
 import { OpenFlag, Share } from '../../nfs4/wire/state-operations.js';
@@ -60,10 +60,11 @@ function delegationFor(mds: Mds, context: Context, file: Inode, args: OpenArgs):
   if (want === Share.wantNoDelegation) return { kind: 'refused', why: { kind: 'notWanted' } };
   const isReclaim = args.claim.kind === 'previous' && args.claim.delegation === 'read';
   const isOffered = isReclaim || args.claim.kind === 'name' || args.claim.kind === 'handle';
+  const isWriting = mds.config.writeDelegations && !isReclaim && (args.access & Share.both) === Share.both;
   const isContended =
-    file.held('open').some(({ access }) => access & Share.write) ||
-    file.held('delegation').some((held) => held.client === client || held.recall !== undefined);
-  if (!mds.config.delegations || !isOffered || isContended || client.callbackSession === undefined)
+    file.held('open').some((held) => held.access & Share.write && !(isWriting && held.client === client)) ||
+    file.held('delegation').some((held) => isWriting || held.client === client || held.recall !== undefined);
+  if (!(mds.config.delegations || isWriting) || !isOffered || isContended || client.callbackSession === undefined)
     return want === 0 ? { kind: 'none' } : { kind: 'refused', why: { kind: 'resource', willSignal: false } };
   const state: Delegation = {
     kind: 'delegation',
@@ -71,9 +72,11 @@ function delegationFor(mds: Mds, context: Context, file: Inode, args: OpenArgs):
     file,
     stateid: newStateid(),
     referring: referringTo(context),
+    writing: isWriting ? { change: file.change, size: file.size } : undefined,
   };
   const permissions = { type: 0, flags: 0, mask: 0, who: Buffer.alloc(0) };
-  return { kind: 'read', stateid: advance(mds.states.add(state)), isRecalled: false, permissions };
+  const terms = { stateid: advance(mds.states.add(state)), isRecalled: false, permissions };
+  return isWriting ? { kind: 'write', spaceLimit: { kind: 'size', size: 0 }, ...terms } : { kind: 'read', ...terms };
 }
 
 function open(mds: Mds, context: Context, args: OpenArgs): OpenResult {
@@ -92,6 +95,7 @@ function open(mds: Mds, context: Context, args: OpenArgs): OpenResult {
   const own = opens.find((held) => held.client === client && held.owner === owner);
   if (opens.some((held) => held !== own && (held.deny & access || held.access & deny))) refuse('SHARE_DENIED');
   if (access & Share.write || deny & Share.read) mds.recallDelegations(file, client);
+  mds.recallWriteDelegation(file, client);
   const truncates = attributesSet === undefined && create?.kind === 'unchecked' && create.attributes.size === 0;
   if (truncates && (access & Share.write) === 0) refuse('INVAL');
   const truncated = truncates ? setAttributes(mds, context, file, { size: 0 }) : [];

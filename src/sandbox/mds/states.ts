@@ -45,6 +45,8 @@ export interface Delegation extends Common {
   readonly kind: 'delegation';
   readonly referring: Referring;
   recall?: Promise<unknown>;
+  /** Of a write delegation: the file at the grant, and what CB_GETATTR has told since. */
+  readonly writing?: { readonly change: bigint; readonly size: number; isAsking?: boolean; reportedSize?: number };
 }
 
 /** What a recall or a return is about. */

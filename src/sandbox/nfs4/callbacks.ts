@@ -23,6 +23,8 @@ interface CallbackOptions {
   readonly isWanted?: () => boolean;
   /** Gives DELAY, after the usual pause, instead of trying again. */
   readonly stopsAtDelay?: boolean;
+  /** Gets the result of a callback that has one. */
+  readonly onResult?: (result: unknown) => void;
 }
 
 /** Gives the client's answer. Tries again after DELAY or a lost connection, while `isWanted` and for `limitMs`. */
@@ -30,13 +32,13 @@ export async function callBack(
   client: Client,
   request: Request,
   limitMs: number,
-  { referring = [], isWanted = () => true, stopsAtDelay = false }: CallbackOptions = {},
+  { referring = [], isWanted = () => true, stopsAtDelay = false, onResult }: CallbackOptions = {},
 ): Promise<StatusName> {
   const deadline = performance.now() + limitMs;
   const timedOut = (): Error => new Error('no answer');
   let status: StatusName = 'CB_PATH_DOWN';
   while (performance.now() < deadline && isWanted()) {
-    const attempt = client.callbackTurn.run(() => send(client.callbackSession, request, referring));
+    const attempt = client.callbackTurn.run(() => send(client.callbackSession, request, referring, onResult));
     status = await within(deadline - performance.now(), attempt, timedOut).catch(() => 'CB_PATH_DOWN' as const);
     if (status !== 'DELAY' && status !== 'CB_PATH_DOWN') break;
     await sleep(RETRY_MS);
@@ -45,7 +47,12 @@ export async function callBack(
   return status;
 }
 
-async function send(session: Session | undefined, request: Request, referring: Referring): Promise<StatusName> {
+async function send(
+  session: Session | undefined,
+  request: Request,
+  referring: Referring,
+  onResult: CallbackOptions['onResult'],
+): Promise<StatusName> {
   if (session?.backChannel === undefined) return 'CB_PATH_DOWN';
   const { id: sessionId, callbackSequenceId: sequenceId, minorVersion } = session;
   const requests = [
@@ -62,6 +69,7 @@ async function send(session: Session | undefined, request: Request, referring: R
     decode: (reader) => decodeReply(reader, requests),
   });
   if (results.length > 0 || status === 'RETRY_UNCACHED_REP') session.callbackSequenceId++;
+  if (status === 'OK') onResult?.(results[1]);
   // BADSESSION: the callback has overtaken the reply to CREATE_SESSION.
   return status === 'RETRY_UNCACHED_REP' || status === 'BADSESSION' ? 'DELAY' : status;
 }

@@ -28,6 +28,8 @@ export abstract class Belief implements Original {
   abstract readonly isDirectory: boolean;
   /** The server has promised that nobody else is changing it. */
   abstract readonly isDelegated: boolean;
+  /** The same, while we write it. So our writes hide nobody's. */
+  abstract readonly isWriteDelegated: boolean;
   abstract readonly kernelCaches: KernelCaches | undefined;
   /** While it is open. */
   abstract readonly file: { readonly io: FileIo; dropReadAhead(): void } | undefined;
@@ -140,7 +142,7 @@ export abstract class Belief implements Original {
     this.contents = undefined;
     this.#changedByUsAt = this.#writtenAt = now();
     if (size > expected) this.#noteForeignChange(size - expected, this.#writtenAt);
-    else this.kernel.noteOwnWrite();
+    else if (!this.isWriteDelegated) this.kernel.noteOwnWrite();
   }
 
   /** The ACCESS bits that the server granted, if that can still be relied on. */
@@ -206,7 +208,7 @@ export abstract class Belief implements Original {
     else if (this.ageMs >= this.#trustMs) this.#trustMs = Math.min(2 * this.#trustMs, maxMs);
     if (hasChanged) this.contents = undefined;
     // A change of our own may hide another client's change to the ACL. For a directory, its name cache can tell.
-    if (arePermissionsNew || (hasChanged && !this.isDirectory)) this.forgetAccess(sentAt);
+    if (arePermissionsNew || (hasChanged && !this.isDirectory && !this.isWriteDelegated)) this.forgetAccess(sentAt);
 
     // The threshold is asked for only at an open.
     const { mdsThreshold } = before;

@@ -140,6 +140,7 @@ export class DescriptorTable {
       if (hold.canWrite || hold.lockOwners.size > 0) await file.io.flush();
       await descriptor.locks.releaseAll(hold);
       if (isLast) await file.io.releaseLayout();
+      if (hold.canWrite) file.inode.writeDelegation?.notePause();
       hold.release();
       descriptor.row?.remove();
     });

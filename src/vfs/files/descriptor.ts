@@ -18,6 +18,9 @@ const WRITE_THROUGH = constants.O_DSYNC | constants.O_DIRECT;
 /** Among more descriptors of one file than this, none looks at the others' read-ahead. */
 const MAX_COMPANIONS = 64;
 
+/** Such a write passes the kernel's pages by, or may have been put in the wrong ones. No delegation vouches for them. */
+const MAY_MISS_PAGES = constants.O_DIRECT | constants.O_APPEND;
+
 /** One open file description. */
 export class Descriptor implements FileUser {
   /** For a successor. */
@@ -39,7 +42,7 @@ export class Descriptor implements FileUser {
     private readonly server: Server,
     readonly file: OpenFile,
     readonly hold: Hold,
-    openFlags: number,
+    private readonly openFlags: number,
     /** Its handle, which no other descriptor ever has. */
     readonly serial: number,
   ) {
@@ -81,6 +84,9 @@ export class Descriptor implements FileUser {
     if (file.missedRevalidation && request.flags !== 0) await this.server.revalidate(file, hold.credential);
     if (request.flags & constants.O_APPEND) await file.appending.run(() => this.#append(request));
     else await this.#writeAt(request.offset, request);
+    const { writeDelegation, kernel } = file.inode;
+    writeDelegation?.noteWrite();
+    if (writeDelegation && (request.flags | this.openFlags) & MAY_MISS_PAGES) kernel.noteOwnWrite();
     if (request.flags & WRITE_THROUGH || this.server.options.syncWrites) await this.sync();
   }
 

@@ -115,7 +115,8 @@ async function revalidate(server: Server, descriptor: Descriptor): Promise<void>
     // The lock is held whatever happens here. If this fails, the I/O that follows asks again.
     await server.revalidate(descriptor.file, descriptor.hold.credential).catch(ignore);
   }
-  await inode.kernel.admitLockHolder(descriptor, isDelegated);
+  // After a failed write, the pages hold bytes that the server never got.
+  await inode.kernel.admitLockHolder(descriptor, isDelegated && descriptor.file.io.lastFailure === undefined);
 }
 
 /** Whether others may be let in where the owner could write. At a close, the kernel has sent its mapped pages unasked. */

@@ -94,7 +94,7 @@ export async function openUnasked(
 function openLocally({ state }: Server, { inode, flags, credential, early }: OpenRequest): Granted | undefined {
   const mayOpen = isAllowed(flags, inode.accessOf(principalKey(credential)) ?? 0);
   if (!mayOpen) return void early?.release();
-  const hold = early ?? (shareOf(flags) === Share.read ? state.openLocally(inode.fileHandle, credential) : undefined);
+  const hold = early ?? state.openLocally(inode.fileHandle, credential, shareOf(flags));
   return hold && { hold, contents: () => undefined };
 }
 
@@ -107,11 +107,13 @@ async function openOnServer(
   const version = inode.file?.io.version;
   const read = isPlainRead(flags) ? server.smallFiles.requestFor(inode, traits, largest) : [];
   const after = [optional(statRequestOf(traits)), optional(GET_ACCESS), ...read] as const;
-  const opening = server.state.open(inode.fileHandle, credential, shareOf(flags), after, { noDelay });
+  const options = { noDelay, isTruncating: (flags & constants.O_TRUNC) !== 0 };
+  const opening = server.state.open(inode.fileHandle, credential, shareOf(flags), after, options);
   const [hold, [attributes, access, reply]] = await server.watching(inode, opening);
   try {
     if (attributes === undefined) inode.expire();
     else inode.observe({ attributes, sentAt });
+    server.state.noteOpened(inode.key, attributes);
     if (access !== undefined) inode.noteAccess(principalKey(credential), access.granted, sentAt);
     if (!isAllowed(flags, access?.granted ?? (await server.refresh(inode, credential)))) throw new ErrnoError('EACCES');
   } catch (error) {

@@ -110,6 +110,7 @@ export async function copyRange(
     inode.observeOwnChange(attributes, sentAt);
     if (copied.callbackId !== undefined || copied.length > length)
       throw new ErrnoError('EIO', 'the server did not copy as it was asked to');
+    inode.writeDelegation?.noteWrite();
     inode.observeWrite(copied.length > 0 ? toOffset + copied.length : 0, attributes);
     return copied.stability === 'fileSync' || verifier.equals(copied.verifier) ? copied.length : undefined;
   }

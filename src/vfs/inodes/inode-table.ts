@@ -2,6 +2,7 @@
 import type { Ledger } from '../../handover/ledger.js';
 import type { ClientState } from '../../nfs4/state/client-state.js';
 import { handleKey } from '../../nfs4/state/context.js';
+import type { WriteDelegation } from '../../nfs4/state/write-delegation.js';
 import type { Attributes } from '../../nfs4/wire/attributes.js';
 import { type FileHandle, type FileType, fsidKey } from '../../nfs4/wire/types.js';
 import { unpooled } from '../../support/bytes.js';
@@ -199,6 +200,10 @@ export class InodeTable implements InodeHost, NameCacheHost {
 
   isDelegated(inode: Inode): boolean {
     return this.state.isDelegated(inode.key);
+  }
+
+  writeDelegationOf(inode: Inode): WriteDelegation | undefined {
+    return this.state.writeDelegationOf(inode.key);
   }
 
   countNames(cache: NameCache, change: number): void {

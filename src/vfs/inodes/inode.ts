@@ -1,5 +1,7 @@
 /** One object on the server: who it is, where it was seen, and who refers to it. What we believe of it is in Belief. */
 import type { RowOf } from '../../handover/ledger.js';
+import type { CachedFile } from '../../nfs4/state/context.js';
+import type { WriteDelegation } from '../../nfs4/state/write-delegation.js';
 import type { FileHandle, FileType } from '../../nfs4/wire/types.js';
 import { Belief, type Observation } from '../coherence/belief.js';
 import { type KernelCaches, type NodeId, ROOT_NODE } from '../file-system.js';
@@ -17,11 +19,12 @@ export interface InodeHost {
   readonly kernelCaches: KernelCaches | undefined;
   cacheTimeOf(type: FileType): CacheTime;
   isDelegated(inode: Inode): boolean;
+  writeDelegationOf(inode: Inode): WriteDelegation | undefined;
 }
 
 const MAX_DEPTH = 2048;
 
-export class Inode extends Belief {
+export class Inode extends Belief implements CachedFile {
   readonly type: FileType;
   /** The kernel's, given back through `forget`. */
   references = 0;
@@ -56,6 +59,22 @@ export class Inode extends Belief {
 
   get isDelegated(): boolean {
     return this.host.isDelegated(this);
+  }
+
+  get writeDelegation(): WriteDelegation | undefined {
+    return this.host.writeDelegationOf(this);
+  }
+
+  get isWriteDelegated(): boolean {
+    return this.writeDelegation !== undefined;
+  }
+
+  get hasUnsafeWrites(): boolean {
+    return this.file?.io.hasUnsafeWrites === true;
+  }
+
+  async save(): Promise<void> {
+    await this.file?.io.flushForOnlooker();
   }
 
   get kernelCaches(): KernelCaches | undefined {

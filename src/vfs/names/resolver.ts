@@ -94,10 +94,13 @@ export class Resolver {
 
   /** Whether one of these names of the inode has gone or become another file's, as when a log is rotated. */
   async hasMoved(inode: Inode, names: readonly KernelName[], credential: Credential): Promise<boolean> {
-    // A rename changes the file. The kernel has no name in a directory that it has forgotten.
+    // A rename changes the file, or else has recalled its write delegation.
+    // The kernel has no name in a directory that it has forgotten.
+    const since = inode.writeDelegation?.since;
+    const isSure = (change: bigint | undefined): boolean =>
+      change === inode.attributes.change || (change !== undefined && since !== undefined && change >= since);
     const doubtful = names.filter(
-      ({ change, place: { parent } }) =>
-        change !== inode.attributes.change && (parent.references > 0 || parent.node === ROOT_NODE),
+      ({ change, place: { parent } }) => !isSure(change) && (parent.references > 0 || parent.node === ROOT_NODE),
     );
     if (doubtful.length === 0) return false;
     return (await Promise.all(doubtful.map((name) => this.#isStillRight(name, credential)))).includes(false);

@@ -78,7 +78,8 @@ export class Server implements FileSystemParts {
     this.log = log;
     this.options = options;
     this.router = router;
-    this.state = new ClientState(client, log, ({ key }, what) => this.inodes.find(key)?.noteExposed(what), router);
+    const inodeOf = ({ key }: { key: string }): Inode | undefined => this.inodes.find(key);
+    this.state = new ClientState(client, log, (file, what) => inodeOf(file)?.noteExposed(what), router, inodeOf);
     this.inodes = new InodeTable(options, this.state);
     this.ids = new IdMap(options.domain ?? defaultDomain(client.kerberosUsers[0]?.principal));
   }
