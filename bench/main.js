@@ -18,6 +18,7 @@ const PROFILE_BY_GROUP = {
   block: 'block',
   stripes: undefined,
   requests: 'block',
+  trees: 'block',
   scale: 'ganesha',
   memory: 'ganesha',
   extents: 'block',
