@@ -5,8 +5,9 @@ import { basename, join } from 'node:path';
 import t from 'tap';
 import * as checks from '../support/kerberos-checks.js';
 import { useLab } from '../support/lab.js';
-import { BIN, pnfsMount, useMountPoint } from '../support/mount.js';
+import { BIN, pnfsMount, useMount, useMountPoint } from '../support/mount.js';
 import { useMountNamespace } from '../support/namespace.js';
+import { O_CREAT, O_WRONLY, useApplication } from '../support/posix/application.js';
 import { eventually, run } from '../support/process.js';
 import { UIDS, useRealm } from '../support/realm.js';
 
@@ -30,6 +31,21 @@ t.test('a negotiated mount', async (t) => {
     const job = `--name=deep --directory=${mount.dir} --size=2m --bs=4k --rw=randwrite --verify=crc32c --verify_state_save=0`;
     await t.resolves(run('fio', `${job} --direct=1 --ioengine=libaio --iodepth=128`.split(' '), { timeout: 50_000 }));
   });
+});
+
+t.test('the ticket of whoever mounted ends, and the lease with it', async (t) => {
+  const cache = join(home, 'own');
+  const getTicket = (lifetime) => run('kinit', ['-kt', realm.keytab, '-c', cache, '-l', lifetime, 'alice'], { env });
+  await getTicket('10s');
+  const mount = await useMount(t, lab.source, 'sec=krb5p', { env: { ...env, KRB5CCNAME: cache } });
+  const app = await useApplication(t, mount.dir);
+  const fd = await app.open('own', O_WRONLY | O_CREAT);
+  await eventually('the lease to end', async () => (await mount.status()).server.leaseRemainingSeconds === 0);
+  await app.write(fd, 'kept');
+  t.match(await pnfsMount(['umount', mount.dir, '--timeout', '0.2']), { code: 32, stderr: /own\n.*still mounted/ });
+  await getTicket('1h');
+  t.match(await pnfsMount(['sync', mount.dir]), { code: 0 });
+  t.equal(await lab.exec('cat own'), 'kept');
 });
 
 t.test('where tickets are found', async (t) => {

@@ -48,6 +48,33 @@ t.test('the flavour changes inside an export', async (t) => {
   await writeFile(strict.path('private/c'), 'c');
 });
 
+t.test('referrals', async (t) => {
+  const [secure, clear] = await Promise.all(['ganesha-krb5', 'ganesha'].map((profile) => useLab(t, profile)));
+  const share = (path, options) =>
+    `mount --mkdir -t tmpfs tmpfs ${path}; exportfs -i -o rw,insecure,no_root_squash,${options} '*:${path}'`;
+  const targets = {
+    private: `/private@${lab.NFS_HOST}`,
+    again: `/private@${lab.NFS_HOST}`,
+    secure: `/export@${secure.NFS_HOST}`,
+    clear: `/export@${clear.NFS_HOST}`,
+  };
+  const junctions = Object.entries(targets).map(([name, target], index) =>
+    share(`/srv/hub/${name}`, `fsid=${32 + index},sec=krb5,refer=${target}`),
+  );
+  await lab.exec(
+    [share('/srv/private', 'fsid=30,sec=krb5p'), share('/srv/hub', 'fsid=31,sec=krb5'), ...junctions].join('; '),
+  );
+  const { path } = await checks.mountAsMachine(t, setting, 'sec=krb5', `${lab.NFS_HOST}:/hub`);
+  await setting.realm.kinit('bob');
+
+  t.match(await setting.realm.as('bob', `touch ${path('private/a')} ${path('again/b')} ${path('secure/c')}`), {
+    code: 0,
+  });
+  t.equal(await lab.exec('stat -c %u /srv/private/a /srv/private/b'), '2002\n2002\n', 'to a stronger flavour');
+  t.equal(await secure.exec('stat -c %u c'), '2002\n', 'to another server, with the ticket of the user');
+  await t.rejects(readdir(path('clear')), { code: 'EACCES' }, 'but never below what was named');
+});
+
 t.test('a negotiated mount', async (t) => {
   const mount = await checks.mountAsMachine(t, setting, []);
   const { protection } = await mount.status();
