@@ -11,6 +11,7 @@ import { ignore } from '../../support/async.js';
 import { type Endpoint, formatEndpoint } from '../address.js';
 import type { TlsCredentials } from './credentials.js';
 import { asTlsError, TlsError } from './errors.js';
+import { readIntoOneBuffer } from './one-buffer.js';
 import { type Program, probe } from './probe.js';
 
 const ALPN = 'sunrpc';
@@ -52,7 +53,10 @@ export class TlsClient {
     return new TlsClient(this.settings, peer, this.seenWithTls);
   }
 
-  /** Gives the socket to use in place of `socket`, paused. If it fails, the caller destroys `socket`. */
+  /**
+   * Gives the socket to use in place of `socket`, paused. Its chunks must be copied at once, as their memory is used again.
+   * If it fails, the caller destroys `socket`.
+   */
   async secure(socket: Socket, endpoint: Endpoint, program: Program = this.settings.program): Promise<Socket> {
     const key = formatEndpoint(endpoint);
     if (!(await probe(socket, program))) {
@@ -91,6 +95,7 @@ export class TlsClient {
       socket.resetAndDestroy();
       return secured.destroy();
     };
+    readIntoOneBuffer(secured);
     return secured;
   }
 }
