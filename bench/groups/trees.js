@@ -40,9 +40,10 @@ async function readingRow(lab, port, pairs, [name, reader]) {
     if (sha256 !== expected) throw new Error(`${name} read other bytes than the server has`);
     return { value: FILES / (nanoseconds / 1e9) };
   };
+  // Node waits for a child's change of directory, which on this mount would wait for the relay.
   const ours = () =>
     onFreshMount(`${GATEWAY}:${lab.NFS_EXPORT}`, `port=${port},device=${lab.DISK_IMAGE}`, (mount) =>
-      run('bash', ['-c', script], { cwd: mount.dir }).then(sample),
+      run('env', ['-C', mount.dir, 'bash', '-c', script]).then(sample),
     );
   const guest = { env: { LAB_CLIENT_DISK: lab.DISK_IMAGE }, timeout: 300_000 };
   const linux = () => run(LAB, ['client', `${GATEWAY}:${port}${lab.NFS_EXPORT}`, script], guest).then(sample);
