@@ -60,7 +60,7 @@ export const INTEROP = {
   files: () =>
     longestFirst(
       testsIn('test/interop'),
-      ['applications', 'sharing', 'recent-block', 'recent-scsi', 'posix', 'data'],
+      ['applications', 'sharing', 'recent-scsi', 'recent-block', 'kerberos-knfsd', 'posix', 'data'],
       // More files take turns at this server than at any other.
       (file) => serversOf(file).includes('block'),
     ),

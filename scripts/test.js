@@ -16,7 +16,8 @@ if (isInterop) run(join(ROOT, 'test/lab/lab'), ['install']);
 if (!['', '0', 'false'].includes(process.env.CI ?? ''))
   Object.assign(process.env, { TAP_FAIL_SKIP: '1', TAP_FAIL_TODO: '1', TAP_FAIL_ONLY: '1' });
 
-// No test needs them, and Node would parse them at the start of every process.
+// Node would parse these at the start of every process, and only npm needs them.
+if (process.env.NODE_EXTRA_CA_CERTS) process.env.REGISTRY_CA_CERTS = process.env.NODE_EXTRA_CA_CERTS;
 delete process.env.NODE_EXTRA_CA_CERTS;
 
 const isFile = (arg) => /^[^-*][^*]*\.js$/.test(arg);

@@ -45,7 +45,17 @@ export type RunningSandbox = Description &
     stop(): Promise<void>;
   };
 
-export async function launchSandbox(config: Partial<Config> = {}, env = process.env): Promise<RunningSandbox> {
+export interface SandboxProcess {
+  /** Starts an empty cluster, to which all orders then go. The files of earlier ones stay until the process ends. */
+  start(config?: Partial<Config>): Promise<RunningSandbox>;
+  /** Whether it keeps the process that started it from ending, as it does at first. */
+  setNeeded(isNeeded: boolean): void;
+}
+
+export const launchSandbox = (config?: Partial<Config>, env = process.env): Promise<RunningSandbox> =>
+  launchSandboxProcess(env).start(config);
+
+export function launchSandboxProcess(env: NodeJS.ProcessEnv): SandboxProcess {
   // Detached, so that Ctrl-C at a terminal does not end it before what is mounted on it has been flushed.
   const child = fork(fileURLToPath(new URL('main.js', import.meta.url)), {
     env,
@@ -78,12 +88,18 @@ export async function launchSandbox(config: Partial<Config> = {}, env = process.
     child.kill();
     return ended.promise;
   };
-  try {
-    const description = (await order('start', config)) as Description;
-    const controls = description.controlNames.map((name) => [name, order.bind(undefined, name)]);
-    return { ...Object.fromEntries(controls), ...description, pid: child.pid, ended: ended.promise, stop };
-  } catch (error) {
-    await stop();
-    throw error;
-  }
+  const start = async (config: Partial<Config> = {}): Promise<RunningSandbox> => {
+    try {
+      const description = (await order('start', config)) as Description;
+      const controls = description.controlNames.map((name) => [name, order.bind(undefined, name)]);
+      return { ...Object.fromEntries(controls), ...description, pid: child.pid, ended: ended.promise, stop };
+    } catch (error) {
+      await stop();
+      throw error;
+    }
+  };
+  const setNeeded = (isNeeded: boolean): void => {
+    for (const handle of [child, child.channel]) handle?.[isNeeded ? 'ref' : 'unref']();
+  };
+  return { start, setNeeded };
 }

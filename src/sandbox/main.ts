@@ -11,16 +11,17 @@ import { EXPORT_NAME } from './mds/tree.js';
 import type { Controls } from './provider.js';
 import { Sandbox } from './sandbox.js';
 
-const directory = mkdtempSync(join(tmpdir(), 'pnfs-sandbox-'));
-const controls: Controls = { start };
+const home = mkdtempSync(join(tmpdir(), 'pnfs-sandbox-'));
+let controls: Controls = {};
 let sandbox: Sandbox | undefined;
 
 async function start(config: Partial<Config>): Promise<Description> {
+  const directory = mkdtempSync(join(home, 'run-'));
   sandbox = new Sandbox(configured(config), directory);
   const { host, port } = await sandbox.start();
   const { providers } = sandbox.mds;
   // Where two providers have a control of one name, the first has it.
-  Object.assign(controls, ...providers.map((provider) => provider.controls).reverse(), controlsOf(sandbox));
+  controls = Object.assign({}, ...providers.map((provider) => provider.controls).reverse(), controlsOf(sandbox));
   return {
     host,
     port,
@@ -36,7 +37,10 @@ async function start(config: Partial<Config>): Promise<Description> {
 
 async function obey({ id, name, args }: Order): Promise<Answer> {
   try {
-    return { id, value: await controls[name]?.(...(args as never[])) };
+    return {
+      id,
+      value: await (name === 'start' ? (start as Controls[string]) : controls[name])?.(...(args as never[])),
+    };
   } catch (error) {
     return { id, failure: messageOf(error) };
   }
@@ -49,5 +53,5 @@ async function end(): Promise<void> {
 
 process.on('message', async (order: Order) => process.send?.(await obey(order), undefined, undefined, ignore));
 process.on('disconnect', end).on('SIGTERM', end);
-process.on('exit', () => rmSync(directory, { recursive: true, force: true }));
+process.on('exit', () => rmSync(home, { recursive: true, force: true }));
 if (!process.connected) void end();

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import t from 'tap';
 import { NO_DISKS, useMountPoint } from '../support/mount.js';
-import { run } from '../support/process.js';
+import { registryEnv, run } from '../support/process.js';
 import { useSandbox } from '../support/sandbox.js';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
@@ -21,7 +21,7 @@ const outsideNpm = Object.fromEntries(
     .filter((name) => /^npm_config_(local_|global_)?prefix$/.test(name))
     .map((name) => [name, undefined]),
 );
-const npm = (args, cwd) => run('npm', args, { cwd, env: outsideNpm, timeout: 240_000 });
+const npm = (args, cwd) => run('npm', args, { cwd, env: { ...outsideNpm, ...registryEnv }, timeout: 240_000 });
 
 /** A repository of the files as they are now, committed or not. */
 async function copyOfProject(name) {

@@ -3,7 +3,8 @@ import t from 'tap';
 import { op } from '../../dist/nfs4/wire/compound.js';
 import { Share } from '../../dist/nfs4/wire/state-operations.js';
 import { ANONYMOUS_STATEID, LayoutType } from '../../dist/nfs4/wire/types.js';
-import { eventually } from '../support/process.js';
+import { launchSandbox } from '../../dist/sandbox/launch.js';
+import { cleanEnv, eventually } from '../support/process.js';
 import { startSandbox, useSandbox } from '../support/sandbox.js';
 import { statusOf, user, useSession } from './wire-client.js';
 
@@ -163,7 +164,7 @@ await t.test('a silent client loses its state with its lease', async (t) => {
 
 await t.test('it listens on the loopback address alone, and takes its data with it', async (t) => {
   t.same(new Set(Object.values(sandbox.servers).flatMap((all) => all.map(({ host }) => host))), new Set(['127.0.0.1']));
-  const brief = await startSandbox();
+  const brief = await launchSandbox({}, cleanEnv);
   t.ok(existsSync(brief.directory));
   await brief.stop();
   t.notOk(existsSync(brief.directory));

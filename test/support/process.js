@@ -16,6 +16,9 @@ export const cleanEnv = Object.fromEntries(
   ),
 );
 
+/** What npm needs to trust its registry. Without it, npm tries for over a minute before it uses its cache. */
+export const registryEnv = { NODE_EXTRA_CA_CERTS: process.env.NODE_EXTRA_CA_CERTS ?? process.env.REGISTRY_CA_CERTS };
+
 /** Runs a command to its end, or kills it at its time limit. Resolves whatever the exit status. */
 export function attempt(command, args = [], { timeout = 120_000, input, env, encoding = 'utf8', ...options } = {}) {
   return new Promise((resolve, reject) => {
