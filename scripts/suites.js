@@ -28,8 +28,12 @@ const PRELOAD = [
   `--require=${JSON.stringify(join(ROOT, 'test/support/compile-cache.cjs'))}`,
 ].join(' ');
 
-/** One file, like the interop suite, starts the command just as a user does. Replacing a built-in needs Node's loader. */
-const isUncached = (file) => file.includes('cli/life-cycle') || sourceOf(file).includes('syncBuiltinESMExports');
+/**
+ * One file, like the interop suite, starts the command just as a user does. Others need Node's own loader, to replace a
+ * built-in or to preload a module.
+ */
+const isUncached = (file) =>
+  file.includes('cli/life-cycle') || /syncBuiltinESMExports|NODE_OPTIONS/.test(sourceOf(file));
 
 export const UNIT = {
   seconds: 300,
@@ -37,8 +41,16 @@ export const UNIT = {
   files: () =>
     longestFirst(
       testsIn('test').filter((file) => !file.startsWith('test/interop/')),
-      ['faults/model', 'posix-sandbox', 'flexfiles-draft/mount', 'objects/mount', 'faults/habits', 'faults/sweep'],
-      (file) => /Mount|Cluster/.test(sourceOf(file)),
+      [
+        'faults/model',
+        'handover/survival',
+        'posix-sandbox',
+        'flexfiles-draft/mount',
+        'objects/mount',
+        'faults/habits',
+        'faults/sweep',
+      ],
+      (file) => /Mount|Cluster/.test(sourceOf(file)) || /nfs4\/sessions|iscsi\/initiator|extents\/layout/.test(file),
     ),
   prepare() {
     rmSync(CACHE, { recursive: true, force: true });
@@ -60,7 +72,17 @@ export const INTEROP = {
   files: () =>
     longestFirst(
       testsIn('test/interop'),
-      ['applications', 'sharing', 'recent-scsi', 'recent-block', 'kerberos-knfsd', 'posix', 'data'],
+      [
+        'systemd-host',
+        'podman',
+        'applications',
+        'sharing',
+        'recent-scsi',
+        'recent-block',
+        'kerberos-knfsd',
+        'posix',
+        'data',
+      ],
       // More files take turns at this server than at any other.
       (file) => serversOf(file).includes('block'),
     ),
