@@ -6,6 +6,7 @@
 #include <fcntl.h>
 #include <limits.h>
 #include <poll.h>
+#include <sched.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -22,9 +23,20 @@ struct watch {
   napi_async_context context;
   int32_t fd;
   bool is_paused;
-  uint64_t linger_ns;
-  uint64_t last_served_ns;
+  struct watch *next;
 };
+
+static struct watch *watches;
+
+/* With more watches than this, the loop's own way of waiting is the cheaper one. */
+#define MAX_LINGERING_WATCHES 8
+/* After a wait in vain, so many chances to linger are let go by: doubling, up to this. */
+#define MAX_SKIPS 255
+
+static struct {
+  uint64_t limit_ns;
+  int skips, skips_left;
+} linger;
 
 /* Then the event loop's other work gets its turn. */
 #define MAX_ROUNDS 16
@@ -42,35 +54,60 @@ static void call_back(struct watch *watch) {
   napi_close_handle_scope(env, scope);
 }
 
-static bool becomes_readable(const struct watch *watch) {
-  struct pollfd wanted = {.fd = watch->fd, .events = POLLIN};
-  while (uv_hrtime() - watch->last_served_ns < watch->linger_ns) {
-    if (poll(&wanted, 1, 0) != 0) return true;
-  }
-  return false;
-}
-
 static bool is_wanted(const struct watch *watch) {
   return !watch->is_paused && !uv_is_closing((const uv_handle_t *)&watch->poll);
+}
+
+/* Spins until a watch is ready. Gives NULL when the time is up, or the loop has something else to do. */
+static struct watch *await_next(uv_loop_t *loop) {
+  struct watch *wanted[MAX_LINGERING_WATCHES];
+  struct pollfd fds[MAX_LINGERING_WATCHES + 1];
+  int count = 0;
+  if (linger.limit_ns == 0 || uv_backend_timeout(loop) == 0) return NULL;
+  if (linger.skips_left > 0) return linger.skips_left--, NULL;
+  for (struct watch *watch = watches; watch != NULL; watch = watch->next) {
+    if (count == MAX_LINGERING_WATCHES) return NULL;
+    if (!is_wanted(watch)) continue;
+    wanted[count] = watch;
+    fds[count++] = (struct pollfd){.fd = watch->fd, .events = POLLIN};
+  }
+  fds[count] = (struct pollfd){.fd = uv_backend_fd(loop), .events = POLLIN};
+  for (uint64_t start = uv_hrtime(); uv_hrtime() - start < linger.limit_ns; sched_yield()) {
+    if (poll(fds, count + 1, 0) <= 0) continue;
+    linger.skips /= 2;
+    for (int index = 0; index < count; index++) {
+      if (fds[index].revents != 0) return wanted[index];
+    }
+    return NULL;
+  }
+  linger.skips_left = linger.skips;
+  linger.skips = (2 * linger.skips + 1) & MAX_SKIPS;
+  return NULL;
 }
 
 /* An error on the descriptor also calls back: a read tells which, but only after the bytes that came before it. */
 static void on_readable(uv_poll_t *handle, int status, int events) {
   struct watch *watch = handle->data;
-  bool is_busy = uv_hrtime() - watch->last_served_ns < 2 * watch->linger_ns;
-  int rounds = 0;
-  do {
-    call_back(watch);
-    watch->last_served_ns = uv_hrtime();
-  } while (is_busy && ++rounds < MAX_ROUNDS && is_wanted(watch) && becomes_readable(watch));
+  call_back(watch);
   if (status < 0 && is_wanted(watch)) uv_poll_start(handle, UV_READABLE, on_readable);
+  for (int round = 0; round < MAX_ROUNDS && (watch = await_next(handle->loop)) != NULL; round++) {
+    uv_update_time(handle->loop);
+    call_back(watch);
+  }
+}
+
+HELPER_FUNCTION(setLinger) {
+  int32_t microseconds;
+  REQUIRE(get_int32(env, args[0], &microseconds));
+  linger.limit_ns = 1000 * (uint64_t)microseconds;
+  return NULL;
 }
 
 HELPER_FUNCTION(watchReadable) {
-  int32_t fd, linger_us;
+  int32_t fd;
   uv_loop_t *loop;
   napi_value name, handle;
-  REQUIRE(get_int32(env, args[0], &fd) && get_int32(env, args[2], &linger_us));
+  REQUIRE(get_int32(env, args[0], &fd));
   REQUIRE(napi_get_uv_event_loop(env, &loop) == napi_ok);
   REQUIRE(napi_create_string_utf8(env, "watchReadable", NAPI_AUTO_LENGTH, &name) == napi_ok);
   struct watch *watch = calloc(1, sizeof *watch);
@@ -82,10 +119,11 @@ HELPER_FUNCTION(watchReadable) {
   watch->poll.data = watch;
   watch->env = env;
   watch->fd = fd;
-  watch->linger_ns = 1000 * (uint64_t)linger_us;
   REQUIRE(napi_create_reference(env, args[1], 1, &watch->callback) == napi_ok);
   REQUIRE(napi_async_init(env, args[1], name, &watch->context) == napi_ok);
   REQUIRE(napi_create_external(env, watch, NULL, NULL, &handle) == napi_ok);
+  watch->next = watches;
+  watches = watch;
   uv_poll_start(&watch->poll, UV_READABLE, on_readable);
   return handle;
 }
@@ -101,6 +139,9 @@ static void free_watch(uv_handle_t *poll) {
 HELPER_FUNCTION(stopWatching) {
   struct watch *watch;
   REQUIRE(napi_get_value_external(env, args[0], (void **)&watch) == napi_ok);
+  struct watch **link = &watches;
+  while (*link != watch) link = &(*link)->next;
+  *link = watch->next;
   uv_close((uv_handle_t *)&watch->poll, free_watch);
   return NULL;
 }

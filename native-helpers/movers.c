@@ -213,9 +213,10 @@ HELPER_FUNCTION(openLane) {
   if (loop.threads < loop.max_threads && loop.threads <= loop.open_lanes) start_thread();
   if (loop.threads == 0) return make_number(env, -EAGAIN);
   struct lane *lane = &lanes[index];
-  struct epoll_event disarmed = {.events = EPOLLONESHOT, .data.ptr = lane};
+  /* Armed for nothing, because only an event disarms it: with no events named, each request to /dev/fuse wakes a thread. */
+  struct epoll_event first = {.events = (is_outward ? EPOLLOUT : EPOLLIN) | EPOLLONESHOT, .data.ptr = lane};
   int own = fcntl(fd, F_DUPFD_CLOEXEC, 0);
-  if (own < 0 || epoll_ctl(epoll_fd, EPOLL_CTL_ADD, own, &disarmed) < 0) {
+  if (own < 0 || epoll_ctl(epoll_fd, EPOLL_CTL_ADD, own, &first) < 0) {
     int error = errno;
     if (own >= 0) close(own);
     return make_number(env, -error);

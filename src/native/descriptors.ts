@@ -7,11 +7,13 @@ export interface Watch {
 
 /** The functions of native-helpers/descriptors.c. */
 export interface DescriptorHelper {
+  /** Makes `fd` non-blocking, and calls back while it is readable or broken. */
+  watchReadable(fd: number, onReadable: () => void): Watch;
   /**
-   * Makes `fd` non-blocking, and calls back on each turn of the event loop on which it is readable or broken.
-   * While calls follow each other closely, it polls for `lingerMicroseconds` after each instead of going to sleep.
+   * After a watch's callback, the event loop polls this long for the next one before it sleeps. It does so ever more
+   * rarely while that is in vain.
    */
-  watchReadable(fd: number, onReadable: () => void, lingerMicroseconds: number): Watch;
+  setLinger(microseconds: number): void;
   /** Exactly once for a watch, and before its descriptor is closed. */
   stopWatching(watch: Watch): void;
   pauseWatch(watch: Watch, isPaused: boolean): void;

@@ -84,6 +84,8 @@ export class Link {
   readonly callbackGuard = new CallbackGuard();
   /** The first is the primary: it carries the back channel and everything but file data. */
   readonly #connections: (Promise<Connection> | undefined)[] = [];
+  /** Those of them that have been made. */
+  readonly #made: (Connection | undefined)[] = [];
   readonly #closing = new AbortController();
   readonly #endpoints: Endpoint[];
   #endpointIndex = 0;
@@ -185,8 +187,11 @@ export class Link {
     const { minorVersion, credential, deadline, into, flavor = this.leaseFlavor } = transmission;
     this.#closing.signal.throwIfAborted();
     this.#connections[index] ??= this.#connect(index);
-    const connection = await within(deadline - now(), this.#connections[index], () => timedOut(this.name));
-    this.#closing.signal.throwIfAborted();
+    let connection = this.#made[index];
+    if (connection === undefined) {
+      connection = await within(deadline - now(), this.#connections[index], () => timedOut(this.name));
+      this.#closing.signal.throwIfAborted();
+    }
     let requests: readonly Request[] = [];
     const build = (): Call<Reply> => {
       requests = transmission.requests();
@@ -205,9 +210,8 @@ export class Link {
       flavor === 'sys' || this.kerberos === undefined
         ? connection.call(build())
         : this.kerberos.call(connection, { ...transmission, flavor }, build);
-    if (this.leaseFlavor === 'sys') return send();
-
     const reply = await send();
+    if (this.leaseFlavor === 'sys') return reply;
     const [first] = requests;
     if (reply.status !== 'CONN_NOT_BOUND_TO_SESSION' || first?.name !== 'sequence') return reply;
     // Where the client id is protected, only its owner can join a new connection to a session (section 2.10.3.1).
@@ -227,7 +231,7 @@ export class Link {
     const endpointIndex = this.#endpointIndex;
     const endpoint = this.endpoint;
     const giveUp = (reason: unknown): void => {
-      this.#connections[index] = undefined;
+      this.#connections[index] = this.#made[index] = undefined;
       if (reason instanceof RpcError && reason.code !== 'aborted') this.#moveOnFrom(endpointIndex, reason);
     };
     try {
@@ -240,6 +244,7 @@ export class Link {
         giveUp(reason);
         if (index === 0 && !this.isClosed) this.events.onPrimaryLost();
       };
+      this.#made[index] = connection;
       return connection;
     } catch (error) {
       giveUp(error);
@@ -252,6 +257,7 @@ export class Link {
     if (endpointIndex !== this.#endpointIndex || this.#endpoints.length === 1) return;
     this.#endpointIndex++;
     const moved = new RpcError('disconnected', reason.message);
+    this.#made.length = 0;
     for (const pending of this.#connections) pending?.then((connection) => connection.close(moved), ignore);
   }
 

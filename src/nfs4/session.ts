@@ -18,7 +18,7 @@ import type { Request, ResultOf } from './wire/operation.js';
 import type { ChannelLimits } from './wire/session-operations.js';
 import type { StatusName } from './wire/status.js';
 
-export interface SessionCall extends Omit<Transmission, 'requests'> {
+export interface SessionCall extends Omit<Transmission, 'requests' | 'queuedAt'> {
   readonly requests: readonly Request[];
   readonly cacheReply: boolean;
   readonly isUrgent: boolean;
@@ -109,10 +109,10 @@ export class Session {
   /** The reply without its SEQUENCE, or undefined if the session or the slot was refused: make the call again. */
   async send(call: SessionCall): Promise<Reply | undefined> {
     const queuedAt = performance.now();
-    const slot = await this.#acquire(call);
+    const slot = this.slots.tryAcquire(call.isUrgent) ?? (await this.#acquire(call));
     if (slot === undefined) return undefined;
     try {
-      return this.isRetired ? undefined : await this.#sendOn(slot, { ...call, queuedAt });
+      return this.isRetired ? undefined : await this.#sendOn(slot, call, queuedAt);
     } catch (error) {
       if (slot.unanswered > 0 && isTurnedAway(error)) slot.unanswered--;
       throw error;
@@ -157,32 +157,41 @@ export class Session {
     return isSettled;
   }
 
-  async #sendOn(slot: Slot, call: SessionCall): Promise<Reply | undefined> {
+  async #sendOn(slot: Slot, call: SessionCall, queuedAt?: number): Promise<Reply | undefined> {
     const followsOtherCall = slot.unanswered > 0;
     const sentAt = now();
     const { growths } = this.slots;
     const requests = (): Request[] => {
       call.gate?.();
       slot.unanswered++;
-      const position = { sessionId: this.id, sequenceId: slot.sequenceId, slot: slot.id };
       const all = [
-        op.sequence({ ...position, highestSlot: this.slots.highestBusy, cacheReply: call.cacheReply }),
+        op.sequence({
+          sessionId: this.id,
+          sequenceId: slot.sequenceId,
+          slot: slot.id,
+          highestSlot: this.slots.highestBusy,
+          cacheReply: call.cacheReply,
+        }),
         ...call.requests,
       ];
       if (call.attempt !== undefined) noteSending(call.attempt, call, all);
       return all;
     };
 
-    let reply = await this.#link.transmit({ ...call, requests });
+    // Named one by one, because spreading an object and adding to it is slow on Node 20.
+    const { minorVersion, credential, flavor, deadline, onTurnedAway, into, isBulk } = call;
+    const transmission = { minorVersion, credential, flavor, deadline, onTurnedAway, into, isBulk, queuedAt, requests };
+    let reply = await this.#link.transmit(transmission);
     // DELAY from SEQUENCE itself: the server is still at work on an earlier copy (RFC 5661, section 2.10.6.2).
     for (let attempt = 0; reply.results.length === 0 && reply.status === 'DELAY'; attempt++) {
       slot.unanswered--;
       if (now() >= call.deadline) throw timedOut(this.#link.name);
       await this.#link.pause(backoffMs(attempt, 20, 1000));
-      reply = await this.#link.transmit({ ...call, requests });
+      reply = await this.#link.transmit(transmission);
     }
 
-    const [sequence, ...results] = reply.results as [ResultOf<Operations['sequence']>?, ...unknown[]];
+    const sequence = reply.results[0] as ResultOf<Operations['sequence']> | undefined;
+    const results = reply.results.slice(1);
     if (sequence === undefined) return this.#refused(slot, reply, followsOtherCall);
     if (sequence.slot !== slot.id || sequence.sequenceId !== slot.sequenceId || !sequence.sessionId.equals(this.id)) {
       void this.retire();
@@ -195,7 +204,7 @@ export class Session {
     if (growths === this.slots.growths) this.slots.follow(sequence.highestSlot, sequence.targetHighestSlot);
     this.observe(sequence.flags, sentAt, !call.isBulk);
     if (reply.status === 'DEADSESSION') void this.retire();
-    return { ...reply, results };
+    return { status: reply.status, results, detail: reply.detail };
   }
 
   #refused(slot: Slot, reply: Reply, followsOtherCall: boolean): Reply | undefined {

@@ -44,7 +44,16 @@ export class SlotTable {
   }
 
   get highestBusy(): number {
-    return this.#slots.findLastIndex((slot) => slot.isBusy);
+    let id = -1;
+    for (let seen = 0; seen < this.#busy && id < this.#slots.length - 1; ) if (this.#slots[++id]?.isBusy) seen++;
+    return id;
+  }
+
+  /** Gives one only if nobody has to wait. */
+  tryAcquire(isUrgent: boolean): Slot | undefined {
+    const limit = this.#limitFor(isUrgent);
+    const isFree = !this.#isClosed && this.#urgent.length + this.#ordinary.length === 0 && this.#busy < limit;
+    return isFree ? this.#take(limit) : undefined;
   }
 
   /** Gives undefined once the table is closed. */
@@ -98,21 +107,27 @@ export class SlotTable {
     while (this.#busy > 0) await this.#released.wait();
   }
 
+  /** The server may hold every ordinary request until a layout or delegation comes back, so one slot is kept for that. */
+  #limitFor(isUrgent: boolean): number {
+    return isUrgent ? this.#usable : Math.max(1, this.#usable - 1);
+  }
+
   #admit(): void {
-    // The server may hold every ordinary request until a layout or delegation comes back, so one slot is kept for that.
-    this.#admitFrom(this.#urgent, this.#usable);
-    this.#admitFrom(this.#ordinary, Math.max(1, this.#usable - 1));
+    this.#admitFrom(this.#urgent, this.#limitFor(true));
+    this.#admitFrom(this.#ordinary, this.#limitFor(false));
   }
 
   #admitFrom(queue: ((slot: Slot | undefined) => void)[], limit: number): void {
     if (this.#isClosed) for (const refuse of queue.splice(0)) refuse(undefined);
-    while (queue.length > 0 && this.#busy < limit) {
-      // Linux's server, since 6.14, gives more slots only to a client that uses its highest. So the last call to fit does.
-      const highest = this.#busy === limit - 1 ? this.#slots[this.#usable - 1] : undefined;
-      const slot = highest?.isBusy === false ? highest : (this.#slots.find(({ isBusy }) => !isBusy) as Slot);
-      slot.isBusy = true;
-      this.#busy++;
-      queue.shift()?.(slot);
-    }
+    while (queue.length > 0 && this.#busy < limit) queue.shift()?.(this.#take(limit));
+  }
+
+  #take(limit: number): Slot {
+    // Linux's server, since 6.14, gives more slots only to a client that uses its highest. So the last call to fit does.
+    const highest = this.#busy === limit - 1 ? this.#slots[this.#usable - 1] : undefined;
+    const slot = highest?.isBusy === false ? highest : (this.#slots.find(({ isBusy }) => !isBusy) as Slot);
+    slot.isBusy = true;
+    this.#busy++;
+    return slot;
   }
 }

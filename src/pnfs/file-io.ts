@@ -97,13 +97,15 @@ export class FileIo {
             iomode: 'read',
             right,
             offset,
-            bytes: into.subarray(0, end - offset),
+            bytes: end - offset === into.length ? into : into.subarray(0, end - offset),
             fileSize,
             parking: overlay.length === 0 ? parking : undefined,
           });
       const length = Math.max(stored, unsafeEnd - offset);
-      if (length > stored) parking?.setOpen(false);
-      into.fill(0, stored, length);
+      if (length > stored) {
+        parking?.setOpen(false);
+        into.fill(0, stored, length);
+      }
       for (const { start, bytes } of overlay)
         bytes.copy(into, Math.max(0, start - offset), Math.max(0, offset - start), Math.min(bytes.length, end - start));
       return length;

@@ -53,13 +53,14 @@ export class MdsPath {
   ) {}
 
   /** Gives the number of bytes before the end of the file. */
-  async read({ right, offset, bytes }: Transfer): Promise<number> {
+  read({ right, offset, bytes }: Transfer): Promise<number> {
     const limit = this.limit('read');
     if (bytes.length <= limit) return this.#readPart(right, offset, bytes);
     const parts = split(bytes, limit);
-    const lengths = await allEnded(parts.map(({ at, part }) => this.#readPart(right, offset + at, part)));
-    const short = parts.findIndex(({ part }, index) => lengths[index] !== part.length);
-    return short < 0 ? bytes.length : (parts[short]?.at ?? 0) + (lengths[short] ?? 0);
+    return allEnded(parts.map(({ at, part }) => this.#readPart(right, offset + at, part))).then((lengths) => {
+      const short = parts.findIndex(({ part }, index) => lengths[index] !== part.length);
+      return short < 0 ? bytes.length : (parts[short]?.at ?? 0) + (lengths[short] ?? 0);
+    });
   }
 
   async write({ right, offset, bytes, isLast, mustBeStable }: Transfer): Promise<void> {
@@ -104,20 +105,20 @@ export class MdsPath {
     let done = 0;
     let emptyReads = 0;
     while (done < part.length) {
-      const into = part.subarray(done);
+      const into = done === 0 ? part : part.subarray(done);
       const options: CallOptions = { credential: right.credential, into, isBulk: true };
-      const { eof, data } = await this.#metered('read', into.length, async () => {
+      const { eof, length } = await this.#metered('read', into.length, async () => {
         const [, result] = await right.withStateid((stateid) =>
           this.core.mds.call(
             [op.putFh(this.host.fileHandle), op.read({ stateid, offset: offset + done, length: into.length })],
             options,
           ),
         );
-        return { ...result, length: result.data.length };
+        return { eof: result.eof, length: result.data.length };
       });
-      done += data.length;
+      done += length;
       if (eof) break;
-      if (data.length === 0 && ++emptyReads > MAX_EMPTY_READS)
+      if (length === 0 && ++emptyReads > MAX_EMPTY_READS)
         throw new ErrnoError('EIO', 'the server answered a READ with neither data nor an end of file');
     }
     return done;
@@ -143,7 +144,7 @@ export class MdsPath {
         if (written.length === 0 || written.length > data.length) {
           throw new RpcError('malformed', `the server says that it wrote ${written.length} of ${data.length} bytes`);
         }
-        return { ...written, attributes };
+        return { length: written.length, stability: written.stability, verifier: written.verifier, attributes };
       });
       done += result.length;
       this.#noteWritten(
@@ -171,22 +172,23 @@ export class MdsPath {
     if (unstableUnder !== undefined) this.#uncommitted.verifiers.add(unstableUnder.readBigUInt64BE());
   }
 
-  #metered<Result extends { length: number }>(
+  async #metered<Result extends { length: number }>(
     iomode: Iomode,
     length: number,
     call: () => Promise<Result>,
   ): Promise<Result> {
     const { mdsWindow, mdsMeter, statistics } = this.core;
-    return mdsWindow.run(
-      async () => {
-        const startedAt = performance.now();
-        const result = await call();
-        mdsMeter.record(iomode, result.length, performance.now() - startedAt);
-        statistics.countBytes(iomode, 'mds', result.length, this.host);
-        return result;
-      },
-      Math.max(length, LEAST_WEIGHT),
-    );
+    const weight = Math.max(length, LEAST_WEIGHT);
+    if (!mdsWindow.tryAcquire(weight)) await mdsWindow.acquire(weight);
+    try {
+      const startedAt = performance.now();
+      const result = await call();
+      mdsMeter.record(iomode, result.length, performance.now() - startedAt);
+      statistics.countBytes(iomode, 'mds', result.length, this.host);
+      return result;
+    } finally {
+      mdsWindow.release(weight);
+    }
   }
 }
 

@@ -18,6 +18,7 @@ import type { Transfer } from './path.js';
 import { Persistence } from './persistence.js';
 import { TicketWait } from './ticket-wait.js';
 import { boundaryAfter, type InheritedWrite, UnsafeWrite, weightOf } from './unsafe-write.js';
+import { WriteIndex } from './write-index.js';
 
 /** All the unsafe writes of a mount. Writers wait for room. */
 const MEMORY_LIMIT = 96 * MiB;
@@ -67,6 +68,8 @@ export interface WriteTarget {
 export class WriteBehind {
   /** All of them, oldest first. Each is also the one being gathered, or in one of the three stages below. */
   readonly #unsafe = new Set<UnsafeWrite>();
+  /** All but the one being gathered. */
+  readonly #index = new WriteIndex<UnsafeWrite>();
   #gathering: UnsafeWrite | undefined;
   #queued: UnsafeWrite[] = [];
   readonly #sending = new Set<UnsafeWrite>();
@@ -104,7 +107,10 @@ export class WriteBehind {
 
   /** Oldest first. */
   overlapping(range: Range): UnsafeWrite[] {
-    return range.start >= this.#end ? [] : [...this.#unsafe].filter((write) => overlaps(write, range));
+    if (range.start >= this.#end) return [];
+    const found = this.#index.overlapping({ start: range.start, end: Math.min(range.end, this.#end) });
+    if (this.#gathering !== undefined && overlaps(this.#gathering, range)) found.push(this.#gathering);
+    return found;
   }
 
   async write(right: IoRight, offset: number, data: Buffer, slab?: Slab): Promise<void> {
@@ -112,7 +118,7 @@ export class WriteBehind {
     if (slab !== undefined && data.length >= KEEP_BUFFER_FROM && data.length <= MAX_IO) {
       await this.#reserve(slab.bytes.length);
       this.#seal();
-      this.#queued.push(this.#admit(right, offset, data.length, slab.retain(), data));
+      this.#enqueue(this.#admit(right, offset, data.length, slab.retain(), data));
     } else {
       for (let done = 0; done < data.length; ) {
         const absorbed = this.#absorb(right, offset + done, data.subarray(done));
@@ -230,8 +236,13 @@ export class WriteBehind {
     const gathered = this.#gathering;
     if (gathered === undefined) return;
     this.#gathering = undefined;
-    if (gathered.end > gathered.start) this.#queued.push(gathered);
+    if (gathered.end > gathered.start) this.#enqueue(gathered);
     else this.#drop([gathered]);
+  }
+
+  #enqueue(write: UnsafeWrite): void {
+    this.#index.add(write);
+    this.#queued.push(write);
   }
 
   #sendQueued(): void {
@@ -282,8 +293,8 @@ export class WriteBehind {
 
   #runEndFrom(first: UnsafeWrite): number {
     let end = first.end;
-    for (const { start, end: next } of this.#unsafe) if (start === end) end = next;
-    return end;
+    for (let next = this.#index.startingAt(end); next !== undefined; next = this.#index.startingAt(end)) end = next.end;
+    return this.#gathering?.start === end ? this.#gathering.end : end;
   }
 
   /** The oldest flush has nothing left to wait for but a commit. */
@@ -325,15 +336,22 @@ export class WriteBehind {
     return this.#sent.splice(0);
   }
 
+  #findEnd(): void {
+    const gathering = this.#gathering;
+    if (gathering?.end === this.#end && gathering.end > gathering.start) return;
+    this.#end = 0;
+    for (const { start, end } of this.#unsafe) if (end > start) this.#end = Math.max(this.#end, end);
+  }
+
   #drop(writes: readonly UnsafeWrite[]): void {
     for (const write of writes) {
       this.#unsafe.delete(write);
       write.row?.remove();
+      this.#index.delete(write);
       write.slab.release();
       this.#ticketWait.release(write);
     }
-    this.#end = 0;
-    for (const { start, end } of this.#unsafe) if (end > start) this.#end = Math.max(this.#end, end);
+    if (writes.some(({ end }) => end === this.#end)) this.#findEnd();
     if (!this.isEmpty) return;
     this.#persistence.startAfresh();
     this.memory.holders.delete(this);

@@ -1,6 +1,7 @@
 import { randomInt } from 'node:crypto';
 import type { Socket } from 'node:net';
 import { Parking } from '../movers/parking.js';
+import { Alarm } from '../support/alarm.js';
 import { messageOf } from '../support/errors.js';
 import { KiB, MiB } from '../support/range.js';
 import { MAX_STREAM_READ } from '../support/slab.js';
@@ -80,7 +81,8 @@ export interface CallVerdict {
 
 interface Pending {
   readonly call: Call<unknown>;
-  readonly timer: NodeJS.Timeout | undefined;
+  /** On the clock of `performance.now`. */
+  readonly dueAt: number;
   readonly onEnd: ((wasAnswered: boolean) => void) | undefined;
   resolve(result: unknown): void;
   reject(error: unknown): void;
@@ -129,6 +131,7 @@ export class Connection {
     lost: (why, cause) =>
       this.close(new RpcError('disconnected', `lost the connection to ${this.peer}: ${why}`, { cause })),
   };
+  readonly #alarm = new Alarm(() => this.#checkTimeLimits());
   #carrier!: Carrier;
   #ends: Pick<Socket, 'localPort' | 'remoteAddress'> | undefined;
   #failure: RpcError | undefined;
@@ -187,10 +190,10 @@ export class Connection {
         writeCallHeader(writer, xid, call.procedure, call.credential);
         call.encode(writer);
       }
-      const { timeoutMs = Infinity } = call;
-      const timer = timeoutMs === Infinity ? undefined : setTimeout(() => this.#timeOut(xid, timeoutMs), timeoutMs);
+      const dueAt = performance.now() + (call.timeoutMs ?? Infinity);
+      this.#alarm.ringBy(dueAt);
       const onEnd = call.label && meterOf(this.peer).begin(call.label);
-      this.#pendingByXid.set(xid, { call, timer, onEnd, resolve, reject });
+      this.#pendingByXid.set(xid, { call, dueAt, onEnd, resolve, reject });
       this.#send(writer.chunks(), writer.length);
     });
   }
@@ -199,16 +202,22 @@ export class Connection {
   close(reason: RpcError = new RpcError('aborted', `the connection to ${this.peer} was closed`)): void {
     if (this.#failure !== undefined) return;
     this.#failure = reason;
+    this.#alarm.stop();
     this.#carrier.close(this.#pendingByXid.size > 0);
     if (reason.code === 'timeout') meterOf(this.peer).noteFailure();
     this.onClose?.(reason);
     for (const xid of [...this.#pendingByXid.keys()]) this.#take(xid)?.reject(reason);
   }
 
-  #timeOut(xid: number, timeoutMs: number): void {
+  #checkTimeLimits(): void {
+    const checkedAt = performance.now();
+    const overdue = [...this.#pendingByXid].filter(([, { dueAt }]) => dueAt <= checkedAt);
+    for (const { dueAt } of this.#pendingByXid.values()) if (dueAt > checkedAt) this.#alarm.ringBy(dueAt);
+    if (overdue.length === 0) return;
     // If it was this process that stalled, the reply may be waiting.
     this.#carrier.afterReading(() => {
-      if (!this.#pendingByXid.has(xid)) return;
+      const timeoutMs = overdue.find(([xid]) => this.#pendingByXid.has(xid))?.[1].call.timeoutMs;
+      if (timeoutMs === undefined) return;
       this.close(new RpcError('timeout', `${this.peer} did not answer in ${Math.round(timeoutMs / 100) / 10} s`));
     });
   }
@@ -227,13 +236,12 @@ export class Connection {
 
   #send(chunks: readonly Buffer[], length: number): void {
     chunks[0]?.writeUInt32BE(LAST_FRAGMENT + length - 4);
-    this.#carrier.send(chunks);
+    this.#carrier.send(chunks, this.#pendingByXid.size <= 1);
   }
 
   #take(xid: number): Pending | undefined {
     const pending = this.#pendingByXid.get(xid);
     this.#pendingByXid.delete(xid);
-    clearTimeout(pending?.timer);
     pending?.onEnd?.(this.isOpen);
     return pending;
   }

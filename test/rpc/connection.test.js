@@ -4,6 +4,7 @@ import t from 'tap';
 import { endpointOf, netAddressOf } from '../../dist/rpc/address.js';
 import { Connection } from '../../dist/rpc/connection.js';
 import * as xdr from '../../dist/xdr/index.js';
+import { eventually } from '../support/process.js';
 import { seeded } from '../support/random.js';
 
 const procedure = { program: 7, version: 1, procedure: 1 };
@@ -94,4 +95,38 @@ t.test('universal addresses', async (t) => {
   ]) {
     t.equal(endpointOf({ netid, address }), undefined, `${netid} ${address}`);
   }
+});
+
+t.test('each call has its own time limit, whatever was sent before it', async (t) => {
+  const connection = await connectTo(t, (socket) => socket.resume());
+  const patient = connection.call({ ...empty, timeoutMs: 3_600_000 });
+  await t.rejects(connection.call({ ...empty, timeoutMs: 100 }), { code: 'timeout', message: /in 0.1 s/ });
+  await t.rejects(patient, { code: 'timeout' });
+});
+
+t.test('a reply that breaks off in its data fails the call', async (t) => {
+  const connection = await connectTo(t, async (socket) => {
+    const [call] = await once(socket, 'data');
+    const head = new xdr.Writer();
+    for (const word of [0x8000_0000 + 28 + (1 << 20), call.readUInt32BE(4), 1, 0, 0, 0, 0, 1 << 20]) head.uint32(word);
+    socket.end(Buffer.concat([head.toBuffer(), Buffer.alloc(500_000)]));
+  });
+  await t.rejects(connection.call({ ...empty, into: Buffer.alloc(1 << 20) }), { code: 'disconnected' });
+});
+
+t.test('after a close, the peer gets no more of a write that was waiting for room', async (t) => {
+  let peer;
+  const connection = await connectTo(t, (socket) => {
+    peer = socket;
+  });
+  const data = Buffer.alloc(1 << 20, 1);
+  const encode = (writer) => payload.encode(writer, data);
+  const calls = Array.from({ length: 64 }, () => connection.call({ ...empty, encode }).catch(({ code }) => code));
+  await eventually('the first bytes', () => peer?.readableLength > 0);
+  connection.close();
+  data.fill(0xee);
+  t.same(new Set(await Promise.all(calls)), new Set(['aborted']));
+  const received = [];
+  await new Promise((resolve) => peer.on('data', (chunk) => received.push(chunk)).on('close', resolve));
+  t.notOk(Buffer.concat(received).includes(Buffer.alloc(16, 0xee)));
 });

@@ -15,8 +15,8 @@ const { EAGAIN, ECANCELED, EINTR, ENODEV, ENOENT } = constants.errno;
 /** After so many requests, the servers' replies get their turn. */
 const REQUESTS_PER_TURN = 16;
 
-/** A caller that waits for each answer is back within this time, and waking up for it costs more than serving it. */
-const LINGER_MICROSECONDS = availableParallelism() > 1 ? 30 : 0;
+/** A caller that waits for each small answer, and a server close by, are back within this time: sooner than a core wakes. */
+const LINGER_MICROSECONDS = availableParallelism() > 1 ? 150 : 0;
 
 /** A WRITE up to this size moves to a slab that fits, rather than holding a whole MiB while it waits. */
 const LARGEST_MOVED_PAYLOAD = 64 * KiB;
@@ -37,6 +37,7 @@ export class Channel {
   #watch: Watch | undefined;
   #lane: Lane | undefined;
   #isPaused = false;
+  #lingers = false;
 
   constructor(
     private readonly helper: DescriptorHelper,
@@ -57,9 +58,11 @@ export class Channel {
 
   listen(onRequest: (request: Request) => void): void {
     const serve = (request: Request): void => {
-      const isBulky = (request.payload?.data.length ?? 0) >= WORTH_A_MOVER;
-      if (isBulky && this.listening) this.#lane ??= Lane.open(this.fd, 'in');
-      const lane = isBulky ? this.#lane : undefined;
+      const isBulky = request.dataLength >= WORTH_A_MOVER;
+      this.#linger(!isBulky);
+      const expectsPayload = isBulky && request.payload !== undefined && this.listening;
+      if (expectsPayload) this.#lane ??= Lane.open(this.fd, 'in');
+      const lane = expectsPayload ? this.#lane : undefined;
       this.#pause(lane !== undefined);
       lane?.receiveMessage(this.#inbox.bytes, (length) => {
         const next = length === -ECANCELED ? undefined : this.#take(length);
@@ -74,7 +77,7 @@ export class Channel {
         serve(request);
       }
     };
-    this.#watch = this.helper.watchReadable(this.fd, onReadable, LINGER_MICROSECONDS);
+    this.#watch = this.helper.watchReadable(this.fd, onReadable);
   }
 
   /** The next request, if one is waiting. Only after `listen`, which makes the descriptor non-blocking. */
@@ -93,6 +96,12 @@ export class Channel {
     this.#replier.close();
     this.#inbox.slab.release();
     closeSync(this.fd);
+  }
+
+  /** Not while much data moves, when the cores have better things to do. */
+  #linger(lingers: boolean): void {
+    if (lingers !== this.#lingers) this.helper.setLinger(lingers ? LINGER_MICROSECONDS : 0);
+    this.#lingers = lingers;
   }
 
   #pause(isPaused: boolean): void {

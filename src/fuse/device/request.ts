@@ -3,7 +3,7 @@ import type { Slab } from '../../support/slab.js';
 import type { FileSystem, NodeId } from '../../vfs/file-system.js';
 import { FieldReader } from './fields.js';
 import { CallingThread } from './processes.js';
-import type { Opcode } from './protocol.js';
+import { IN_HEADER_SIZE, Opcode } from './protocol.js';
 import type { Replier } from './replier.js';
 
 /** Writes one reply, and tells whether the kernel took it. */
@@ -20,6 +20,9 @@ export type Operation = (request: Request, fileSystem: FileSystem) => Promise<vo
 
 export type Operations = Readonly<Partial<Record<Opcode, Operation>>>;
 
+/** Where a READ or a WRITE has its length: behind the handle and the offset. */
+const LENGTH_AT = IN_HEADER_SIZE + 16;
+
 /** One request of the kernel. It is answered once: later answers are dropped. */
 export class Request {
   readonly opcode: Opcode;
@@ -28,6 +31,8 @@ export class Request {
   readonly caller: CallingThread;
   /** What follows the header. */
   readonly args: FieldReader;
+  /** How much file data it moves. */
+  readonly dataLength: number;
   /** Set by an operation that any signal may end. */
   onInterrupt: (() => void) | undefined;
   /** That of the answer. */
@@ -48,6 +53,8 @@ export class Request {
     this.node = fields.u64();
     this.caller = new CallingThread(fields.u32(), fields.u32(), fields.u32());
     this.args = fields.skip(4);
+    const movesData = (this.opcode === Opcode.READ || this.opcode === Opcode.WRITE) && message.length >= LENGTH_AT + 4;
+    this.dataLength = movesData ? message.readUInt32LE(LENGTH_AT) : 0;
   }
 
   /** False if the kernel never got it, so that what it grants (a reference, a handle, a lock) must be given back. */

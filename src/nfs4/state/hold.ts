@@ -59,22 +59,15 @@ export class Hold implements IoRight {
   }
 
   withStateid<T>(use: (stateid: Stateid) => Promise<T>): Promise<T> {
-    return this.recovering(async () => {
-      while (!this.isValid) {
-        if (this.loss !== undefined) throw this.loss;
-        if (!this.isGranted) throw new ErrnoError('EBADF', 'the file has been closed');
-        await this.open.establish();
-        this.open.file.dropUnreclaimedLocks();
-      }
-      return this.stateid;
-    }, use);
+    return this.recovering(() => (this.isValid ? this.stateid : this.#regainStateid()), use);
   }
 
   /** Runs `use` with what `choose` gives, and again after finding out what the server has lost. */
-  async recovering<T>(choose: () => Promise<Stateid>, use: (stateid: Stateid) => Promise<T>): Promise<T> {
+  async recovering<T>(choose: () => Stateid | Promise<Stateid>, use: (stateid: Stateid) => Promise<T>): Promise<T> {
     const { file } = this.open;
     for (let attempt = 0; ; attempt++) {
-      const stateid = await choose();
+      const choice = choose();
+      const stateid = choice instanceof Promise ? await choice : choice;
       try {
         return await use(stateid);
       } catch (error) {
@@ -99,6 +92,16 @@ export class Hold implements IoRight {
     this.#stage = 'released';
     this.open.asked.count(this.access, -1);
     this.open.trim();
+  }
+
+  async #regainStateid(): Promise<Stateid> {
+    while (!this.isValid) {
+      if (this.loss !== undefined) throw this.loss;
+      if (!this.isGranted) throw new ErrnoError('EBADF', 'the file has been closed');
+      await this.open.establish();
+      this.open.file.dropUnreclaimedLocks();
+    }
+    return this.stateid;
   }
 
   /** The stateid that a lock rests on, if there is one, so that the server refuses I/O once it has revoked that. */

@@ -13,8 +13,11 @@ export interface Receiver {
 
 export interface Carrier {
   readonly unsentBytes: number;
-  /** All that one turn of the event loop sends leaves together. The buffers are in use until the peer has them, or `close`. */
-  send(chunks: readonly Buffer[]): void;
+  /**
+   * All that one turn of the event loop sends leaves together, but a message that `isAlone` need not wait for others.
+   * The buffers are in use until the peer has them, or `close`.
+   */
+  send(chunks: readonly Buffer[], isAlone: boolean): void;
   /** Calls back once what the kernel has already received has had its chance to be read. */
   afterReading(callback: () => void): void;
   /** No buffer is touched after this. With `resets`, what the kernel has not sent yet never leaves. */

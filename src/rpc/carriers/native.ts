@@ -39,7 +39,7 @@ export class NativeCarrier implements Carrier {
     private readonly outward: Lane,
     private readonly receiver: Receiver,
   ) {
-    this.#watch = helper.watchReadable(fd, () => this.#read(), 0);
+    this.#watch = helper.watchReadable(fd, () => this.#read());
   }
 
   /** For a socket that has just connected. If this gives undefined, the socket is as it was. */
@@ -57,13 +57,14 @@ export class NativeCarrier implements Carrier {
     return this.#batchBytes + this.#bytesInLane;
   }
 
-  send(chunks: readonly Buffer[]): void {
+  send(chunks: readonly Buffer[], isAlone: boolean): void {
     if (this.#batch.length + chunks.length > IOV_MAX) this.#flush();
-    if (this.#batch.length === 0) process.nextTick(this.#flush);
+    if (this.#batch.length === 0 && !isAlone) process.nextTick(this.#flush);
     for (const chunk of chunks) {
       this.#batch.push(chunk);
       this.#batchBytes += chunk.length;
     }
+    if (isAlone) this.#flush();
   }
 
   afterReading(callback: () => void): void {

@@ -33,7 +33,7 @@ export class Chunk implements Range {
   ) {
     this.#slab = Slab.take(end - start);
     const bytes = this.#slab.bytes.subarray(0, end - start);
-    this.#parking = mayPark ? new Parking(bytes) : undefined;
+    this.#parking = mayPark && bytes.length >= WORTH_A_MOVER ? new Parking(bytes) : undefined;
     const arrived = (length: number, failure?: unknown): void => {
       this.#parking?.seal();
       this.filled = length;
@@ -46,7 +46,8 @@ export class Chunk implements Range {
   /** Answers a request with `range` of these chunks, which are in order and each `has` its part. */
   static handOver(chunks: readonly Chunk[], range: Range, { ship }: ReadRequest, deliver: Deliver): void {
     const isInMemory = chunks.every((chunk) => chunk.#parking?.isUnused ?? true);
-    const cargo = chunks.flatMap((chunk) => chunk.#take(range));
+    const cargo: Cargo[] = [];
+    for (const chunk of chunks) cargo.push(...chunk.#take(range));
     if (ship === undefined || (isInMemory && range.end - range.start < WORTH_A_MOVER)) {
       deliver(cargo.map(({ bytes }) => bytes));
       return;

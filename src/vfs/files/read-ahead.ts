@@ -86,7 +86,7 @@ export class ReadAhead {
     if (range.end <= offset || !this.#covers(offset, range.end)) {
       const exact = this.readExactly(right, request, deliver);
       this.#slide(right, request);
-      return exact;
+      return await exact;
     }
     const chunks = this.#chunks.filter((chunk) => overlaps(chunk, range));
     for (const chunk of chunks) chunk.retain();
