@@ -14,6 +14,7 @@ import { formatRow } from './report.js';
 /** Each group is a module in groups/, and needs this lab server, if any. */
 const PROFILE_BY_GROUP = {
   mds: 'ganesha',
+  release: 'ganesha',
   tls: 'ganesha-tls',
   block: 'block',
   stripes: undefined,

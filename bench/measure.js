@@ -17,6 +17,9 @@ function cpuSeconds(pid, firstField) {
   return (Number(fields[firstField - 3]) + Number(fields[firstField - 2])) / TICKS_PER_SECOND;
 }
 
+/** The CPU seconds of a process's first thread, which runs Node's event loop. */
+const loopSeconds = (pid) => Number(readFileSync(`/proc/${pid}/task/${pid}/schedstat`, 'utf8').split(' ')[0]) / 1e9;
+
 export const peakMemoryMiB = (pid) =>
   Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
 
@@ -39,17 +42,19 @@ const touchFreeMemory = (bytes) => dd('if=/dev/zero', 'of=/dev/null', `bs=${byte
 /** One sample of throughput. */
 export async function moving(bytes, work, daemonPid) {
   await touchFreeMemory(bytes + 512 * MiB);
+  const loopBefore = daemonPid && loopSeconds(daemonPid);
   const { seconds, cpu } = await timed(work, daemonPid);
   return {
     value: bytes / MiB / seconds,
     cpuPerGiB: (cpu * GiB) / bytes,
+    loopPerGiB: daemonPid && ((loopSeconds(daemonPid) - loopBefore) * GiB) / bytes,
     memoryMiB: daemonPid && peakMemoryMiB(daemonPid),
   };
 }
 
 /** Each sample has a mount of its own, so that nothing comes from its caches. */
-export async function onFreshMount(source, options, work) {
-  const mount = await startMount(source, options);
+export async function onFreshMount(source, options, work, settings) {
+  const mount = await startMount(source, options, settings);
   try {
     const result = await work(mount);
     await mount.unmount();
@@ -67,11 +72,24 @@ export async function assertPath(mount, path) {
 }
 
 /** Samples of writing `input` to a mount and of reading it back, each cold and each checked. */
-export function sequentialIo({ source, options, path, input, size, name = 'big' }) {
+export function sequentialIo({ source, options, path, input, size, name = 'big', settings }) {
   const sample = (work) =>
-    onFreshMount(source, options, async (mount) => {
-      const measured = await work(mount, mount.path(name));
-      await assertPath(mount, path);
+    onFreshMount(
+      source,
+      options,
+      async (mount) => {
+        const measured = await work(mount, mount.path(name));
+        await assertPath(mount, path);
+        return measured;
+      },
+      settings,
+    );
+  const read = (readers) =>
+    sample(async (mount, file) => {
+      const count = size / MiB / readers;
+      const readPart = (_, index) => dd(`if=${file}`, 'of=/dev/null', `skip=${index * count}`, `count=${count}`);
+      const measured = await moving(size, () => Promise.all(Array.from({ length: readers }, readPart)), mount.pid);
+      await run('cmp', [`--bytes=${size}`, input, file]);
       return measured;
     });
   return {
@@ -80,12 +98,9 @@ export function sequentialIo({ source, options, path, input, size, name = 'big' 
         await run('rm', ['-f', file]);
         return moving(size, () => dd(`if=${input}`, `of=${file}`, `count=${size / MiB}`, 'conv=fsync'), mount.pid);
       }),
-    read: () =>
-      sample(async (mount, file) => {
-        const measured = await moving(size, () => dd(`if=${file}`, 'of=/dev/null'), mount.pid);
-        await run('cmp', [`--bytes=${size}`, input, file]);
-        return measured;
-      }),
+    read: () => read(1),
+    /** Each of the readers takes its own part of the file. */
+    readBy: (readers) => () => read(readers),
   };
 }
 
@@ -107,6 +122,7 @@ function side(samples) {
   return {
     ...summary(present('value')),
     cpuPerGiB: median(present('cpuPerGiB')),
+    loopPerGiB: median(present('loopPerGiB')),
     memoryMiB: memory.length > 0 ? Math.max(...memory) : undefined,
   };
 }
@@ -116,6 +132,14 @@ export function ratioRow({ work, baseline, unit = 'MiB/s', target }, ours, their
   const ratio = summary(ours.map(({ value }, index) => value / theirs[index].value));
   return judged({ work, baseline, unit, ours: side(ours), theirs: side(theirs), ratio, figure: ratio.median, target });
 }
+
+/** The event loop's CPU time for `ours`, as a share of the time that `theirs` took for as many bytes. */
+export const loopRow = (work, baseline, ours, theirs) =>
+  ratioRow(
+    { work: `The event loop's CPU time in ${work}`, baseline, unit: 's/GiB', target: { atMost: 0.35 } },
+    ours.map(({ loopPerGiB }) => ({ value: loopPerGiB })),
+    theirs.map(({ value }) => ({ value: GiB / MiB / value })),
+  );
 
 /** A row that is one number. */
 export const figureRow = ({ work, unit, target, baseline }, figure) => judged({ work, baseline, unit, figure, target });

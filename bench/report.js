@@ -5,8 +5,9 @@ const spread = ({ median, low, high }) => `${rounded(median)} (${rounded(low)} t
 
 function formatSide(name, side, unit) {
   const cpu = side.cpuPerGiB === undefined ? '' : `, ${rounded(side.cpuPerGiB)} CPU s/GiB`;
+  const loop = side.loopPerGiB === undefined ? '' : ` (${rounded(side.loopPerGiB)} in the daemon's first thread)`;
   const memory = side.memoryMiB === undefined ? '' : `, ${rounded(side.memoryMiB)} MiB of memory`;
-  return `    ${name}: ${spread(side)} ${unit}${cpu}${memory}`;
+  return `    ${name}: ${spread(side)} ${unit}${cpu}${loop}${memory}`;
 }
 
 export function formatRow({ work, baseline, unit, ours, theirs, ratio, figure, target, isMet }) {

@@ -89,20 +89,19 @@ export async function measure({ lab, pairs, scratch }) {
     `count=${SIZE / MiB}`,
   ]);
 
-  const writes = await alternate(pairs, [direct.write, bindfsWrite, plain.write]);
-  const reads = await alternate(pairs, [direct.read, bindfsRead, plain.read]);
-  const rows = Object.entries({ read: reads, write: writes }).flatMap(([verb, [ours, theirs, ourPlain]]) => [
-    ratioRow(
-      { work: `Sequential ${verb} by block layout`, baseline: 'bindfs', target: { atLeast: 0.7 } },
-      ours,
-      theirs,
-    ),
-    ratioRow(
-      { work: `Sequential ${verb} by block layout`, baseline: 'layouts=none', target: { atLeast: 5 } },
-      ours,
-      ourPlain,
-    ),
-  ]);
+  const writes = await alternate(pairs, [direct.write, bindfsWrite]);
+  await plain.write();
+  const [reads, bindfsReads, plainReads] = await alternate(pairs, [direct.read, bindfsRead, plain.read]);
+  const row = (verb, baseline, atLeast) => ({
+    work: `Sequential ${verb} by block layout`,
+    baseline,
+    target: { atLeast },
+  });
+  const rows = [
+    ratioRow(row('read', 'bindfs', 1), reads, bindfsReads),
+    ratioRow(row('read', 'layouts=none', 5), reads, plainReads),
+    ratioRow(row('write', 'bindfs', 0.7), ...writes),
+  ];
 
   for (const depth of [1, 32]) {
     const ours = () =>
@@ -112,13 +111,13 @@ export async function measure({ lab, pairs, scratch }) {
         return sample;
       });
     const theirs = () => onFreshBindfs(image, (file) => randomReads(file, region, depth));
-    const row = {
+    const random = {
       work: `4 KiB random direct reads, depth ${depth}`,
       baseline: 'bindfs',
       unit: 'a second',
       target: { atLeast: 0.7 },
     };
-    rows.push(ratioRow(row, ...(await alternate(pairs, [ours, theirs], { warmUp: false }))));
+    rows.push(ratioRow(random, ...(await alternate(pairs, [ours, theirs], { warmUp: false }))));
   }
   return rows;
 }

@@ -1,8 +1,26 @@
 /** Through the MDS, beside libnfs, which is C and has no mount to pay for. */
 import { join } from 'node:path';
-import { writeSeededFile } from '../../test/support/data-checks.js';
+import { MiB, writeSeededFile } from '../../test/support/data-checks.js';
 import { run } from '../../test/support/process.js';
-import { alternate, GiB, moving, onFreshMount, ratioRow, sequentialIo } from '../measure.js';
+import { startSandbox } from '../../test/support/sandbox.js';
+import { alternate, GiB, loopRow, moving, onFreshMount, ratioRow, sequentialIo } from '../measure.js';
+
+/** The lab's data servers are too slow to load the event loop, so these are the sandbox's, with no limit on their rate. */
+async function throughDataServers({ pairs, input, cats, copies }) {
+  const rows = [];
+  for (const path of ['files', 'flexfiles']) {
+    const sandbox = await startSandbox({ layouts: [{ kind: path, stripes: 2, stripeUnit: MiB }] });
+    try {
+      const ours = sequentialIo({ source: sandbox.source, options: sandbox.mountOptions, path, input, size: GiB });
+      const [writes, reads] = await alternate(pairs, [ours.write, ours.read], { warmUp: false });
+      rows.push(loopRow(`a read by the ${path} layout`, "nfs-cat's elapsed time", reads, cats));
+      rows.push(loopRow(`a write by the ${path} layout`, "nfs-cp's elapsed time", writes, copies));
+    } finally {
+      await sandbox.stop();
+    }
+  }
+  return rows;
+}
 
 export async function measure({ lab, pairs, scratch }) {
   const input = join(scratch, 'input');
@@ -19,9 +37,14 @@ export async function measure({ lab, pairs, scratch }) {
   const nfsCat = () => moving(GiB, () => run('sh', ['-c', 'exec nfs-cat "$0" >/dev/null', url('big')]));
 
   const writes = await alternate(pairs, [ours.write, nfsCp]);
-  const reads = await alternate(pairs, [ours.read, nfsCat]);
+  const [reads, cats, crowds] = await alternate(pairs, [ours.read, nfsCat, ours.readBy(16)]);
+  const row = (work, baseline, atLeast) => ({ work, baseline, target: { atLeast } });
   return [
-    ratioRow({ work: 'Cold 1 GiB read through the MDS', baseline: 'nfs-cat', target: { atLeast: 1 } }, ...reads),
-    ratioRow({ work: '1 GiB write and fsync through the MDS', baseline: 'nfs-cp', target: { atLeast: 1 } }, ...writes),
+    ratioRow(row('Cold 1 GiB read through the MDS', 'nfs-cat', 1), reads, cats),
+    ratioRow(row('The same file by 16 readers at once', 'one nfs-cat', 0.9), crowds, cats),
+    ratioRow(row('1 GiB write and fsync through the MDS', 'nfs-cp', 1.4), ...writes),
+    loopRow('that read', "nfs-cat's elapsed time", reads, cats),
+    loopRow('that write', "nfs-cp's elapsed time", ...writes),
+    ...(await throughDataServers({ pairs, input, cats, copies: writes[1] })),
   ];
 }

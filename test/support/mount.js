@@ -22,8 +22,8 @@ export const BIN = fileURLToPath(new URL('../../bin/pnfs-mount.js', import.meta.
 export const NO_DISKS = { PNFS_MOUNT_SYSROOT: fileURLToPath(new URL('no-disks', import.meta.url)) };
 
 /** Runs the command to its end. Gives `{ code, stdout, stderr }`. */
-export const pnfsMount = (args, options = {}) =>
-  attempt(process.execPath, [BIN, ...args], { timeout: 60_000, ...options, env: { ...NO_DISKS, ...options.env } });
+export const pnfsMount = (args, { bin = BIN, ...options } = {}) =>
+  attempt(process.execPath, [bin, ...args], { timeout: 60_000, ...options, env: { ...NO_DISKS, ...options.env } });
 
 /** Starts the command, and kills it after the test if it still runs. `ended` gives its exit status or signal. */
 export function spawnPnfsMount(t, args, { env, ...options } = {}) {
@@ -134,12 +134,12 @@ async function askDaemon(name, path) {
 
 /**
  * Mounts in the background. `options` is what goes after -o: a string, or a list of them.
- * `env` reaches the daemon, and `name` is that of the mount point.
+ * `env` reaches the daemon, `name` is that of the mount point, and `bin` is the command of another build.
  */
-export async function startMount(source, options = [], { env, name } = {}) {
+export async function startMount(source, options = [], { env, name, bin } = {}) {
   const { dir, logFile, remove } = makeMountPoint(name);
   const command = async (...args) => {
-    const { code, stdout, stderr } = await pnfsMount(args, { env });
+    const { code, stdout, stderr } = await pnfsMount(args, { env, bin });
     if (code !== 0) throw new Error(`pnfs-mount ${args.join(' ')} ended with ${code}:\n${stderr}`);
     return stdout;
   };
