@@ -317,7 +317,7 @@ export class NfsFileSystem implements fs.FileSystem {
   async flush(handle: HandleId, lockOwner?: bigint): Promise<void> {
     const descriptor = this.#files.get(handle);
     try {
-      if (descriptor.hold.canWrite) await descriptor.sync();
+      if (descriptor.hold.canWrite) await descriptor.flush();
     } finally {
       if (lockOwner !== undefined) await unlockAll(this.#server, descriptor, lockOwner);
     }

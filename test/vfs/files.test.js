@@ -161,6 +161,7 @@ for (const [quotaStatus, errno] of Object.entries({ NOSPC: 'ENOSPC', DQUOT: 'EDQ
     await mount.stat(errno);
     t.same(mount.fs.unsavedFiles(), [errno]);
     t.equal(await outcome(writer.write('more')), errno);
+    t.equal(await outcome(mount.fs.flush(writer.handle)), errno, 'the close of a copy does not use it up');
     t.same([await outcome(writer.sync()), await outcome(writer.sync())], [errno, 'ok']);
     t.equal(await outcome(other.close()), errno);
     t.equal((await mount.stat(errno)).size, 0);

@@ -4,6 +4,7 @@ import { constants } from 'node:fs';
 import type { RowOf } from '../../handover/ledger.js';
 import type { FileLocks } from '../../nfs4/state/file-locks.js';
 import type { Hold } from '../../nfs4/state/hold.js';
+import type { WriteFailure } from '../../pnfs/file-io.js';
 import { ErrnoError } from '../../support/errors.js';
 import type { ReadRequest, WriteRequest } from '../file-system.js';
 import type { FileUser, OpenFile } from '../inodes/open-file.js';
@@ -32,7 +33,7 @@ export class Descriptor implements FileUser {
   /** Of the whole file, through whichever descriptor they were taken. */
   readonly locks: FileLocks;
   readonly #readAhead: ReadAhead;
-  /** The serials of the last write failures that `write`, and `fsync` or `close`, have reported. */
+  /** The serials of the last write failures that `write` and `fsync` have reported. */
   #failureSeenByWrite: number;
   #failureSeenBySync: number;
   #awaitingRequest: (() => void)[] | undefined;
@@ -92,13 +93,18 @@ export class Descriptor implements FileUser {
 
   /** Makes the file's writes safe, and reports once that some could not be. */
   async sync(): Promise<void> {
-    const { file } = this;
-    await file.io.flush();
-    const failure = file.io.lastFailure;
-    if (failure === undefined || failure.serial <= this.#failureSeenBySync) return;
+    await this.file.io.flush();
+    const failure = this.#unreportedFailure();
+    if (failure === undefined) return;
     this.#failureSeenByWrite = this.#failureSeenBySync = failure.serial;
-    if (this.hold.canWrite) file.reportedFailure = failure.serial;
     throw failure.error;
+  }
+
+  /** As `sync`, but the failure is not used up: a forked child closes its copies without looking at the result. */
+  async flush(): Promise<void> {
+    await this.file.io.flush();
+    const failure = this.#unreportedFailure();
+    if (failure !== undefined) throw failure.error;
   }
 
   noteOfdOwner(ofdOwner: bigint): void {
@@ -129,6 +135,13 @@ export class Descriptor implements FileUser {
       if (isCompanion && other.#readAhead.isAheadAt(offset)) return other.#readAhead;
     }
     return this.#readAhead;
+  }
+
+  #unreportedFailure(): WriteFailure | undefined {
+    const failure = this.file.io.lastFailure;
+    if (failure === undefined || failure.serial <= this.#failureSeenBySync) return undefined;
+    if (this.hold.canWrite) this.file.reportedFailure = failure.serial;
+    return failure;
   }
 
   #requireState(): void {
