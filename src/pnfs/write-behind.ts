@@ -133,7 +133,7 @@ export class WriteBehind {
   /** Takes up a write that an earlier daemon accepted, with its slab and its record. */
   async inherit(right: IoRight, { offset, data, slab, row }: InheritedWrite): Promise<void> {
     await this.#reserve(slab.bytes.length);
-    this.#queued.push(this.#admit(right, offset, data.length, slab, data, row));
+    this.#enqueue(this.#admit(right, offset, data.length, slab, data, row));
     this.pump();
   }
 
