@@ -35,7 +35,8 @@ export class Stranded {
 
   /** Resolves when it is time for another try. `direct` and `atMds` say why each path is closed. */
   async wait(direct: Refusal, atMds: unknown, { tries, waitedMs }: { tries: number; waitedMs: number }): Promise<void> {
-    if (direct.cause instanceof ErrnoError && isOutOfSpace(direct.cause))
+    // At the first try the cause may be a commit's error, which is no verdict on the bytes.
+    if (tries > 1 && direct.cause instanceof ErrnoError && isOutOfSpace(direct.cause))
       throw new ErrnoError(direct.cause.errno, direct.reason);
     if (direct.isPassing || isForNow(direct.cause)) this.#pausesSinceOutage = 0;
     if (waitedMs >= this.patienceMs || Math.min(tries, this.#pausesSinceOutage) >= TRIES)

@@ -5,6 +5,11 @@ import { SWEPT, sweep } from '../support/sweep.js';
 /** For each scene of each layout. */
 const SAMPLE = 8;
 
+t.test('one FBIG for a commit costs no bytes, though the MDS cannot stand in', async (t) => {
+  const only = /^overwrite: layoutCommit 1 at mds, FBIG/;
+  t.same(await sweep('scsi, no data at the MDS', { seed: 'sample', only }), { cases: 1, struck: 1, failures: [] });
+});
+
 for (const name of Object.keys(SWEPT)) {
   t.test(name, async (t) => {
     const { cases, struck, failures } = await sweep(name, { seed: 'sample', sample: SAMPLE });

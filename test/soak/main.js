@@ -45,7 +45,7 @@ function report(results) {
 }
 
 if (sweep || command.getOptionValueSource('minutes') === 'default') {
-  if (!(await sweepAll({ seed, layout, isDone: () => isInterrupted }))) process.exitCode = 1;
+  if (!(await sweepAll({ seed, config: CLUSTERS[layout]?.config, isDone: () => isInterrupted }))) process.exitCode = 1;
   if (sweep) process.exit(process.exitCode ?? (isInterrupted ? 130 : 0));
 }
 

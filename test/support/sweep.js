@@ -152,11 +152,15 @@ export async function sweep(name, { seed, sample = Infinity, only = /./, isDone 
   return result;
 }
 
-/** All of it, for `npm run soak`. Prints a line for each layout, and gives whether every case passed. */
-export async function sweepAll({ seed, layout = '', isDone }) {
+/**
+ * All of it, for `npm run soak`, or what has the same kind of layout as the sandbox `config`. Prints a line for each
+ * layout, and gives whether every case passed.
+ */
+export async function sweepAll({ seed, config, isDone }) {
+  const isWanted = (name) => config === undefined || SWEPT[name].layout?.kind === config.layouts?.[0].kind;
   console.log(`Sweeping with --seed ${seed}`);
   let hasPassed = true;
-  for (const name of Object.keys(SWEPT).filter((swept) => swept.startsWith(layout))) {
+  for (const name of Object.keys(SWEPT).filter(isWanted)) {
     if (isDone()) break;
     const { cases, struck, failures } = await sweep(name, { seed, isDone });
     console.log(
