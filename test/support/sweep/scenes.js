@@ -5,6 +5,7 @@
  */
 import assert from 'node:assert/strict';
 import { KiB } from '../data-checks.js';
+import { eventually } from '../process.js';
 import { seeded } from '../random.js';
 import { PASSING, REFUSALS, SLIPS } from './statuses.js';
 
@@ -89,7 +90,10 @@ export const SCENES = {
     await begin(file);
     await sandbox.configure({ leaseSeconds: 40 });
     await arm();
+    const { doubts } = client;
     await sandbox.restart('mds');
+    // A write that leaves before the client has noticed meets the fence, and then rightly goes through the MDS.
+    if (fault === undefined) await eventually('the client to notice', () => client.doubts > doubts);
     const isReclaim = fault?.server === 'mds' && ['putFh', 'open', 'lock'].includes(fault.operation);
     const losesLock = isReclaim && !isPassing(fault) && !SLIPS.includes(fault.status);
     const isSaved = await unless(losesLock || isRefusal(fault), () => finish(sandbox, file));
