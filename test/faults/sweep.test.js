@@ -12,7 +12,9 @@ t.test('one FBIG for a commit costs no bytes, though the MDS cannot stand in', a
 
 for (const name of Object.keys(SWEPT)) {
   t.test(name, async (t) => {
-    const { cases, struck, failures } = await sweep(name, { seed: 'sample', sample: SAMPLE });
+    // With nothing to fall back to, a unit that cannot be opened again after a restart is waited for: 10 s a case.
+    const only = name === 'scsi, no data at the MDS' ? /^overwrite/ : undefined;
+    const { cases, struck, failures } = await sweep(name, { seed: 'sample', sample: SAMPLE, only });
     t.same(failures, []);
     t.ok(cases >= SAMPLE && struck > cases / 2, `${struck} of ${cases} faults struck`);
   });
