@@ -44,13 +44,16 @@ export const UNIT = {
       [
         'faults/model',
         'handover/survival',
+        'handover/exactly-once',
         'posix-sandbox',
         'flexfiles-draft/mount',
         'objects/mount',
         'faults/habits',
         'faults/sweep',
       ],
-      (file) => /Mount|Cluster/.test(sourceOf(file)) || /nfs4\/sessions|iscsi\/initiator|extents\/layout/.test(file),
+      (file) =>
+        /Mount|Cluster/.test(sourceOf(file)) ||
+        /nfs4\/sessions|iscsi\/initiator|extents\/layout|pnfs\/stranded/.test(file),
     ),
   prepare() {
     rmSync(CACHE, { recursive: true, force: true });
