@@ -22,6 +22,7 @@ const PROFILE_BY_GROUP = {
   trees: 'block',
   scale: 'ganesha',
   memory: 'ganesha',
+  handover: 'ganesha',
   extents: 'block',
   kerberos: 'ganesha-krb5',
   parity: undefined,

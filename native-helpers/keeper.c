@@ -29,6 +29,7 @@
 #include <sys/signalfd.h>
 #include <sys/socket.h>
 #include <sys/wait.h>
+#include <time.h>
 #include <unistd.h>
 
 #define HELD_COUNT 2
@@ -65,8 +66,13 @@ static bool is_holding(void) { return held[0] >= 0; }
 
 /* In the form of the daemon's log, which is where standard error leads. */
 static void say(const char *level, const char *message, const char *key, long value) {
-  dprintf(STDERR_FILENO, "{\"level\":\"%s\",\"keeper\":%d,\"%s\":%ld,\"msg\":\"%s\"}\n", level, getpid(), key, value,
-          message);
+  struct timespec now;
+  struct tm parts;
+  char time[32];
+  clock_gettime(CLOCK_REALTIME, &now);
+  strftime(time, sizeof time, "%FT%T", gmtime_r(&now.tv_sec, &parts));
+  dprintf(STDERR_FILENO, "{\"level\":\"%s\",\"time\":\"%s.%03ldZ\",\"pid\":%d,\"%s\":%ld,\"msg\":\"%s\"}\n", level, time,
+          now.tv_nsec / 1000000, getpid(), key, value, message);
 }
 
 static void release(void) {

@@ -6,9 +6,15 @@ import type { Mount } from '../mount/mount.js';
 import { ownRuntimeDirectory } from '../mount/runtime-directory.js';
 import { ignore, sleep } from '../support/async.js';
 import { messageOf } from '../support/errors.js';
+import { late } from '../support/late.js';
 import type { Logger } from '../support/log.js';
 import type { ControlService, Restarter } from './service.js';
 import { newSocketPath, socketsFor, UNKNOWN_DEVICE } from './sockets.js';
+
+const loadService = late(async () => {
+  (await import('./definition.js')).controlService();
+  return import('./service.js');
+});
 
 const MAX_CONNECTIONS = 64;
 
@@ -26,7 +32,7 @@ export async function listenForControl(
   let service: Promise<ControlService> | undefined;
   const server = createServer((socket) => {
     socket.on('error', ignore);
-    service ??= import('./service.js').then(({ serveControl }) => serveControl(mount, restart));
+    service ??= loadService().then(({ serveControl }) => serveControl(mount, restart));
     service
       .then(({ accept }) => accept(socket))
       .catch((error: unknown) => {

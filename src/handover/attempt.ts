@@ -8,6 +8,8 @@ export class Attempt {
   onEnd: (() => void) | undefined;
   /** An earlier daemon sent its change, and nobody can tell whether the server made it. */
   readonly isInDoubt: boolean;
+  /** An earlier daemon has made its change, or may have. */
+  readonly mayBeDone: boolean;
 
   constructor(
     private readonly ledger: Ledger,
@@ -18,6 +20,7 @@ export class Attempt {
     readonly isRepeat = false,
     private row?: RowOf<'progress'>,
   ) {
+    this.mayBeDone = this.progress !== undefined;
     this.isInDoubt = this.progress?.kind === 'doubtful';
   }
 

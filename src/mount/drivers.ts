@@ -2,34 +2,42 @@
 import type { DriverContext, LayoutDriver, LayoutName } from '../pnfs/driver.js';
 import type { DriverSource } from '../pnfs/layout-types.js';
 import type { Protection } from '../rpc/protection.js';
+import { late } from '../support/late.js';
 import { IdMap } from '../vfs/inodes/id-map.js';
 import type { MountOptions } from './options/settings.js';
 import { whyBarred } from './protection.js';
 import type { Storage } from './storage.js';
 
+const loadBlock = late(() => import('../layouts/block/driver.js'));
+const loadScsi = late(() => import('../layouts/scsi/driver.js'));
+const loadFlexFilesDraft = late(() => import('../layouts/flexfiles-draft/driver.js'));
+const loadFlexFiles = late(() => import('../layouts/flexfiles/driver.js'));
+const loadFiles = late(() => import('../layouts/files/driver.js'));
+const loadObjects = late(() => import('../layouts/objects/driver.js'));
+
 type Loader = (context: DriverContext, options: MountOptions, storage: Storage) => Promise<LayoutDriver>;
 
 const LOADERS: Readonly<Record<LayoutName, Loader>> = {
   async block(context, _, storage) {
-    const { createBlockDriver } = await import('../layouts/block/driver.js');
+    const { createBlockDriver } = await loadBlock();
     return createBlockDriver(context, { disks: await storage.disks() });
   },
   async scsi(context, _, storage) {
-    const { createScsiDriver } = await import('../layouts/scsi/driver.js');
+    const { createScsiDriver } = await loadScsi();
     return createScsiDriver(context, { disks: await storage.disks() });
   },
   async flexfiles(context, { mirrors, flexFilesDialect, domain }) {
     if (flexFilesDialect === 'draft02') {
-      return (await import('../layouts/flexfiles-draft/driver.js')).createFlexFilesDraftDriver(context, { mirrors });
+      return (await loadFlexFilesDraft()).createFlexFilesDraftDriver(context, { mirrors });
     }
-    const { createFlexFilesDriver } = await import('../layouts/flexfiles/driver.js');
+    const { createFlexFilesDriver } = await loadFlexFiles();
     return createFlexFilesDriver(context, { mirrors, names: new IdMap(domain) });
   },
   async files(context) {
-    return (await import('../layouts/files/driver.js')).createFilesDriver(context);
+    return (await loadFiles()).createFilesDriver(context);
   },
   async objects(context, { mirrors, allowNosec }, storage) {
-    const { createObjectsDriver } = await import('../layouts/objects/driver.js');
+    const { createObjectsDriver } = await loadObjects();
     return createObjectsDriver(context, { initiator: await storage.initiator(), mirrors, allowNosec });
   },
 };

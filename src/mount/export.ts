@@ -8,6 +8,7 @@ import { Pnfs } from '../pnfs/pnfs.js';
 import { type Endpoint, formatEndpoint } from '../rpc/address.js';
 import type { DialOptions } from '../rpc/dial.js';
 import { ignore, within } from '../support/async.js';
+import { once } from '../support/late.js';
 import type { Logger } from '../support/log.js';
 import { NfsFileSystem } from '../vfs/nfs-file-system.js';
 import type { FileSystemOptions } from '../vfs/options.js';
@@ -22,6 +23,8 @@ import { openFollowing, type Place } from './relocation.js';
 import type { Source } from './source.js';
 import { readStorageSettings, Storage } from './storage.js';
 import { explainTls, loadTls } from './tls.js';
+
+const loadMetastripe = once(() => import('../metastripe/metastripe.js'));
 
 const NFS_PORT = 2049;
 
@@ -97,7 +100,7 @@ export async function openLocation(
   const stepMs = stepMsOf(options);
   const dial = { ...dialOptions(options), tls: await loadTls(source, options, log) };
   const negotiation = new Negotiation(source, options);
-  const Striping = options.metastripe ? (await import('../metastripe/metastripe.js')).Metastripe : undefined;
+  const Striping = options.metastripe ? (await loadMetastripe()).Metastripe : undefined;
 
   async function openOn(client: Nfs4Client): Promise<OpenExport> {
     const drivers = driverSources(options, storage, () => protectionOf(client), heir?.whyNoLayouts);

@@ -1,5 +1,7 @@
 /** What a mount says of itself. These shapes are those of src/control/control.proto, and of every `--json`. */
+
 import type { CallMonitor, OperationStatistics } from '../fuse/call-monitor.js';
+import { keeperPid } from '../handover/keeper.js';
 import type { DirectoryLayout, MetastripeStatus } from '../metastripe/metastripe.js';
 import { LayoutType } from '../nfs4/wire/types.js';
 import type { IoStatistics } from '../pnfs/statistics.js';
@@ -15,6 +17,10 @@ import type { ReferralStatus } from './referral-status.js';
 
 export interface MountStatus extends IoStatistics {
   readonly pid: number;
+  /** 0 if the mount would die with this process. */
+  readonly keeperPid: number;
+  /** How many daemons have been started for the mount before this one. */
+  readonly handovers: number;
   readonly source: string;
   readonly mountPoint: string;
   readonly frontEnd: string;
@@ -100,6 +106,8 @@ export function statusOf(
   const protection = protectionOf(client);
   return {
     pid: process.pid,
+    keeperPid: keeperPid() ?? 0,
+    handovers: opened.shared.ledger?.arena.generation ?? 0,
     source: source.text,
     mountPoint,
     frontEnd: options.frontEnd,

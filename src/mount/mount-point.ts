@@ -5,10 +5,13 @@ import { fileURLToPath } from 'node:url';
 import { isDescriptorPath } from '../fuse/front-end.js';
 import { mountAt } from '../fuse/mount-table.js';
 import { messageOf, systemCodeOf, UserError } from '../support/errors.js';
+import { late } from '../support/late.js';
 import type { Logger } from '../support/log.js';
 import type { MountOptions } from './options/settings.js';
 import { canonicalPath, isOurs, isWithin } from './paths.js';
 import type { Source } from './source.js';
+
+const loadMounting = late(() => import('../fuse/mounting.js'));
 
 const PROBE_MS = 2000;
 const PROBE_SCRIPT = 'require("fs").statfs(process.argv[1], (error) => console.log(error?.code))';
@@ -63,7 +66,7 @@ export function checkFilesOutside(mountPoint: string, { devices, caFile, certFil
 export async function clearMountPoint(mountPoint: string, source: Source, log: Logger): Promise<void> {
   for (let entry = mountAt(mountPoint); entry !== undefined && isOurs(entry); entry = mountAt(mountPoint)) {
     if (await isDead(mountPoint)) {
-      const { detachMount } = await import('../fuse/mounting.js');
+      const { detachMount } = await loadMounting();
       await detachMount(mountPoint);
       log.warn({ replaced: entry.source }, 'removed a mount whose daemon had gone');
     } else if (entry.source === source.text) {
@@ -79,7 +82,7 @@ export async function clearMountPoint(mountPoint: string, source: Source, log: L
 export async function finishForcedUnmount(mountPoint: string, device: string | undefined, log: Logger): Promise<void> {
   const isStillThere = (): boolean => device !== undefined && mountAt(mountPoint)?.device === device;
   if (!isStillThere() || !(await isDead(mountPoint))) return;
-  const { detachMount } = await import('../fuse/mounting.js');
+  const { detachMount } = await loadMounting();
   if (isStillThere())
     await detachMount(mountPoint).catch((error: unknown) =>
       log.warn({ reason: messageOf(error) }, 'could not unmount'),

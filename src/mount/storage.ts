@@ -6,8 +6,12 @@ import type { DiskFinder } from '../storage/finder.js';
 import type { LunAddress } from '../storage/iscsi/address.js';
 import type { Chap } from '../storage/iscsi/chap.js';
 import type { Initiator } from '../storage/iscsi/initiator.js';
+import { late } from '../support/late.js';
 import type { Logger } from '../support/log.js';
 import type { MountOptions } from './options/settings.js';
+
+const loadInitiator = late(() => import('../storage/iscsi/initiator.js'));
+const loadFinder = late(() => import('../storage/finder.js'));
 
 export interface StorageSettings {
   readonly devices: string[];
@@ -56,15 +60,13 @@ export class Storage {
 
   initiator(): Promise<Initiator> {
     const { initiator: name, chap } = this.settings;
-    this.#initiator ??= import('../storage/iscsi/initiator.js').then(
-      ({ Initiator }) => new Initiator({ name, chap, ...this.context }),
-    );
+    this.#initiator ??= loadInitiator().then(({ Initiator }) => new Initiator({ name, chap, ...this.context }));
     return this.#initiator;
   }
 
   disks(): Promise<DiskFinder> {
     const { devices, luns } = this.settings;
-    this.#disks ??= Promise.all([import('../storage/finder.js'), this.initiator()]).then(
+    this.#disks ??= Promise.all([loadFinder(), this.initiator()]).then(
       ([{ DiskFinder }, initiator]) => new DiskFinder({ devices, luns, initiator, ...this.context }),
     );
     return this.#disks;

@@ -1,14 +1,16 @@
 /** A daemon dies at each point of each request that must not be done twice, and the application notices nothing. */
+import { setTimeout as sleep } from 'node:timers/promises';
 import t from 'tap';
 import { useMount } from '../support/mount.js';
 import { Application, O_APPEND, O_EXCL, O_RDWR, O_WRONLY } from '../support/posix/application.js';
-import { cleanEnv, eventually } from '../support/process.js';
+import { eventually } from '../support/process.js';
 import { useSandbox } from '../support/sandbox.js';
 
 const XATTR_CREATE = 1;
 const sandbox = await useSandbox(t, {});
 const env = {
-  NODE_OPTIONS: `${cleanEnv.NODE_OPTIONS ?? ''} --import ${new URL('crash-points.js', import.meta.url)}`,
+  // In the place of the suite's compile cache, under which the daemon's modules would not be those that this changes.
+  NODE_OPTIONS: `--import ${new URL('crash-points.js', import.meta.url)}`,
   PNFS_MOUNT_HANG_SECONDS: '1',
 };
 const mount = await useMount(t, sandbox.source, sandbox.mountOptions, { env });
@@ -82,7 +84,14 @@ t.test('a request that keeps killing the daemon gets EIO', async (t) => {
   t.equal(await app.readText('plain'), 'text');
 });
 
-t.test('a daemon that hangs is replaced', async (t) => {
+t.test('a daemon that hangs is replaced, and one that is stopped is not', async (t) => {
+  const pid = mount.currentPid();
+  process.kill(pid, 'SIGSTOP');
+  await sleep(1700);
+  process.kill(pid, 'SIGCONT');
+  await app.statfs('.');
+  t.equal(mount.currentPid(), pid);
+
   await dying(t, 'mkdir', () => app.mkdir('@spin'));
   t.match(mount.log(), /the daemon hangs/);
 });

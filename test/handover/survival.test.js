@@ -1,7 +1,8 @@
 /** What a mount keeps across the death of its daemon. */
+import { readdirSync, readFileSync } from 'node:fs';
 import t from 'tap';
 import { CLUSTERS } from '../support/model.js';
-import { isRunning, keepersOf, useMount } from '../support/mount.js';
+import { isRunning, keepersOf, pnfsMount, useMount } from '../support/mount.js';
 import { Application, Fcntl, Flock, O_DIRECTORY, O_RDWR } from '../support/posix/application.js';
 import { eventually } from '../support/process.js';
 import { seeded } from '../support/random.js';
@@ -16,7 +17,11 @@ async function useApplication(t, sandbox, options = []) {
   return { mount, app };
 }
 
-for (const [name, { config, path }] of Object.entries(CLUSTERS)) {
+const { none, files, flexfiles, 'scsi-reused': scsi, objects } = CLUSTERS;
+const metastripe = { path: 'files', config: { layouts: [...files.config.layouts, { kind: 'metastripe' }] } };
+
+// The soak kills daemons on the others too.
+for (const [name, { config, path }] of Object.entries({ none, files, flexfiles, scsi, objects, metastripe })) {
   t.test(`unsafe writes, with ${name}`, async (t) => {
     const sandbox = await useSandbox(t, config);
     const { mount, app } = await useApplication(t, sandbox, 'smallfile=0');
@@ -53,6 +58,20 @@ t.test('locks that rest on a write delegation', async (t) => {
   await app.close(kept);
   t.equal(String(await sandbox.readFile('kept')), 'next');
   t.strictSame(await sandbox.locks('kept'), []);
+});
+
+t.test('beyond a referral, open files fail and new ones work', async (t) => {
+  const [near, far] = await Promise.all([useSandbox(t, {}), useSandbox(t, {})]);
+  await near.refer('far', [{ server: `${far.host}.${far.port >> 8}.${far.port & 255}`, path: '/export' }]);
+  const { mount, app } = await useApplication(t, near);
+  const fd = await app.create('far/file');
+  await app.write(fd, 'unsafe');
+  t.match(await pnfsMount(['restart', mount.dir]), { code: 32, stderr: /files are open beyond a referral/ });
+  await mount.crash();
+  await app.writeFile('far/other', 'other');
+  await t.rejects(app.write(fd, 'more'), { code: 'EBADF' });
+  await t.rejects(app.close(fd), { code: 'EBADF' });
+  t.equal(String(await far.readFile('other')), 'other');
 });
 
 t.test('with delegations', async (t) => {
@@ -116,6 +135,29 @@ t.test('with delegations', async (t) => {
     await app.close(await app.open('.', O_DIRECTORY));
     await t.rejects(app.stat('goes'), { code: 'ENOENT' });
   });
+
+  await t.test(
+    'a dead daemon whose thread waits in the kernel for a request does not hold its successor up',
+    async (t) => {
+      await other.writeFile('home/slow', Buffer.alloc(MiB / 2, 'slow'));
+      const reader = await Application.start(mount.dir);
+      t.teardown(() => reader.kill());
+      const [reading, locking] = [await reader.open('home/slow', O_RDWR), await app.open('slow', O_RDWR)];
+      await sandbox.inject('mds', { operation: 'read', reply: 'hold' });
+      const read = reader.read(reading, 4);
+      await reader.isBlocked();
+      // The lock drops the file's pages, one of which waits for that READ.
+      const locked = app.flock(locking, Flock.shared);
+      const tasks = `/proc/${mount.currentPid()}/task`;
+      const isStuck = (task) => /\) D /.test(readFileSync(`${tasks}/${task}/stat`, 'utf8'));
+      await eventually('a thread to wait', () => readdirSync(tasks).some(isStuck));
+      await mount.crash();
+      t.equal(String(await read), 'slow');
+      await locked;
+      await Promise.all([sandbox.release(), app.close(locking), reader.close(reading)]);
+      await other.unlink('home/slow');
+    },
+  );
 
   await t.test('a failed write is still reported', async (t) => {
     const fd = await app.create('too large');

@@ -1,6 +1,8 @@
 /** `npm run soak`: the sweep, and then the model test for as long as asked, on every kind of cluster. */
+
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { formatBytes, table } from '../../dist/cli/format.js';
+import { daemonKill } from '../support/model/faults.js';
 import { CLUSTERS, runModel } from '../support/model.js';
 import { sweepAll } from '../support/sweep.js';
 
@@ -12,14 +14,21 @@ function minutesIn(text) {
   return minutes;
 }
 
+function countIn(text) {
+  if (!/^\d+$/.test(text)) throw new InvalidArgumentError('It must be a whole number.');
+  return Number(text);
+}
+
 const command = new Command('npm run soak --')
   .description('Makes random calls through two mounts of a sandbox among random faults, and checks every result.')
   .option('--minutes <N>', 'how long to run, shared equally between the layouts', minutesIn, 15)
+  .option('--faults <N>', 'run until this many faults have struck, instead of for --minutes', countIn)
+  .option('--kills <N>', 'how often a daemon is killed for every 25 or so other faults', countIn, 3)
   .option('--seed <S>', 'fixes the calls and the faults', String(Date.now()))
   .addOption(new Option('--layout <NAME>', 'only this layout').choices(Object.keys(CLUSTERS)))
-  .option('--sweep', 'only the sweep, which --minutes leaves out')
+  .option('--sweep', 'only the sweep, which --minutes and --faults leave out')
   .parse();
-const { minutes, seed, layout, sweep } = command.opts();
+const { minutes, faults, kills, seed, layout, sweep } = command.opts();
 
 let isInterrupted = false;
 for (const signal of SIGNALS) process.on(signal, () => (isInterrupted = true));
@@ -44,20 +53,30 @@ function report(results) {
   ]);
 }
 
-if (sweep || command.getOptionValueSource('minutes') === 'default') {
+if (sweep || (command.getOptionValueSource('minutes') === 'default' && faults === undefined)) {
   if (!(await sweepAll({ seed, config: CLUSTERS[layout]?.config, isDone: () => isInterrupted }))) process.exitCode = 1;
   if (sweep) process.exit(process.exitCode ?? (isInterrupted ? 130 : 0));
 }
 
 const names = layout === undefined ? Object.keys(CLUSTERS) : [layout];
 const results = [];
-console.log(`Soaking for ${minutes} min with --seed ${seed}`);
+console.log(`Soaking for ${faults === undefined ? `${minutes} min` : `${faults} faults`} with --seed ${seed}`);
 for (const name of names) {
   if (isInterrupted) break;
   const end = performance.now() + (minutes * 60_000) / names.length;
-  const isDone = () => isInterrupted || performance.now() >= end;
+  const hasHadEnough = ({ saboteur }) =>
+    faults === undefined ? performance.now() >= end : sum(Object.values(saboteur.countByKind)) >= faults / names.length;
+  const isDone = (run) => isInterrupted || hasHadEnough(run);
   try {
-    results.push({ name, ...(await runModel({ config: CLUSTERS[name].config, seed: `${seed} ${name}`, isDone })) });
+    results.push({
+      name,
+      ...(await runModel({
+        config: CLUSTERS[name].config,
+        seed: `${seed} ${name}`,
+        extraFaults: daemonKill(kills),
+        isDone,
+      })),
+    });
     console.log(`${name}: nothing lost, no state left, no violation`);
   } catch (error) {
     // Ctrl-C at a terminal also ends the processes that make the calls.

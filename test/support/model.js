@@ -82,7 +82,7 @@ class Run {
       this.mounts.push(mount);
       const app = await Application.start(mount.dir);
       this.#cleanUps.unshift(() => app.kill());
-      this.sides.push({ link, app });
+      this.sides.push({ link, app, mount });
     }
     while (this.workers.length < WORKERS) {
       const home = `worker${this.workers.length}`;

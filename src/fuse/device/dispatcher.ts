@@ -13,7 +13,7 @@ import { Opcode } from './protocol.js';
 import type { Operations, Request } from './request.js';
 import { factsOf, operationName, routeOf } from './tracing.js';
 
-const { EINTR, ENOSYS, ENOTCONN } = constants.errno;
+const { EINTR, EIO, ESTALE, ENOSYS, ENOTCONN } = constants.errno;
 
 /** The kernel takes ENOSYS for any other opcode as "never ask again", and does without. */
 const OPERATIONS: Operations = { ...nameOperations, ...attributeOperations, ...fileOperations };
@@ -74,7 +74,9 @@ export class Dispatcher {
       request.reply();
     } catch (error) {
       const failure = error instanceof HeldNameRefused ? await sparingIfInUse(error, this.device) : error;
-      request.fail(errnoOf(failure, Opcode[opcode], this.log));
+      const errno = errnoOf(failure, Opcode[opcode], this.log);
+      // After ESTALE the kernel walks the path again, and would ask for the same change a second time.
+      request.fail(errno === ESTALE && request.caller.attempt?.mayBeDone ? EIO : errno);
     } finally {
       const traced = facts && { ...facts, via: routeOf(request, this.fileSystem) };
       if (operation !== undefined) this.monitor.record(operationName(opcode), startedAt, request.errno, traced);

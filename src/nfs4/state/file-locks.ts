@@ -64,6 +64,11 @@ export class FileLocks {
     throw new ErrnoError('EINTR');
   }
 
+  /** Asks once. */
+  async lockIfFree(locker: Locker, wanted: RangeLock): Promise<boolean> {
+    return (await this.#mutex.run(() => this.#try(locker, wanted, true))) === undefined;
+  }
+
   unlock(name: string, range: Range): Promise<void> {
     return this.#mutex.run(async () => {
       const owner = this.#ownersByName.get(name);

@@ -3,11 +3,14 @@ import { open, stat } from 'node:fs/promises';
 import { diskHelper } from '../../native/disk.js';
 import { backoffMs, sleep } from '../../support/async.js';
 import { systemCodeOf } from '../../support/errors.js';
+import { late } from '../../support/late.js';
 import { type Candidate, problemWith, type Survey } from '../candidate.js';
 import { type Drive, StorageError } from '../disk.js';
 import { type Partition, readPartitions } from './gpt.js';
 import { LocalDrive, type LocalOptions } from './local-drive.js';
 import { type BlockDevice, Sysfs } from './sysfs.js';
+
+const loadGlob = late(() => import('glob'));
 
 /** Another mount that only checks the device, as we do, claims it for a moment. */
 const CLAIM_TRIES = 4;
@@ -58,7 +61,7 @@ class LocalSurvey {
     const paths: string[] = [];
     for (const pattern of this.options.patterns) {
       const isPath = await stat(pattern).then(Boolean, () => false);
-      const found = isPath ? [pattern] : await (await import('glob')).glob(pattern, { noglobstar: true });
+      const found = isPath ? [pattern] : await (await loadGlob()).glob(pattern, { noglobstar: true });
       if (found.length === 0) this.#problems.push(`nothing matches device=${pattern}`);
       paths.push(...found.sort());
     }

@@ -80,7 +80,9 @@ export async function setLock(
   // flock(2) gives up a shared lock before it waits for an exclusive one, or two who both did would wait for ever.
   if (flock && type === 'write' && locks.ownerNamed(locker.name)?.ranges.locks[0]?.type === 'read')
     await locks.unlock(locker.name, WHOLE_FILE);
-  await locks.lock(locker, wanted, wait);
+  // The server may have granted it to an earlier daemon. A signal must then not end the wait before it has been asked for.
+  const mayBeOurs = wait !== undefined && request.caller?.attempt?.isRepeat === true;
+  if (!mayBeOurs || !(await locks.lockIfFree(locker, wanted))) await locks.lock(locker, wanted, wait);
   if (locker.scope === 'server') await revalidate(server, descriptor);
 }
 

@@ -65,6 +65,11 @@ const FAULTS = {
   'changed devices': { strike: ({ sandbox }) => sandbox.notifyDevices('change') },
 };
 
+/** An extra fault. It excuses nothing: no call may be done twice, and no lock be lost. */
+export const daemonKill = (weight) => ({
+  'daemon kill': { weight, strike: ({ random, sides }) => random.pick(sides).mount.crash() },
+});
+
 const DATA_SERVER_FAULTS = {
   'data server restart': {
     weight: 2,

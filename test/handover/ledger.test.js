@@ -1,0 +1,55 @@
+/** Whatever a daemon has recorded is what its successor finds. */
+import t from 'tap';
+import { createLedger, inheritLedger } from '../../dist/handover/ledger.js';
+import { Slab } from '../../dist/support/slab.js';
+import { seeded } from '../support/random.js';
+
+t.test('rows of any size, added, changed and removed over many successions', async (t) => {
+  const random = seeded('ledger');
+  let ledger = createLedger();
+  let rowsById = new Map();
+  const expected = new Map();
+  for (let generation = 1; generation <= 20; generation++) {
+    for (let step = 0; step < 500; step++) {
+      const id = random.below(300);
+      if (random.chance(0.3)) {
+        rowsById.get(id)?.remove();
+        expected.delete(id);
+      } else {
+        expected.set(id, random.bytes(random.below(2 ** random.below(15))).toString('hex'));
+        rowsById.set(id, ledger.lostPaths.put(rowsById.get(id), expected.get(id), id));
+      }
+    }
+    const lastId = ledger.arena.nextId();
+    ledger = inheritLedger(ledger.arena.fd);
+    const rows = ledger.lostPaths.takeInherited();
+    rowsById = new Map(rows.map((row) => [row.mark, row]));
+    const isRight = rows.length === expected.size && rows.every(({ mark, value }) => expected.get(mark) === value);
+    t.ok(isRight && ledger.arena.nextId() > lastId && ledger.arena.generation === generation);
+  }
+});
+
+t.test('a death in the middle of a change leaves one row', async (t) => {
+  const ledger = createLedger();
+  const row = ledger.lostPaths.add('old');
+  ledger.lostPaths.cells.free = () => {
+    throw new Error('dead');
+  };
+  t.throws(() => row.set('new'), /dead/);
+  const found = inheritLedger(ledger.arena.fd).lostPaths.takeInherited();
+  t.strictSame(
+    found.map(({ value }) => value),
+    ['new'],
+  );
+});
+
+t.test('bytes that a record claims are not given out again', async (t) => {
+  const ledger = createLedger();
+  const slab = Slab.in(ledger.slabs.take(4096));
+  slab.bytes.write('unsafe', 100);
+  const { slabs } = inheritLedger(ledger.arena.fd);
+  const { data } = slabs.claim(slab.placeOf(slab.bytes.subarray(100)), 6);
+  slabs.releaseInherited();
+  for (let count = 0; count < 300; count++) slabs.take(4096).bytes.fill(0);
+  t.equal(String(data), 'unsafe');
+});

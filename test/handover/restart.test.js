@@ -1,0 +1,95 @@
+/** Upgrades under a live mount, and the keeper in the foreground. */
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import t from 'tap';
+import { useInstalledCopy } from '../support/installed-copy.js';
+import { isMounted, keepersOf, pnfsMount, spawnPnfsMount, useMount, useMountPoint } from '../support/mount.js';
+import { useApplication } from '../support/posix/application.js';
+import { eventually } from '../support/process.js';
+import { useSandbox } from '../support/sandbox.js';
+
+const sandbox = await useSandbox(t, { layouts: [{ kind: 'block' }] });
+t.jobs = 3;
+
+t.test('an upgrade', async (t) => {
+  const old = useInstalledCopy(t);
+  const mount = await useMount(t, sandbox.source, [sandbox.mountOptions, 'smallfile=0,loglevel=debug'], {
+    bin: old.bin,
+  });
+  const app = await useApplication(t, mount.dir);
+
+  const later = useInstalledCopy(t);
+  const arena = join(later.root, 'dist/handover/arena.js');
+  writeFileSync(arena, readFileSync(arena, 'utf8').replace(/STATE_VERSION = \d+/, 'STATE_VERSION = 1000'));
+  t.match(await pnfsMount(['restart', mount.dir], { bin: later.bin }), {
+    code: 32,
+    stderr: /takes only 1000\.\nIts daemon goes on/,
+  });
+
+  const other = await useMount(t, sandbox.source, [sandbox.mountOptions, 'nokeeper']);
+  t.strictSame(keepersOf(other.dir), []);
+  t.match(await pnfsMount(['restart', other.dir]), { code: 32, stderr: /it has no keeper/ });
+
+  await eventually('all to be loaded', () => mount.log().includes('no longer needs its files'));
+  old.remove();
+  const fd = await app.create('file');
+  await app.lock(fd, 'write');
+  await app.write(fd, 'before');
+  await app.fsync(fd);
+  t.match(
+    await mount.status(),
+    { pid: mount.pid, handovers: 0, bytes: { written: { block: /^[1-9]/ } } },
+    'with no files',
+  );
+
+  await app.write(fd, ' and after');
+  t.match(await pnfsMount(['restart', mount.dir]), { code: 0, stdout: /process \d+ now serves/ });
+  t.match(await mount.status(), { keeperPid: keepersOf(mount.dir)[0], handovers: 1, state: { locks: 1 } });
+  await mount.crash();
+  await app.close(fd);
+  t.equal(String(await sandbox.readFile('file')), 'before and after', 'a later successor is of the new copy too');
+
+  const keeper = readFileSync(`/proc/${keepersOf(mount.dir)[0]}/status`, 'utf8');
+  t.ok(Number(/VmHWM:\s+(\d+) kB/.exec(keeper)[1]) < 5 * 1024, 'the keeper is small');
+});
+
+t.test('in the foreground, the process that was started lasts as long as the mount', async (t) => {
+  const { dir } = useMountPoint(t);
+  const started = spawnPnfsMount(t, [sandbox.source, dir, '--foreground', '-o', String(sandbox.mountOptions)]);
+  const daemonThat = async (msg) =>
+    Number((await eventually(msg, () => new RegExp(`"pid":(\\d+).*"msg":"${msg}"`).exec(started.stderr())))[1]);
+  const first = await daemonThat('mounted');
+  const app = await useApplication(t, dir);
+  await app.write(await app.create('foreground'), 'unsafe');
+  process.kill(first, 'SIGKILL');
+  await eventually('the keeper to notice', () => started.stderr().includes('another takes the mount up'));
+  started.kill('SIGTERM');
+  t.equal(await started.ended, 0, 'a stop that comes in the pause is not lost');
+  t.notOk(isMounted(dir));
+  t.equal(String(await sandbox.readFile('foreground')), 'unsafe');
+});
+
+t.test('restart takes a mount point or --all', async (t) => {
+  t.match(await pnfsMount(['restart']), { code: 1, stderr: /either a mount point or --all/ });
+});
+
+t.test('whatever a daemon imports late is loaded ahead of need', async (t) => {
+  const src = fileURLToPath(new URL('../../src', import.meta.url));
+  const bareImportsIn = (file) =>
+    readFileSync(join(src, file), 'utf8')
+      .replace(/^const \w+ = (late|once)\([\s\S]*?^(?=const|\n)/gm, '')
+      .match(/(?<=import\(')[^']+/g) ?? [];
+  const files = readdirSync(src, { recursive: true }).filter((file) => /^(?!cli|deploy|sandbox).*\.ts$/.test(file));
+  t.strictSame(
+    files.flatMap(bareImportsIn).sort(),
+    [
+      '../fuse/device/mount.js',
+      '../fuse/fuse-native/mount.js',
+      '../storage/iscsi/address.js',
+      '../storage/iscsi/chap.js',
+      './heir.js',
+    ],
+    'these are imported once, before any request',
+  );
+});
