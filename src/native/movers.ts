@@ -1,3 +1,4 @@
+/** The native side of src/movers. */
 import type { DescriptorHelper } from './descriptors.js';
 import { nativeHelper } from './helper.js';
 

@@ -1,3 +1,4 @@
+/** Receives the server's callbacks, and hands each to its handler. */
 import type { CallHandler } from '../rpc/connection.js';
 import { AcceptStatus } from '../rpc/message.js';
 import { KiB } from '../support/range.js';

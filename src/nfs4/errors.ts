@@ -1,3 +1,4 @@
+/** The error for an NFSv4 status, and the errno that an application gets for it. */
 import { type Errno, ErrnoError } from '../support/errors.js';
 import type { StatusName } from './wire/status.js';
 

@@ -1,3 +1,4 @@
+/** What the data path needs to know of an open. */
 import type { Credential } from '../rpc/message.js';
 import type { Stateid } from './wire/types.js';
 

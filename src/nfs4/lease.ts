@@ -1,3 +1,4 @@
+/** Keeps count of the lease, and renews it when no other request has. */
 import { ignore } from '../support/async.js';
 import { now } from '../support/clock.js';
 

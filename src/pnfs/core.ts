@@ -1,3 +1,4 @@
+/** What all the files of one mount share. */
 import type { Nfs4Client } from '../nfs4/client.js';
 import type { Semaphore } from '../support/async.js';
 import type { Logger } from '../support/log.js';

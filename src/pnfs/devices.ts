@@ -1,3 +1,4 @@
+/** Keeps the devices that layouts name open while they are in use. */
 import type { Nfs4Client } from '../nfs4/client.js';
 import { hasStatus, Nfs4Error } from '../nfs4/errors.js';
 import { COMPOUND_OVERHEAD } from '../nfs4/registration.js';

@@ -1,3 +1,4 @@
+/** Reads and writes one file: the entrance to this folder for everything above it. */
 import type { Parking } from '../movers/parking.js';
 import type { IoRight } from '../nfs4/io-right.js';
 import { ignore, Mutex } from '../support/async.js';

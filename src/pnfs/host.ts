@@ -1,3 +1,4 @@
+/** What the data path needs to know of a file and its file system. */
 import type { Attributes } from '../nfs4/wire/attributes.js';
 import { maskOf } from '../nfs4/wire/attributes.js';
 import type { FileHandle, Fsid } from '../nfs4/wire/types.js';

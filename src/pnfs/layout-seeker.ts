@@ -1,3 +1,4 @@
+/** Gets a layout for one file, or the reason why there is none. */
 import { hasStatus, isStateLost, Nfs4Error } from '../nfs4/errors.js';
 import { isSlip, REPEATS_AFTER_SLIP } from '../nfs4/verdict.js';
 import { op } from '../nfs4/wire/compound.js';

@@ -1,3 +1,4 @@
+/** Chooses which layout types to try on each file system. */
 import { fsidKey, LayoutType } from '../nfs4/wire/types.js';
 import { ignore } from '../support/async.js';
 import { now } from '../support/clock.js';

@@ -1,3 +1,4 @@
+/** Moves one file's data through the MDS. */
 import type { CallOptions } from '../nfs4/client.js';
 import type { IoRight } from '../nfs4/io-right.js';
 import type { Attributes } from '../nfs4/wire/attributes.js';

@@ -1,3 +1,4 @@
+/** What the direct path and the path through the MDS have in common. */
 import type { Parking } from '../movers/parking.js';
 import type { IoRight } from '../nfs4/io-right.js';
 import { Condition } from '../support/async.js';

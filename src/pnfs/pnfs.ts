@@ -1,3 +1,4 @@
+/** Puts together the data path of one mount. */
 import type { TypedBody } from '../nfs4/wire/types.js';
 import { Semaphore } from '../support/async.js';
 import { MiB } from '../support/range.js';

@@ -1,3 +1,4 @@
+/** Chooses the path of each read and write, and another when that one fails. */
 import type { IoRight } from '../nfs4/io-right.js';
 import { backoffMs, Mutex } from '../support/async.js';
 import { now } from '../support/clock.js';

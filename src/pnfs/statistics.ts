@@ -1,3 +1,4 @@
+/** Counts the bytes on each path, and the reasons for going through the MDS. */
 import type { Logger } from '../support/log.js';
 import { type DeviceMeter, type Iomode, LAYOUT_NAMES, type LayoutName } from './driver.js';
 

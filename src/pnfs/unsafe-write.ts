@@ -1,3 +1,4 @@
+/** One write that is not safe yet, and how small writes are gathered into it. */
 import type { RowOf } from '../handover/ledger.js';
 import type { IoRight } from '../nfs4/io-right.js';
 import { KiB, type Range, roundDown } from '../support/range.js';

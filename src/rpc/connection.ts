@@ -1,3 +1,4 @@
+/** Matches calls with their replies on one connection, and ends it when either goes wrong. */
 import { randomInt } from 'node:crypto';
 import type { Socket } from 'node:net';
 import { Parking } from '../movers/parking.js';

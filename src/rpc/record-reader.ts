@@ -1,3 +1,4 @@
+/** Finds the records in a stream of bytes. */
 import { KiB } from '../support/range.js';
 import { RpcError } from './errors.js';
 

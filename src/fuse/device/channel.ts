@@ -1,3 +1,4 @@
+/** Takes requests from /dev/fuse. */
 import { closeSync } from 'node:fs';
 import { availableParallelism, constants } from 'node:os';
 import { Lane, WORTH_A_MOVER } from '../../movers/lane.js';

@@ -1,3 +1,4 @@
+/** Runs each request to its one answer, also when its caller is killed or the mount is ending. */
 import { constants } from 'node:os';
 import { Condition } from '../../support/async.js';
 import type { Logger } from '../../support/log.js';

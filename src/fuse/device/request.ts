@@ -1,3 +1,4 @@
+/** A request of the kernel's, and the ways to answer it. */
 import type { Cargo } from '../../movers/lane.js';
 import type { Slab } from '../../support/slab.js';
 import type { FileSystem, NodeId } from '../../vfs/file-system.js';

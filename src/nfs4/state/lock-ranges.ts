@@ -1,3 +1,4 @@
+/** The byte ranges that one owner has locked. */
 import { firstIndex, type Range } from '../../support/range.js';
 
 export interface RangeLock extends Range {

@@ -1,3 +1,4 @@
+/** How an NFSv4 operation is declared, and how a request for it is built. */
 import type * as xdr from '../../xdr/index.js';
 import type { StatusName } from './status.js';
 

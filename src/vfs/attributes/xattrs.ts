@@ -15,6 +15,9 @@ import { credentialOf, type Server } from '../server/server.js';
 const USER_PREFIX = Buffer.from('user.');
 const ACL_NAME = Buffer.from('system.nfs4_acl');
 
+/** Made once: the kernel asks for security.capability before many a write, and a stack trace costs more than the write. */
+const NO_SUCH_NAMESPACE = new ErrnoError('EOPNOTSUPP');
+
 const acl = xdr.array(ace, 2048);
 
 const hasAcls = (traits: VolumeTraits): boolean => supports(traits, 'acl') && traits.aclSupport !== 0;
@@ -27,7 +30,7 @@ async function resolve(
   name: Buffer,
 ): Promise<{ credential: Credential; key: Buffer | undefined }> {
   const isUser = name.subarray(0, USER_PREFIX.length).equals(USER_PREFIX);
-  if (!isUser && !name.equals(ACL_NAME)) throw new ErrnoError('EOPNOTSUPP');
+  if (!isUser && !name.equals(ACL_NAME)) throw NO_SUCH_NAMESPACE;
   if (name.length === USER_PREFIX.length) throw new ErrnoError('EINVAL');
   const credential = credentialOf(caller);
   const traits = await server.traitsOf(inode, credential);
