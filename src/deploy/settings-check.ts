@@ -18,6 +18,7 @@ const NAMES = [
   'NODE_ID',
   'MOUNTER',
   'SETTINGS',
+  'HOLDER',
 ];
 
 /** Kubernetes makes these for a Service whose name begins with pnfs-mount. */
@@ -48,8 +49,28 @@ function checkName(name: string, where: string): void {
   throw usage(`${where} has the unknown setting ${name}.`, remedy);
 }
 
-function checkLine(line: string, where: string): void {
-  const [, before, name = '', value = ''] = /^([^#;=]*?)(pnfs_mount_\w+)\s*=\s*(.*)/i.exec(line) ?? [];
+function checkValue(name: string, value: string, where: string): void {
+  const unquoted = value.replace(/^"(\\.|[^"\\])*"|^'[^']*'/, '');
+  // A backslash at the end carries the value on to the next line.
+  if (/^["']/.test(value) && unquoted === value && !value.endsWith('\\')) {
+    throw usage(`${where} opens a quote and does not close it.`, 'Close it on the same line.');
+  }
+  if (/\s[#;]/.test(unquoted)) {
+    const remedy = 'Put the comment on a line of its own. If it is part of the value, put the value in quotes.';
+    throw usage(`${where} ends in a comment, which systemd takes for part of ${name}.`, remedy);
+  }
+  if (/^[\u2018-\u201F]/.test(value)) {
+    throw usage(`${where} has curly quotes, which systemd takes for part of ${name}.`, 'Use straight ones, or none.');
+  }
+  // The directory would be made under that very name.
+  if (name === `${PREFIX}DIR` && /^"?~|^(?!').*\$[{A-Za-z_]/.test(value)) {
+    const remedy = 'Write the path in full. If that is its real name, put it in single quotes.';
+    throw usage(`${where} has a ~ or a variable, which systemd does not expand.`, remedy);
+  }
+}
+
+function checkLine(line: string, where: string, environment: NodeJS.ProcessEnv): void {
+  const [, before, name = '', sign, value = ''] = /^([^#;=]*?)(pnfs_mount_\w+)\s*(=?)\s*(.*)/i.exec(line) ?? [];
   if (before === undefined) return;
   if (before.includes('\uFEFF')) {
     throw usage(
@@ -59,23 +80,26 @@ function checkLine(line: string, where: string): void {
   }
   if (/[^ \t]/.test(before))
     throw usage(`${where} has text before ${name}, so systemd ignores it.`, 'Write NAME=value alone.');
+  if (!sign) throw usage(`${where} has no = after ${name}, so systemd ignores it.`, 'Write NAME=value.');
   checkName(name, where);
-  if (/\s#/.test(value.replace(/^"(\\.|[^"\\])*"|^'[^']*'/, ''))) {
-    const remedy = 'Put the comment on a line of its own. If the # is part of the value, put the value in quotes.';
-    throw usage(`${where} ends in a comment, which systemd takes for part of ${name}.`, remedy);
+  checkValue(name, value, where);
+  if (environment[name] === undefined) {
+    const remedy = 'Look above it for a line that ends in a backslash, or a quote that is not closed.';
+    throw usage(`systemd has not read ${name} from ${where}.`, remedy);
   }
 }
 
-function checkFile(path: string): void {
+function checkFile(path: string, environment: NodeJS.ProcessEnv): void {
   const text = readFileSync(path, 'utf8');
   if (text.includes('\0')) throw usage(`${path} is not plain text: it may be in UTF-16.`, 'Save it as UTF-8.');
-  for (const [index, line] of text.split(/\r\n?|\n/).entries()) checkLine(line, `line ${index + 1} of ${path}`);
+  for (const [index, line] of text.split(/\r\n?|\n/).entries())
+    checkLine(line, `line ${index + 1} of ${path}`, environment);
 }
 
 export function checkSettings(environment: NodeJS.ProcessEnv): void {
   const path = environment.PNFS_MOUNT_SETTINGS;
   // A unit with User= may be unable to read the file that systemd has read for it.
-  if (path && isReadable(path)) checkFile(path);
+  if (path && isReadable(path)) checkFile(path, environment);
   for (const name of Object.keys(environment)) checkName(name, 'the environment');
 }
 

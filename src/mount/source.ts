@@ -30,6 +30,9 @@ class Malformed extends Error {
 
 export function parseSource(text: string): Source {
   try {
+    if (text.startsWith('\uFEFF')) {
+      throw new Malformed('it begins with a byte-order mark', 'Save the file that names it as UTF-8 without one.');
+    }
     return { text, ...(isUrl(text) ? parseUrl(text) : parseHostAndPath(text)) };
   } catch (error) {
     if (!(error instanceof Malformed)) throw error;

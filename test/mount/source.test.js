@@ -24,6 +24,7 @@ t.test('a malformed source is a usage error that says what is wrong', async (t) 
   for (const [text, message, remedy = /./] of [
     ['', /no colon/],
     ['nas1', /no colon/],
+    ['\uFEFFnas1:/export', /byte-order mark/],
     ['nas1/export', /no colon/],
     ['//nas1/export', /no colon/],
     [':/export', /no server/],
