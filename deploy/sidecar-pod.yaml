@@ -7,6 +7,18 @@ spec:
   # The application's time to stop, and then 35 s for the sidecar to save its files.
   terminationGracePeriodSeconds: 90
   initContainers:
+    # Keeps the mount open if the next container is killed, so that the application sees only a pause.
+    - name: pnfs-mount-holder
+      image: pnfs-mount:0.1.0
+      restartPolicy: Always
+      args: [holder, /holder/socket]
+      securityContext:
+        allowPrivilegeEscalation: false
+        capabilities: { drop: [ALL] }
+      volumeMounts:
+        - { name: holder, mountPath: /holder }
+      resources:
+        requests: { cpu: 10m, memory: 64Mi }
     - name: pnfs-mount
       image: pnfs-mount:0.1.0
       # This makes it a sidecar, which starts before the application and stops after it.
@@ -18,6 +30,7 @@ spec:
         - { name: PNFS_MOUNT_OPTIONS, value: "nconnect=4" }
         - { name: PNFS_MOUNT_HEALTH, value: "9810" }
         - { name: PNFS_MOUNT_METRICS, value: "9811" }
+        - { name: PNFS_MOUNT_HOLDER, value: /holder/socket }
       ports:
         - { name: metrics, containerPort: 9811 }
       securityContext:
@@ -25,6 +38,7 @@ spec:
         privileged: true
       volumeMounts:
         - { name: shared, mountPath: /shared, mountPropagation: Bidirectional }
+        - { name: holder, mountPath: /holder }
       # Holds the application back until the export is mounted, for up to a day.
       startupProbe:
         grpc: { port: 9810, service: readiness }
@@ -49,4 +63,6 @@ spec:
         - { name: shared, mountPath: /shared, mountPropagation: HostToContainer }
   volumes:
     - name: shared
+      emptyDir: {}
+    - name: holder
       emptyDir: {}

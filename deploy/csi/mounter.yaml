@@ -5,7 +5,7 @@ metadata:
   name: pnfs-mount-mounter
   namespace: kube-system
 spec:
-  # A node's mounts end with its pod, and open files with them. To upgrade, drain the node and then delete the pod.
+  # Open files are lost if this pod and the plugin's are gone together. To upgrade, delete it after the plugin's rollout.
   updateStrategy: { type: OnDelete }
   selector:
     matchLabels: { app.kubernetes.io/name: pnfs-mount-mounter }
@@ -29,9 +29,11 @@ spec:
           env:
             # On the node, for the next pod to find what was mounted. It holds the volumes' secrets, and /run is in memory.
             - { name: PNFS_MOUNT_RUNTIME_DIR, value: /run/pnfs-mount-csi/runtime }
+            # The holder in the plugin's pod, which keeps the mounts open while this pod is replaced.
+            - { name: PNFS_MOUNT_HOLDER, value: "unix:///run/pnfs-mount-csi/holder.sock" }
           ports:
             - { name: metrics, containerPort: 9811 }
-          # Room for a few busy volumes. There is no limit, because a kill would end every mount of the node.
+          # Room for a few busy volumes. There is no limit, because a kill would pause every mount of the node.
           resources:
             requests: { cpu: 250m, memory: 768Mi }
           securityContext: { privileged: true }

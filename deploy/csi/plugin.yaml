@@ -35,6 +35,18 @@ spec:
           volumeMounts:
             - { name: plugin, mountPath: /csi }
             - { name: mounter, mountPath: /run/pnfs-mount-csi }
+        # Keeps the mounts open while the mounter's pod is replaced. Not needed on nodes that run pnfs-mount-csi.service.
+        - name: holder
+          image: pnfs-mount:0.1.0
+          args: [holder, "unix:///run/pnfs-mount-csi/holder.sock"]
+          resources:
+            requests: { cpu: 10m, memory: 64Mi }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: mounter, mountPath: /run/pnfs-mount-csi }
         - name: registrar
           image: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.13.0
           args:

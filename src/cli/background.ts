@@ -39,8 +39,15 @@ const DAEMON = fileURLToPath(new URL('daemon.js', import.meta.url));
 /** Where the daemon finds a descriptor of /dev/fuse: after the standard three and the channel. */
 const PASSED_DESCRIPTOR = 4;
 
-/** Resolves once the mount answers. If it fails, the daemon has ended. `tell` is given what a person should know meanwhile. */
-export async function mountInBackground(request: MountRequest, tell: (text: string) => void): Promise<Daemon> {
+/**
+ * Resolves once the mount answers. If it fails, the daemon has ended. `tell` is given what a person should know meanwhile.
+ * With `held`, the two descriptors of a mount on a directory, the daemon takes that mount up instead.
+ */
+export async function mountInBackground(
+  request: MountRequest,
+  tell: (text: string) => void,
+  held?: readonly number[],
+): Promise<Daemon> {
   const { source, mountPoint } = request;
   const descriptor = await descriptorOf(mountPoint);
   const { output, destination } = await openLog(request);
@@ -48,6 +55,7 @@ export async function mountInBackground(request: MountRequest, tell: (text: stri
   const sharesSession = mountHolding(mountPoint)?.type === 'autofs';
   // Node reads these certificates at every start, which can take longer than the mount, and TLS here does not use them.
   const { NODE_EXTRA_CA_CERTS: _, ...env } = process.env;
+  if (held !== undefined) env.PNFS_MOUNT_INHERITED = held.map((_, index) => PASSED_DESCRIPTOR + index).join();
 
   // The arguments are for ps(1), and for src/deploy/daemons.ts, which finds daemons by them.
   const daemon = [process.execPath, 'pnfs-mount', DAEMON, source.text, mountPoint];
@@ -59,7 +67,7 @@ export async function mountInBackground(request: MountRequest, tell: (text: stri
     cwd: '/',
     env,
     detached: !sharesSession,
-    stdio: ['ignore', 'ignore', output, 'ipc', ...(descriptor === undefined ? [] : [descriptor])],
+    stdio: ['ignore', 'ignore', output, 'ipc', ...(held ?? (descriptor === undefined ? [] : [descriptor]))],
     serialization: 'advanced',
   });
   if (typeof output === 'number') closeSync(output);

@@ -9,6 +9,7 @@ import { LocalVolumes } from '../deploy/csi/local-volumes.js';
 import { RemoteVolumes } from '../deploy/csi/remote-volumes.js';
 import type { Volumes } from '../deploy/csi/requests.js';
 import { controllerServer, nodeServer } from '../deploy/csi/services.js';
+import { holderPath } from '../deploy/holder/client.js';
 import { listenOnSocket, parseSocketPath } from '../deploy/listen.js';
 import { isInit } from '../deploy/orphans.js';
 import { notify } from '../deploy/systemd.js';
@@ -28,8 +29,10 @@ export interface CsiSettings {
 }
 
 function localVolumes(log: Logger): LocalVolumes {
+  const holder = holderPath();
+  if (holder !== undefined) log.info({ holder }, 'the mounts will be left with a holder');
   const ledger = new Ledger(join(ownRuntimeDirectory(), 'csi'));
-  return new LocalVolumes(ledger, (request) => mountInBackground(request, ignore), log);
+  return new LocalVolumes(ledger, (request, held) => mountInBackground(request, ignore, held), log);
 }
 
 async function serveNode(volumes: Volumes, settings: CsiSettings, signal: AbortSignal, log: Logger): Promise<void> {

@@ -55,6 +55,14 @@ export function declareDeployment(program: Command, optionList: (description: st
       await (await import('./sidecar.js')).sidecar({ ...flags, source, directory, options }, signal);
     });
   program
+    .command('holder')
+    .description("keep a sidecar's or a mounter's mounts open while its container restarts")
+    .argument('[socket]', 'where to listen, as unix:///path (env: PNFS_MOUNT_HOLDER)')
+    .action(async (socket = env.PNFS_MOUNT_HOLDER) => {
+      const signal = stopRequests();
+      await (await import('./holder.js')).holder(socket, signal);
+    });
+  program
     .command('exporter')
     .description("serve the Prometheus metrics of all this host's mounts")
     .addOption(setting('--metrics <[host:]port>', 'where to listen', 'PNFS_MOUNT_METRICS').default('localhost:9811'))

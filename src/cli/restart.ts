@@ -1,8 +1,7 @@
 /** `pnfs-mount restart`: has live mounts taken over by daemons of this copy of the program. */
 import { fileURLToPath } from 'node:url';
 import { ControlClient, DaemonGone } from '../control/client.js';
-import { readMountTable } from '../fuse/mount-table.js';
-import { findOurMount, isOurs, type OurMount, withOwner } from '../mount/paths.js';
+import { findOurMount, type OurMount, ourMounts, withOwner } from '../mount/paths.js';
 import { ignore, sleep } from '../support/async.js';
 import { ExitCode, UserError } from '../support/errors.js';
 import { complain, failureOf, print } from './report.js';
@@ -37,12 +36,9 @@ async function restartOne(mount: OurMount): Promise<void> {
   throw new UserError(`no new daemon answers for ${mountPoint} yet.`, 'It may be waiting for the server. See its log.');
 }
 
-/** A file system that is also seen through bind mounts counts once. */
 function ownMounts(): OurMount[] {
   const uid = process.geteuid?.() ?? 0;
-  const entries = readMountTable().filter(isOurs);
-  return entries
-    .filter((entry) => entry === entries.find(({ device }) => device === entry.device))
+  return ourMounts()
     .map((entry) => withOwner(entry, entry.mountPoint))
     .filter(({ owner }) => uid === 0 || owner === uid);
 }

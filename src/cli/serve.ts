@@ -2,6 +2,7 @@
 
 import { setFlagsFromString } from 'node:v8';
 import { listenForControl } from '../control/listener.js';
+import { holderPath, keepHeld } from '../deploy/holder/client.js';
 import { startBeating } from '../handover/keeper.js';
 import type { Mount, MountHooks, MountRequest } from '../mount/mount.js';
 import { inherited } from '../mount/succession.js';
@@ -15,8 +16,6 @@ const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGHUP'] as const;
 export interface ServeHooks extends MountHooks {
   /** The mount answers, and so does its control socket. */
   onMounted?(mount: Mount): void;
-  /** Something other than the keeper will hold `mount.descriptors`, so there must be some even if there is no keeper. */
-  readonly isHeldOutside?: boolean;
 }
 
 /**
@@ -30,7 +29,8 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
   optimiseLater();
 
   startBeating(() => log.warn('the keeper has gone, so the mount will not outlive this daemon'));
-  const mount = await startKept(request, { ...hooks, signal });
+  const mount = await startKept(request, { ...hooks, signal, isHeldOutside: holderPath() !== undefined });
+  const held = keepHeld(mount, request, log);
   // A working directory keeps its file system busy.
   process.chdir('/');
   const tellWaiters = await listenForControl(mount, log, (version) => restart(mount, version, log));
@@ -41,7 +41,7 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
   if (signal.aborted) void mount.stop();
   signal.addEventListener('abort', () => void mount.stop());
   const unsaved = await mount.ended;
-  await tellWaiters();
+  await Promise.all([tellWaiters(), held]);
   if (unsaved.length > 0) {
     throw new UserError(
       `the mount has ended, and the server does not have all that was written to: ${unsaved.join(', ')}`,

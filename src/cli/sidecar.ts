@@ -1,11 +1,12 @@
 /** `pnfs-mount sidecar`: one mount in the foreground, for a container or a systemd service. */
 
 import type { Server } from 'node:net';
+import { fetchHeld } from '../deploy/holder/client.js';
 import { listenOnPort, parseTcpAddress } from '../deploy/listen.js';
 import { checkSettings } from '../deploy/settings-check.js';
 import { ensureMountPoint, guarded } from '../deploy/sidecar-place.js';
 import { systemdHooks } from '../deploy/systemd.js';
-import { becomeKeeper } from '../handover/keeper.js';
+import { becomeKeeper, canBeKept, keeperPid } from '../handover/keeper.js';
 import type { MountStatus } from '../mount/inspection.js';
 import { createLog, standardError } from '../mount/log.js';
 import { openLogFile } from '../mount/log-destination.js';
@@ -30,6 +31,7 @@ export interface SidecarSettings {
 const KEEP_TRYING = 'retry=1000000';
 
 async function requestOf({ source, directory, options }: SidecarSettings): Promise<MountRequest> {
+  checkSettings(process.env);
   if (!source || !directory) {
     const remedy = 'Run: pnfs-mount sidecar server:/export DIR, or set PNFS_MOUNT_SOURCE and PNFS_MOUNT_DIR.';
     throw new UserError(`no ${source ? 'mount point' : 'source'} was given.`, remedy, ExitCode.usage);
@@ -56,10 +58,16 @@ async function openPorts(settings: SidecarSettings, status: () => MountStatus | 
   );
 }
 
+/** Its first daemon takes up the mount of this container's last run, if a holder has that. */
+async function startKeeper(request: MountRequest): Promise<void> {
+  const held = keeperPid() === undefined && canBeKept(request.options) ? await fetchHeld(request) : undefined;
+  if (held !== undefined) process.env.PNFS_MOUNT_INHERITED = held.join();
+  becomeKeeper(request, held);
+}
+
 async function run(settings: SidecarSettings, signal: AbortSignal): Promise<void> {
-  checkSettings(process.env);
   const request = inheritedRequest() ?? (await requestOf(settings));
-  if (!signal.aborted) becomeKeeper(request);
+  if (!signal.aborted) await startKeeper(request);
   const { mountPoint, options } = request;
   const destination = options.logFile === undefined ? standardError() : openLogFile(options.logFile, mountPoint);
   const log = createLog(destination, options.logLevel, { mount: mountPoint });

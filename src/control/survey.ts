@@ -1,7 +1,6 @@
 /** Asks the daemon of every mount that this process sees. */
-import { readMountTable } from '../fuse/mount-table.js';
 import type { MountStatus } from '../mount/inspection.js';
-import { isOurs, withOwner } from '../mount/paths.js';
+import { ourMounts, withOwner } from '../mount/paths.js';
 import { Semaphore } from '../support/async.js';
 import { messageOf } from '../support/errors.js';
 import { ControlClient } from './client.js';
@@ -18,13 +17,10 @@ export interface SurveyedMount {
   readonly problem?: string;
 }
 
-/** A file system that is also seen through bind mounts is listed once, where it was mounted first. */
 export function surveyMounts(): Promise<SurveyedMount[]> {
-  const ours = readMountTable().filter(isOurs);
-  const firsts = ours.filter((entry) => entry === ours.find(({ device }) => device === entry.device));
   const turns = new Semaphore(ASKED_AT_ONCE);
   return Promise.all(
-    firsts.map((entry) =>
+    ourMounts().map((entry) =>
       turns.run(async () => {
         const { source, mountPoint } = entry;
         try {

@@ -5,17 +5,17 @@
  * file system would not do, because a backup would take it for an export whose files have all been deleted.
  */
 import { closeSync } from 'node:fs';
-import { MOUNT_FLAGS, SUBTYPE } from '../fuse/front-end.js';
+import { MOUNT_FLAGS } from '../fuse/front-end.js';
 import { type MountEntry, mountAt } from '../fuse/mount-table.js';
 import { detachMount, mountData, openFuseDevice } from '../fuse/mounting.js';
+import { GUARD_TYPE } from '../mount/paths.js';
 import { nativeHelper } from '../native/helper.js';
 import type { MountHelper } from '../native/mount.js';
 import { messageOf, systemCodeOf, UserError } from '../support/errors.js';
 
-const TYPE = `fuse.${SUBTYPE}-guard`;
 const FLAGS = MOUNT_FLAGS.ro | MOUNT_FLAGS.nosuid | MOUNT_FLAGS.nodev;
 
-export const isGuard = (entry: MountEntry | undefined): boolean => entry?.type === TYPE;
+export const isGuard = (entry: MountEntry | undefined): boolean => entry?.type === GUARD_TYPE;
 
 /** Puts a guard on top of whatever is there, unless that is one. False if this process may not mount by itself. */
 export async function placeGuard(mountPoint: string): Promise<boolean> {
@@ -24,7 +24,7 @@ export async function placeGuard(mountPoint: string): Promise<boolean> {
   if (helper === undefined) return false;
   const fd = openFuseDevice();
   try {
-    await helper.mount('not-mounted', mountPoint, TYPE, FLAGS, mountData(fd, { allowOther: true }));
+    await helper.mount('not-mounted', mountPoint, GUARD_TYPE, FLAGS, mountData(fd, { allowOther: true }));
     return true;
   } catch (error) {
     if (systemCodeOf(error) === 'EPERM') return false;

@@ -48,18 +48,21 @@ export const ownCommand = (): Command => [
 
 /**
  * For a mount in the foreground: turns this process into the keeper, which runs the same command line as its child.
- * It returns in that child, and wherever there is to be no keeper.
+ * It returns in that child, and wherever there is to be no keeper. The child also gets the descriptors `held`.
  */
-export function becomeKeeper({
-  options,
-  mountPoint,
-}: {
-  options: Parameters<typeof canBeKept>[0];
-  mountPoint: string;
-}): void {
+export function becomeKeeper(
+  {
+    options,
+    mountPoint,
+  }: {
+    options: Parameters<typeof canBeKept>[0];
+    mountPoint: string;
+  },
+  held?: readonly number[],
+): void {
   const helper = nativeHelper<HandoverHelper>();
   if (helper === undefined || hasKeeper || !canBeKept(options)) return;
-  const passed = /^\/dev\/fd\/(\d{1,9})$/.exec(mountPoint)?.slice(1).map(Number) ?? [];
+  const passed = held ?? /^\/dev\/fd\/(\d{1,9})$/.exec(mountPoint)?.slice(1).map(Number) ?? [];
   for (const fd of [0, 1, 2, ...passed]) helper.setInheritable(fd, true);
   helper.replaceProcess(wordsOf([KEEPER, 'pnfs-keeper', 'foreground', ...ownCommand()]));
   for (const fd of passed) helper.setInheritable(fd, false);

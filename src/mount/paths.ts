@@ -7,6 +7,21 @@ import { systemCodeOf, UserError } from '../support/errors.js';
 
 export const isOurs = ({ type }: MountEntry): boolean => type === `fuse.${SUBTYPE}`;
 
+/** The type of the dead mounts of src/deploy/guard.ts. */
+export const GUARD_TYPE = `fuse.${SUBTYPE}-guard`;
+
+/**
+ * Each file system of ours once, where it was mounted first. One that lies under a guard is left out: it is dead, and stays
+ * only to pass later mounts on to the containers that hold it.
+ */
+export function ourMounts(): MountEntry[] {
+  const table = readMountTable();
+  const isGuarded = ({ mountPoint }: MountEntry, index: number): boolean =>
+    table.slice(index).some((later) => later.mountPoint === mountPoint && later.type === GUARD_TYPE);
+  const ours = table.filter((entry, index) => isOurs(entry) && !isGuarded(entry, index));
+  return ours.filter((entry) => entry === ours.find(({ device }) => device === entry.device));
+}
+
 export const isWithin = (path: string, directory: string): boolean =>
   path === directory || path.startsWith(directory === '/' ? '/' : `${directory}/`);
 

@@ -1,6 +1,7 @@
 /** What a daemon is started with when it is to take up a mount, and what it leaves so that the next one can. */
 
 import { isDescriptorPath } from '../fuse/front-end.js';
+import { claimState } from '../handover/claim.js';
 import { takeDescriptors } from '../handover/keeper.js';
 import { inheritLedger, type Ledger, type RowOf } from '../handover/ledger.js';
 import type { Nfs4Client } from '../nfs4/client.js';
@@ -62,6 +63,7 @@ let found: Inherited | undefined;
 export function inherited(): Inherited | undefined {
   if (found !== undefined || fuseFd === undefined || stateFd === undefined) return found;
   try {
+    claimState(stateFd);
     const ledger = inheritLedger(stateFd);
     const settled = JSON.parse(ledger.mount.takeInherited()[0]?.value ?? '') as Settled;
     const { request, place } = settled;

@@ -168,6 +168,12 @@ t.test("mounts outlive the plugin's pid namespace, and a mounter on the host", a
   await writeFile(seen(AWKWARD, 'alone'), 'with no plugin');
   t.equal(await readFile(seen('b', 'alone'), 'utf8'), 'with no plugin');
 
+  // The first release kept no request in its ledger.
+  const ledger = join(env.PNFS_MOUNT_RUNTIME_DIR, 'csi');
+  for (const path of readdirSync(ledger).map((name) => join(ledger, name))) {
+    t.equal(statSync(path).mode & 0o777, 0o600, 'an entry may hold secrets');
+    await writeFile(path, JSON.stringify({ ...JSON.parse(readFileSync(path)), request: undefined }));
+  }
   [plugin, mounter] = await Promise.all([startPlugin(), startMounter()]);
   t.match(await publish(AWKWARD), OK);
   t.match(await publish(AWKWARD, { mode: Mode.multiNodeReader }), { code: 'ALREADY_EXISTS' });

@@ -23,6 +23,31 @@ async function useApplication(t, ...flags) {
   return { ...application, untilServed: (dir) => eventually(`${dir} to be served`, serves(dir)) };
 }
 
+/** Appends numbers to a file that stays open. The function that it gives stops it, and checks the file on the server. */
+function keepWriting(t, application, dir, name) {
+  const ended = application.shell(`set -e; exec 3>${dir}/${name}; n=0
+    until [ -e /tmp/${name} ]; do echo $((n += 1)) >&3; sleep 0.02; done; echo $n`);
+  return async () => {
+    await application.shell(`touch /tmp/${name}`);
+    const { stdout, ...outcome } = await ended;
+    t.strictSame(outcome, { code: 0, stderr: '' }, 'the open file has lived through it');
+    t.equal(await saved(name), Array.from({ length: Number(stdout) }, (_, n) => `${n + 1}\n`).join(''));
+  };
+}
+
+async function useHolder(t, sockets) {
+  const holder = await start(t, [
+    '--cap-drop=ALL',
+    '--read-only',
+    `--volume=${sockets}:/holder`,
+    IMAGE,
+    'holder',
+    '/holder/holder.sock',
+  ]);
+  const count = async (text) => (await holder.log()).split(text).length - 1;
+  return { ...holder, untilLogged: (text, times = 1) => eventually(text, async () => (await count(text)) >= times) };
+}
+
 t.test("the manual's example", async (t) => {
   const manual = readFileSync(new URL('../../docs/deployment.md', import.meta.url), 'utf8');
   const shared = await volume('manual');
@@ -86,9 +111,46 @@ t.test('the sidecar', async (t) => {
   t.doesNotThrow(() => rmSync(join(shared, 'data')), 'kubelet could delete the volume');
 });
 
+t.test('a sidecar with a holder', async (t) => {
+  const [shared, sockets] = [await volume('held'), await volume('holder')];
+  const application = await useApplication(t, `--volume=${shared}:/shared:rslave`);
+  const holder = await useHolder(t, sockets);
+  const flags = [
+    ...MAY_MOUNT,
+    `--volume=${shared}:/shared:rshared`,
+    `--volume=${sockets}:/holder`,
+    '--env=PNFS_MOUNT_HOLDER=/holder/holder.sock',
+  ];
+  const command = [...flags, IMAGE, 'sidecar', sandbox.source, '/shared/data', '-o', `${sandbox.mountOptions}`];
+  const sidecar = await start(t, command);
+  await holder.untilLogged('holding a mount');
+  const finish = keepWriting(t, application, '/shared/data', 'held-sidecar');
+  await t.rejects(podman('run', '--rm', ...command), /another daemon serves it/, 'a second sidecar does not get it');
+
+  await podman('restart', holder.id);
+  await holder.untilLogged('holding a mount', 2);
+  await podman('kill', sidecar.id);
+  await podman('wait', sidecar.id);
+  await podman('start', sidecar.id);
+  await application.untilServed('/shared/data');
+  await finish();
+
+  const reader = application.shell(
+    'exec 3</shared/data/hello; touch /tmp/open; while [ -d /shared/data ]; do sleep 0.1; done 2>/dev/null; cat <&3',
+  );
+  await eventually('the open', async () => (await application.shell('ls /tmp/open')).code === 0);
+  await podman('stop', sidecar.id);
+  t.match(await reader, { stderr: /not connected/ }, 'after a stop, calls fail and do not wait');
+  t.doesNotThrow(() => rmSync(join(shared, 'data')));
+});
+
 t.test('the CSI pair', async (t) => {
   const [pods, sockets] = [await volume('pods'), await volume('sockets')];
-  const both = [`--volume=${sockets}:/run/pnfs-mount-csi`, '--env=PNFS_MOUNT_RUNTIME_DIR=/run/pnfs-mount-csi/runtime'];
+  const both = [
+    `--volume=${sockets}:/run/pnfs-mount-csi`,
+    '--env=PNFS_MOUNT_RUNTIME_DIR=/run/pnfs-mount-csi/runtime',
+    '--env=PNFS_MOUNT_HOLDER=/run/pnfs-mount-csi/holder.sock',
+  ];
   const startMounter = () =>
     start(t, [...MAY_MOUNT, ...both, `--volume=${pods}:${pods}:rshared`, IMAGE, 'csi-mounter']);
   const flags = ['--endpoint=unix:///run/pnfs-mount-csi/csi.sock', '--mounter=unix:///run/pnfs-mount-csi/mounter.sock'];
@@ -116,7 +178,24 @@ t.test('the CSI pair', async (t) => {
     mounter = await startMounter();
     await t.resolves(application.untilServed('/data'), 'a new mounter serves the running application');
   }
+  const listed = JSON.parse((await mounter.shell('pnfs-mount status --json')).stdout);
+  t.equal(listed.mounts.length, 1, 'the dead mounts beneath are not listed');
+
+  const holder = await useHolder(t, sockets);
+  await holder.untilLogged('holding a mount');
+  const unshared = await useApplication(t, `--volume=${target}:/data`);
+  const finish = keepWriting(t, unshared, '/data', 'held-csi');
+  await eventually('the open', () => saved('held-csi').catch(() => false));
+  for (const verb of ['stop', 'kill']) {
+    await podman(verb, mounter.id);
+    await podman('wait', mounter.id);
+    mounter = await startMounter();
+    await eventually('the take-up', async () => /taken up from the holder/.test(await mounter.log()));
+  }
+  await finish();
+
   await untilReady();
   t.match(await ask('Node/NodeUnpublishVolume', { 1: 'volume', 2: target }), { code: 'OK' });
   t.strictSame(readdirSync(pods), []);
+  await holder.untilLogged('let go of a mount');
 });

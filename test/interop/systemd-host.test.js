@@ -1,6 +1,7 @@
 /** A host with systemd as PID 1, from `setup` through a boot to a poweroff. */
 import '../support/isolated.js';
 import { readFileSync } from 'node:fs';
+import { basename } from 'node:path';
 import t from 'tap';
 import { AWKWARD } from '../deploy/support.js';
 import { eventually, run } from '../support/process.js';
@@ -149,6 +150,51 @@ t.test('the template unit never shows the bare directory', async (t) => {
     conf.join('\n').replace(late.source, source).replace(late.mountOptions, options),
   );
   await host.output('systemctl start pnfs-mount@data');
+});
+
+t.test('an upgrade and a crash, under services that keep a file open', async (t) => {
+  const dirs = ['/mnt/boot', '/mnt/plain', '/mnt/data'];
+  const daemons = () => Promise.all(dirs.map(daemonOf));
+  const units = async () => Promise.all((await daemons()).map(unitOf));
+  const append =
+    'exec 3>"$1/log-$(basename "$1")"; n=0; until [ -e /run/enough ]; do echo $((n += 1)) >&3; sleep 0.02; done; echo $n';
+  const writers = dirs.map((dir) => host.shell(append, dir));
+  const [before, unitsBefore] = [await daemons(), await units()];
+
+  // As npm does it: the old files go, and new ones come.
+  await host.output(
+    `cd ${PACKAGE}; for part in dist native-helpers; do cp -a $part new; rm -r $part; mv new $part; done`,
+  );
+  await host.output('pnfs-mount setup; systemctl daemon-reload; pnfs-mount restart --all');
+  const upgraded = await daemons();
+  t.strictSame(
+    upgraded.filter((pid) => before.includes(pid)),
+    [],
+    'every daemon is new',
+  );
+  await host.output('systemctl reload pnfs-mount@data');
+  t.not(await daemonOf('/mnt/data'), upgraded[2], 'a reload restarts it too');
+  await host.output('kill -KILL "$@"', ...(await daemons()).map(String));
+  for (const dir of dirs) await host.output('touch "$1/after"', dir);
+  await eventually('status to answer', () => daemons().catch(() => false));
+
+  t.strictSame(await units(), unitsBefore, 'successors stay in the unit');
+  const keepers = await host.output('ps -o unit= -C pnfs-keeper');
+  t.strictSame(
+    keepers
+      .split(/\s+/)
+      .filter((unit) => unitsBefore.includes(unit))
+      .sort(),
+    unitsBefore.toSorted(),
+    'with their keepers',
+  );
+  t.equal(await show('pnfs-mount@data', 'NRestarts'), '0');
+  await host.output('touch /run/enough');
+  for (const [index, { code, stdout }] of (await Promise.all(writers)).entries()) {
+    const lines = Array.from({ length: Number(stdout) }, (_, n) => `${n + 1}\n`).join('');
+    t.ok(code === 0 && lines !== '', `the writer in ${dirs[index]} saw no error`);
+    t.equal(await saved(`log-${basename(dirs[index])}`), lines);
+  }
 });
 
 t.test('at poweroff, a service that writes as it stops loses nothing', async (t) => {

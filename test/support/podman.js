@@ -10,6 +10,7 @@ const BASE = 'localhost/debian-with-node';
 /** The "host" network is the test's loopback. */
 const CONTAINERS_CONF = `[containers]
 netns = "host"
+log_driver = "k8s-file"
 cgroups = "disabled"
 default_ulimits = ["nofile=1024:1024", "nproc=1024:1024"]
 [engine]
@@ -62,11 +63,12 @@ export async function usePodman() {
     /** Runs a container for the length of a test. */
     async start(t, args) {
       const id = await podman('run', '--detach', ...args);
+      const log = async () => (await attempt('podman', ['logs', id], { env })).stderr;
       t.teardown(async () => {
-        if (!t.passing()) t.comment((await attempt('podman', ['logs', '--tail=30', id], { env })).stderr);
+        if (!t.passing()) t.comment((await log()).slice(-4000));
         await podman('rm', '--force', '--time=0', id);
       });
-      return { id, shell: (line) => attempt('podman', ['exec', id, 'sh', '-c', line], { env }) };
+      return { id, log, shell: (line) => attempt('podman', ['exec', id, 'sh', '-c', line], { env }) };
     },
     /** A directory whose mounts spread to containers and back. */
     async volume(name) {

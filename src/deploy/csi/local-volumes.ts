@@ -2,6 +2,7 @@
 import { lstatSync, mkdirSync, rmdirSync } from 'node:fs';
 import { isAbsolute } from 'node:path';
 import { status } from '@grpc/grpc-js';
+import { ControlClient } from '../../control/client.js';
 import { type MountEntry, mountAt, readMountTable } from '../../fuse/mount-table.js';
 import { detachMount } from '../../fuse/mounting.js';
 import type { MountRequest } from '../../mount/mount.js';
@@ -13,6 +14,8 @@ import type { Logger } from '../../support/log.js';
 import { findDaemons, stopDaemons, stopLimitMs } from '../daemons.js';
 import { StatusError } from '../grpc.js';
 import { isGuard, liftGuards, placeGuard } from '../guard.js';
+import { dropHeld, fetchHeld } from '../holder/client.js';
+import { closeAll } from '../holder/protocol.js';
 import type { Ledger, Publication } from './ledger.js';
 import {
   canonicalTarget,
@@ -29,12 +32,16 @@ import { Share } from './share.js';
 import { statsOf } from './usage.js';
 import { type WantedMount, wantedMount } from './wanted-mount.js';
 
-/** Resolves once a daemon in the background serves the mount. Fails with a UserError. */
-export type StartDaemon = (request: MountRequest) => Promise<{ readonly pid: number; readonly log: string }>;
+/** Resolves once a daemon in the background serves the mount, which it takes up if it is `held`. Fails with a UserError. */
+export type StartDaemon = (
+  request: MountRequest,
+  held?: readonly number[],
+) => Promise<{ readonly pid: number; readonly log: string }>;
 
 /** Each restart of the mounter leaves a dead mount and a guard at a target, until it is unpublished. */
 const MAX_LAYERS = 64;
 
+const TAKE_UP_MS = 10_000;
 const FIRST_PAUSE_MS = 1000;
 const LONGEST_PAUSE_MS = 30_000;
 
@@ -84,6 +91,7 @@ export class LocalVolumes implements Volumes {
       // Before the first pause, so that a rival for the volume sees it, and a crash leaves no unknown mount.
       this.ledger.add(wanted);
       try {
+        if (isAgain && (await this.#takeUp({ source, options, mountPoint: target }))) return secrets.write();
         // libfuse looks at the directory before it mounts, so it cannot mount on a guard.
         const mayStack = options.frontEnd !== 'fuse-native';
         // A running pod holds the dead mount, and is passed only what is mounted on top of that.
@@ -129,14 +137,46 @@ export class LocalVolumes implements Volumes {
     return statsOf(entry.mountPoint);
   }
 
-  /** For when the daemons are about to die with this process. Under a guard, they leave their mounts in place. */
+  /** For when the daemons are about to die with this process. Every mount stays in place, held or dead. */
   async stopAll(): Promise<void> {
     const stop = async ({ target }: Publication): Promise<void> => {
+      if (await this.#saveForSuccessor(target).catch(() => false)) return;
       const entry = mountAt(target);
+      // Under a guard, a daemon does not unmount.
       if (entry !== undefined && isOurs(entry)) await placeGuard(target).catch(ignore);
       await this.#stop(target);
     };
     await Promise.allSettled(this.ledger.all().map(stop));
+  }
+
+  /** False unless a holder has the mount. The files are saved all the same, because no successor may ever come. */
+  async #saveForSuccessor(target: string): Promise<boolean> {
+    const { request, stopTimeoutMs = 0 } = this.ledger.at(target) ?? {};
+    if (request === undefined) return false;
+    const secrets = new SecretFiles(request.secrets, () => this.ledger.secretsOf(target));
+    const held = await fetchHeld({ ...wantedMount(request, secrets.options), mountPoint: target });
+    if (held === undefined) return false;
+    closeAll(held);
+    const client = await ControlClient.open(target);
+    const unsaved = await client.sync(stopTimeoutMs).finally(() => client.close());
+    this.log.info({ target, unsaved }, 'left with the holder');
+    return true;
+  }
+
+  /** False unless a holder has the mount. A silent server is left to the daemon, so that the volume can be unpublished. */
+  async #takeUp(request: MountRequest): Promise<boolean> {
+    const held = await fetchHeld(request);
+    if (held === undefined) return false;
+    const target = request.mountPoint;
+    const started = this.startDaemon(request, held).finally(() => closeAll(held));
+    try {
+      await Promise.race([started, sleep(TAKE_UP_MS, undefined, { ref: false })]);
+      this.log.info({ target }, 'taken up from the holder');
+      return true;
+    } catch (error) {
+      this.log.warn({ target, reason: messageOf(error) }, 'cannot take the mount up, so it is mounted afresh');
+      return false;
+    }
   }
 
   async #restore(target: string, signal: AbortSignal): Promise<void> {
@@ -202,6 +242,7 @@ export class LocalVolumes implements Volumes {
     const limitMs = stopLimitMs(this.ledger.at(target) ?? DEFAULT_MOUNT_OPTIONS);
     const [stuck] = await stopDaemons(daemonsAt(target), limitMs);
     if (stuck) throw new StatusError(status.INTERNAL, `process ${stuck.pid}, the daemon of ${target}, does not end`);
+    await dropHeld(target);
   }
 
   async #clear(target: string): Promise<void> {
