@@ -1,7 +1,7 @@
 /** A daemon dies at each point of each request that must not be done twice, and the application notices nothing. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import t from 'tap';
-import { useMount } from '../support/mount.js';
+import { isRunning, keepersOf, useMount } from '../support/mount.js';
 import { Application, O_APPEND, O_EXCL, O_RDWR, O_WRONLY } from '../support/posix/application.js';
 import { eventually } from '../support/process.js';
 import { useSandbox } from '../support/sandbox.js';
@@ -76,6 +76,30 @@ t.test('a lock is held once, and let go', async (t) => {
   await dying(t, 'unlocking', () => app.lock(ours, 'unlock', 0, 666));
   await other.lock(theirs, 'write', 600, 1);
   await Promise.all([app.close(ours), other.close(theirs)]);
+  t.match(await sandbox.state(), { sessions: 2 }, 'and no session is left behind');
+});
+
+t.test('where the server has lost the session, the outcome is read from the names', async (t) => {
+  const blindly = async (call, meanwhile) => {
+    const [keeper] = keepersOf(mount.dir);
+    const daemon = mount.currentPid();
+    process.kill(keeper, 'SIGSTOP');
+    const called = call();
+    await eventually('the death', () => !isRunning(daemon));
+    await Promise.all([sandbox.destroySessions(), meanwhile()]).finally(() => process.kill(keeper, 'SIGCONT'));
+    await called;
+  };
+  await app.writeFile('draft', 'ours');
+  await blindly(
+    () => app.rename('draft', 'final@unheard'),
+    () => sandbox.writeFile('draft', 'theirs'),
+  );
+  t.strictSame([await textOf('draft'), await textOf('final@unheard')], ['theirs', 'ours']);
+  await blindly(
+    () => app.unlink('final@unheard'),
+    () => sandbox.writeFile('final@unheard', 'theirs'),
+  );
+  t.equal(await textOf('final@unheard'), 'theirs');
 });
 
 t.test('a request that keeps killing the daemon gets EIO', async (t) => {
@@ -98,7 +122,7 @@ t.test('a daemon that hangs is replaced, and one that is stopped is not', async 
 
 t.test('nothing is left on the server', async (t) => {
   await eventually('the opens to be closed', async () => (await sandbox.state()).opens === 0, 5000);
-  t.match(await sandbox.state(), { clients: 2, sessions: 2, locks: 0 });
+  t.match(await sandbox.state(), { clients: 2, locks: 0 });
   t.notMatch((await other.readEntries(await other.open('.'))).map(({ name }) => name).join(), /\.nfs/);
   t.strictSame(await sandbox.violations(), []);
 });

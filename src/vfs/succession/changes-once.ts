@@ -38,14 +38,14 @@ export class ChangesOnce {
   }
 
   async remove(caller: Caller, place: Place): Promise<void> {
-    if (!isDone(caller))
+    if (!isDone(caller) && !(caller.attempt?.isInDoubt && (await this.#hasLeft(caller, place))))
       return this.#noting(caller.attempt, place, () => this.writer.remove(place, credentialOf(caller)));
     this.#doubt(place);
     this.names.kernelNames.remove(place);
   }
 
   async rename(caller: Caller, from: Place, to: Place): Promise<void> {
-    if (!isDone(caller))
+    if (!isDone(caller) && !(caller.attempt?.isInDoubt && (await this.#hasLeft(caller, from, to))))
       return this.#noting(caller.attempt, from, () => this.writer.rename(from, to, credentialOf(caller)));
     const { names } = this;
     const lentUntil = names.cacheOf(from.parent).get(from.name)?.lentUntil;
@@ -87,6 +87,22 @@ export class ChangesOnce {
     } finally {
       attemptsByPlace.delete(place);
     }
+  }
+
+  /**
+   * For a change of which the server can tell nothing: whether the file that the kernel meant has left `from`, and come to
+   * `to` if there is one. To send the change again would then fail, or take a file that has been given the name since.
+   */
+  async #hasLeft(caller: Caller, from: Place, to?: Place): Promise<boolean> {
+    const meant = this.names.kernelNames.at(from)?.inode;
+    const isAt = async (place: Place): Promise<boolean> => {
+      const found = await this.names.fetch(place, credentialOf(caller));
+      if (found !== undefined) this.server.inodes.unpin(found);
+      return found === meant;
+    };
+    if (meant === undefined || (await isAt(from))) return false;
+    if (to === undefined || (await isAt(to))) return true;
+    throw new ErrnoError('EIO', 'a rename of an earlier daemon cannot be told from what others have done since');
   }
 
   async #entryAt(place: Place, caller: Caller): Promise<Entry> {
