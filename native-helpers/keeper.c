@@ -9,6 +9,7 @@
  *   H  Hold the descriptors that come with this, if any do. The rest is a successor's command, with a NUL after each word.
  *   S  The daemon serves: its start has succeeded.
  *   B  Its event loop is turning, and it can take signals.
+ *   N  Send the rest to $NOTIFY_SOCKET. Unless a unit says otherwise, systemd listens only to its main process.
  *   R  Release the descriptors: the mount is ending.
  *
  * While nothing is held, the keeper ends as its daemon does. A keeper outlives upgrades, so none of this may change.
@@ -22,12 +23,14 @@
 #include <poll.h>
 #include <signal.h>
 #include <stdbool.h>
+#include <stddef.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
 #include <sys/signalfd.h>
 #include <sys/socket.h>
+#include <sys/un.h>
 #include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
@@ -141,6 +144,19 @@ static void set_successor(const char *words, size_t length) {
   successor[count] = NULL;
 }
 
+static void notify(const char *text, size_t length) {
+  struct sockaddr_un address = {.sun_family = AF_UNIX};
+  const char *name = getenv("NOTIFY_SOCKET");
+  if (name == NULL || strlen(name) > sizeof address.sun_path) return;
+  memcpy(address.sun_path, name, strlen(name));
+  if (name[0] == '@') address.sun_path[0] = 0;
+  int fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
+  socklen_t size = offsetof(struct sockaddr_un, sun_path) + strlen(name);
+  if (sendto(fd, text, length, MSG_NOSIGNAL, (struct sockaddr *)&address, size) < 0)
+    say("warn", "cannot notify systemd", "errno", errno);
+  close(fd);
+}
+
 static void hear(void) {
   static char packet[1 + MAX_COMMAND_BYTES];
   union {
@@ -167,6 +183,7 @@ static void hear(void) {
   }
   if (packet[0] == 'H') set_successor(packet + 1, length - 1);
   if (packet[0] == 'S') current.serves = true;
+  if (packet[0] == 'N') notify(packet + 1, length - 1);
   if (packet[0] == 'R') release();
   if (packet[0] == 'B' && !current.takes_signals) {
     current.takes_signals = true;

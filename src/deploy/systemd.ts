@@ -1,7 +1,7 @@
 /** What a service of `Type=notify` tells systemd (sd_notify(3)). Without $NOTIFY_SOCKET, nothing is sent. */
 
 import { execFile } from 'node:child_process';
-import { keeperPid } from '../handover/keeper.js';
+import { keeperPid, notifyThroughKeeper } from '../handover/keeper.js';
 import type { Mount, MountRequest } from '../mount/mount.js';
 import { nativeHelper } from '../native/helper.js';
 import type { NotifyHelper } from '../native/notify.js';
@@ -17,7 +17,7 @@ const status = (text: string): string => `STATUS=${text.replace(/\p{Cc}/gu, '?')
 
 export function notify(log: Logger, ...assignments: string[]): void {
   const address = process.env.NOTIFY_SOCKET;
-  if (!address) return;
+  if (!address || notifyThroughKeeper(assignments.join('\n'))) return;
   const failed = (error: unknown): void => log.warn({ reason: messageOf(error) }, 'cannot notify systemd');
   const helper = nativeHelper<NotifyHelper>();
   try {

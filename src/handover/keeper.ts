@@ -90,6 +90,9 @@ export function startBeating(onGone: () => void): void {
 export const nameSuccessor = (successor: Command, ...descriptors: readonly number[]): boolean =>
   tell(Buffer.concat([Buffer.from('H'), wordsOf(successor)]), ...descriptors);
 
+/** sd_notify(3), as the keeper. */
+export const notifyThroughKeeper = (text: string): boolean => tell(`N${text}`);
+
 export const reportServing = (): boolean => tell('S');
 
 /** From now on the keeper ends when this process does. */

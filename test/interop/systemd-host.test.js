@@ -124,6 +124,13 @@ t.test('a mount by hand outlives the service that made it', async (t) => {
   t.notMatch(await host.output('cat /run/mount/utab'), /touch/, 'neither mount has left its mark');
 });
 
+t.test("a unit of one's own, in which systemd listens only to the main process", async (t) => {
+  const start = 'mkdir /mnt/own; systemd-run --quiet --unit=own --service-type=notify -p TimeoutStartSec=60 "$@"';
+  t.strictSame(await host.shell(start, 'pnfs-mount', '--foreground', source, '/mnt/own', '-o', options), SILENT);
+  t.equal(await show('own', 'NotifyAccess'), 'main');
+  t.equal(await host.output('cat /mnt/own/hello; systemctl stop own'), 'served');
+});
+
 t.test('the template unit never shows the bare directory', async (t) => {
   const conf = [
     `PNFS_MOUNT_SOURCE=${late.source}`,
