@@ -41,9 +41,15 @@ export async function usePodman() {
 
   const archive = join(SCRATCH, 'root.tar');
   await run('tar', ['-C', root, '-cf', archive, '.']);
-  const settings = ['PATH=/usr/local/bin:/usr/sbin:/usr/bin', 'npm_config_offline=true'];
+  const npmSetting = async (name) => (await run('npm', ['config', 'get', name])).trim();
+  // The cache, which `npm ci` has filled, knows its entries by their registry.
+  const [cache, registry] = await Promise.all(['cache', 'registry'].map(npmSetting));
+  const settings = [
+    'PATH=/usr/local/bin:/usr/sbin:/usr/bin',
+    'npm_config_offline=true',
+    `npm_config_registry=${registry}`,
+  ];
   await podman('import', ...settings.map((setting) => `--change=ENV ${setting}`), archive, BASE);
-  const cache = (await run('npm', ['config', 'get', 'cache'])).trim();
   await podman(
     ...[
       'build',
