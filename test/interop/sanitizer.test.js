@@ -25,12 +25,15 @@ const env = {
   UBSAN_OPTIONS: `log_path=${join(scratch, 'report')}`,
   NODE_OPTIONS: `--import ${new URL('../movers/with-helper.js', import.meta.url)}`,
   OTHER_HELPER: addon,
+  // A child does not inherit the runner's limit, and tap's own 30 s are too few under the sanitizers.
+  TAP_TIMEOUT: '270',
 };
 
 for (const file of ['movers/parking', 'rpc/connection', 'movers/mounted']) {
   t.test(file, async (t) => {
-    const { code, stdout } = await attempt(process.execPath, [here(`../${file}.test.js`)], { env, timeout: 280_000 });
-    t.equal(code, 0, 'its tests pass', { stdout });
+    const path = here(`../${file}.test.js`);
+    const { code, ...printed } = await attempt(process.execPath, [path], { env, timeout: 280_000 });
+    t.equal(code, 0, 'its tests pass', printed);
     const reports = readdirSync(scratch).filter((name) => name.startsWith('report'));
     t.same(
       reports.map((name) => readFileSync(join(scratch, name), 'utf8')),
