@@ -1,5 +1,6 @@
 /** Reading ahead across files: what it saves, what it must not change, and when it stops. */
 import t from 'tap';
+import { deferred } from '../../dist/support/async.js';
 import { O_RDONLY, O_RDWR, operationsDuring, outcome, ROOT, useFileSystem } from '../support/file-system.js';
 import { eventually } from '../support/process.js';
 import { seeded } from '../support/random.js';
@@ -130,6 +131,80 @@ t.test('a file that lost its name between the listing and the guess is not opene
   await eventually('the guesses', () => reader.fs.counts().delegations === 7);
   t.equal(await open(4), 'ESTALE');
 });
+
+/** Holds back the calls that `matches`, or only their replies, until `pass`. */
+function holdBack({ client }, matches, what) {
+  const { call } = client;
+  const [reached, passage] = [deferred(), deferred()];
+  client.call = async (requests, options) => {
+    if (!requests.some(({ name }) => matches(name, options))) return call(requests, options);
+    const reply = what === 'replies' ? await call(requests, options) : undefined;
+    reached.resolve();
+    await passage.promise;
+    return reply ?? call(requests, options);
+  };
+  return { reached: reached.promise, pass: passage.resolve };
+}
+
+const CREATOR = { ...ROOT, purpose: 'create' };
+
+for (const [operation, ask] of Object.entries({
+  lookup: ({ fs }, directory) => fs.lookup(CREATOR, directory, Buffer.from('005')),
+  readDir: async ({ fs }, directory) => fs.readdir(ROOT, await fs.opendir(ROOT, directory), 0n, () => true),
+}))
+  t.test(`a late reply to ${operation} does not vouch for a name that went before the guess`, async (t) => {
+    const [reader, paths] = [await useReader(t), await makeFiles(padded(8))];
+    await reader.list(paths.directory);
+    const [directory, ...nodes] = await Promise.all([paths.directory, ...paths.slice(0, 3)].map(reader.nodeOf));
+    // A page is asked for again once the attributes of one of its entries have run out.
+    await reader.readFile(paths[7]);
+    await sandbox.recallDelegations(paths[7]);
+    const { reached, pass } = holdBack(reader, (name) => name === operation, 'replies');
+    const late = ask(reader, directory);
+    await reached;
+    await (await useFileSystem(t, sandbox)).rename(paths[4], `rotated ${operation}`);
+    await sandbox.writeFile(paths[4], 'replaced');
+    for (const node of nodes) await reader.fs.open(ROOT, node, O_RDONLY);
+    await eventually('the guesses', () => reader.fs.counts().delegations === 7);
+    pass();
+    await late;
+    const { node } = await reader.fs.lookup(ROOT, directory, Buffer.from('005'));
+    t.equal(await outcome(reader.fs.open(ROOT, node, O_RDONLY)), 'ESTALE');
+    t.equal(await reader.readFile(paths[4]), 'replaced');
+  });
+
+t.test('a guess that is slow on its way vouches for nothing that was learnt meanwhile', async (t) => {
+  const [reader, paths] = [await useReader(t), await makeFiles(padded(8))];
+  const { pass } = holdBack(reader, (name, options) => name === 'open' && options.noDelay, 'calls');
+  await reader.list(paths.directory);
+  await reader.read(paths.slice(0, 3));
+  // A change to the directory drops its names, and the inodes that only they kept.
+  await sandbox.writeFile(`${paths.directory}/new`, '');
+  await reader.list(paths.directory);
+  await reader.as(CREATOR).lookup(paths[4]);
+  await sandbox.writeFile(paths[4], 'longer than it was before');
+  pass();
+  await eventually('the guesses', () => reader.fs.counts().delegations === 7);
+  t.equal(await reader.readFile(paths[4]), 'longer than it was before');
+});
+
+t.test(
+  'no delegation is kept while its forerunner is on the way back, when a recall would pass unheeded',
+  async (t) => {
+    const [reader, [path]] = [await useReader(t), await makeFiles(['only'])];
+    const { reached, pass } = holdBack(reader, (name) => name === 'returnDelegation', 'calls');
+    const file = await reader.open(path);
+    await sandbox.revoke('delegation', path);
+    await reader.client.renew();
+    await reached;
+    await eventually('the revocation to be seen', () => reader.fs.counts().delegations === 0);
+    await reader.client.renew();
+    await reader.readFile(path);
+    t.equal(reader.fs.counts().delegations, 0);
+    pass();
+    await file.close();
+  },
+);
 
 t.test("the mount's own changes are seen", async (t) => {
   const { reader, paths } = await useStartedReader(t);

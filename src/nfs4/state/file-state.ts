@@ -65,6 +65,11 @@ export class FileState implements OpenedFile {
     return this.#delegation?.doubts === client.doubts && client.isInGoodStanding;
   }
 
+  /** A revoked delegation may still be on its way back, and a recall of the next would be taken for its own. */
+  get #mayTakeDelegation(): boolean {
+    return this.#delegation === undefined && this.#returning === undefined;
+  }
+
   get #hasWriters(): boolean {
     return [...this.opens].some(({ granted }) => granted.access & Share.write);
   }
@@ -109,7 +114,7 @@ export class FileState implements OpenedFile {
    */
   delegationWish(access: number): Wish['kind'] | undefined {
     const { client, mayGrantWriteDelegations } = this.context;
-    if (this.#delegation !== undefined || !client.isInGoodStanding) return undefined;
+    if (!this.#mayTakeDelegation || !client.isInGoodStanding) return undefined;
     if (access === Share.both) return mayGrantWriteDelegations && !this.#hasWriters ? 'write' : undefined;
     return [...this.opens].some(({ asked }) => asked.access & Share.write) ? undefined : 'read';
   }
@@ -123,7 +128,7 @@ export class FileState implements OpenedFile {
     const grant = grantOf(offer.stateid, epoch);
     const isUntouched = wish?.epoch === epoch && wish.doubts === doubts && wish.recalls === recalls;
     // The reply to an earlier write of ours could hide another client's, and would be taken for ours alone.
-    const hasUse = this.#delegation === undefined && this.opens.size > 0 && !this.#hasWriters;
+    const hasUse = this.#mayTakeDelegation && this.opens.size > 0 && !this.#hasWriters;
     if (offer.kind === wish?.kind && !offer.isRecalled && isUntouched && hasUse) {
       const writing = offer.kind === 'write' ? new WriteDelegation(open) : undefined;
       const kept = { fileHandle: this.fileHandle, credential, stateid: grant.stateid.other, isForWriting: !!writing };

@@ -199,10 +199,13 @@ export class OpenAhead {
     this.#guessesByInode.set(inode, guess);
     this.#bytes += guess.bytes;
     inode.dropGuess = () => this.#waste(guess);
+    // Were the file to get a new inode meanwhile, the delegation would vouch for attributes from before it.
+    inode.pins++;
     // A failure is not the application's: only its own open can tell.
     guess.arrival = this.#fetch(guess)
       .catch(ignore)
       .then(() => {
+        this.server.inodes.unpin(inode);
         this.#inFlight.delete(guess.arrival);
         for (const waiting of this.#accountsByKey.values()) this.#fill(waiting);
       });

@@ -223,7 +223,11 @@ export class InodeTable implements InodeHost, NameCacheHost {
     if (inode.references > 0 || inode.pins > 0) return;
     inode.row?.remove();
     this.#inodesByNode.delete(inode.node);
-    if (this.#inodesByKey.get(inode.key) === inode) this.#inodesByKey.delete(inode.key);
+    if (this.#inodesByKey.get(inode.key) === inode) {
+      this.#inodesByKey.delete(inode.key);
+      // The file's next inode may be made from a reply that is older than the delegation.
+      if (inode.isDelegated) void this.state.returnDelegation(inode.key, 'soon');
+    }
     inode.names?.clear();
   }
 }

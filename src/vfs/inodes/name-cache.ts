@@ -24,6 +24,8 @@ export interface PageEntry {
   readonly cookie: bigint;
   /** Undefined if the server gave no attributes for it. */
   readonly inode: Inode | undefined;
+  /** The inode's change attribute in this reply. */
+  readonly change: bigint | undefined;
 }
 
 /** The reply to one READDIR. */
@@ -94,11 +96,11 @@ export class NameCache {
     return change !== undefined && change === this.#change && sentAt > this.#changedByUsAt;
   }
 
-  set(name: Buffer, inode: Inode | undefined, lentUntil = 0): void {
+  /** `change` is from the reply that showed the name. The inode's own may be from after a rename. */
+  set(name: Buffer, inode: Inode | undefined, lentUntil = 0, change = inode?.attributes.change): void {
     const key = keyOf(name);
     const old = this.#recordsByName.get(key);
     if (inode !== undefined) inode.place = { parent: this.directory, name };
-    const change = inode?.attributes.change;
     if (old !== undefined && old.inode === inode) {
       old.change = change;
       return;
@@ -118,7 +120,7 @@ export class NameCache {
   }
 
   addPage(page: Page): void {
-    for (const { name, inode } of page.entries) if (inode !== undefined) this.set(name, inode);
+    for (const { name, inode, change } of page.entries) if (inode !== undefined) this.set(name, inode, 0, change);
     if (page.entries.some(({ inode }) => inode === undefined)) return;
     // A page that starts anywhere else would only repeat the entries of those in the chain.
     if (page.start === 0n || page.start === this.#listedTo || this.#pagesByStart.has(page.start))

@@ -149,8 +149,7 @@ export class DirectoryReader {
     }
     const { fileHandle, readError, ...attributes } = all;
     const isUsable = fileHandle !== undefined && !readError && attributes.type !== undefined;
-    return [
-      { name, cookie, inode: isUsable ? this.server.inodes.intern(fileHandle, { attributes, sentAt }) : undefined },
-    ];
+    const inode = isUsable ? this.server.inodes.intern(fileHandle, { attributes, sentAt }) : undefined;
+    return [{ name, cookie, inode, change: attributes.change }];
   }
 }

@@ -88,7 +88,7 @@ export class Resolver {
     const { directory, found } = await this.requests.lookup(place, credential);
     const isCurrent = this.observe(place.parent, directory, credential);
     const inode = found && this.#intern(place, found, directory.sentAt, credential);
-    if (isCurrent) this.#record(place, inode);
+    if (isCurrent) this.#record(place, inode, found?.attributes.change);
     return inode;
   }
 
@@ -254,8 +254,8 @@ export class Resolver {
     return inode;
   }
 
-  #record({ parent, name }: Place, inode: Inode | undefined): void {
+  #record({ parent, name }: Place, inode: Inode | undefined, change?: bigint): void {
     this.server.inodes.makeRoom(1);
-    this.cacheOf(parent).set(name, inode);
+    this.cacheOf(parent).set(name, inode, 0, change);
   }
 }
