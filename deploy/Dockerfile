@@ -8,7 +8,9 @@ ARG BASE_IMAGE=docker.io/library/node:24-bookworm-slim
 FROM $BUILD_IMAGE AS build
 WORKDIR /opt/pnfs-mount
 COPY package.json package-lock.json ./
-RUN npm ci --ignore-scripts --no-audit --no-fund
+# The test runner and the linter are most of the packages, and the build needs neither.
+RUN npm pkg delete devDependencies.tap devDependencies.@biomejs/biome \
+ && npm ci --ignore-scripts --no-audit --no-fund
 COPY LICENSE tsconfig.json ./
 COPY bin bin
 COPY scripts scripts
