@@ -188,6 +188,17 @@ t.test('a guess that is slow on its way vouches for nothing that was learnt mean
   t.equal(await reader.readFile(paths[4]), 'longer than it was before');
 });
 
+t.test('nor does its delegation outlive what it brought', async (t) => {
+  const [reader, paths] = [await useReader(t), await makeFiles(padded(8))];
+  await reader.list(paths.directory);
+  await reader.read(paths.slice(0, 3));
+  await sandbox.writeFile(`${paths.directory}/new`, '');
+  await reader.list(paths.directory);
+  await reader.as(CREATOR).lookup(paths[4]);
+  await reader.read([paths[4]]);
+  t.equal(reader.waits.at(-1), paths[4]);
+});
+
 t.test(
   'no delegation is kept while its forerunner is on the way back, when a recall would pass unheeded',
   async (t) => {
