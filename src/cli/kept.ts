@@ -9,6 +9,7 @@ import { STATE_VERSION } from '../handover/arena.js';
 import { canBeKept, keeperPid, nameSuccessor, ownCommand, releaseMount, reportServing } from '../handover/keeper.js';
 import { createLedger, type Ledger } from '../handover/ledger.js';
 import { type Mount, type MountHooks, type MountRequest, resumeMount, startMount } from '../mount/mount.js';
+import { isWithin } from '../mount/paths.js';
 import { type Inherited, inherited } from '../mount/succession.js';
 import { deferred } from '../support/async.js';
 import { messageOf, UserError } from '../support/errors.js';
@@ -30,7 +31,7 @@ export async function startKept(
 ): Promise<Mount> {
   const left = inherited();
   const isWanted = keeperPid() !== undefined || (hooks.isHeldOutside === true && canBeKept(request.options));
-  const ledger = left?.ledger ?? (isWanted ? newLedger(hooks.log) : undefined);
+  const ledger = left?.ledger ?? (isWanted ? newLedger(request, hooks.log) : undefined);
   if (ledger !== undefined) Slab.shareThrough(ledger.slabs);
   const mount = await (left ? takeUp(left, hooks) : startMount(request, { ...hooks, ledger }));
   if (mount.descriptors !== undefined) nameSuccessor(ownCommand(), ...mount.descriptors);
@@ -39,7 +40,10 @@ export async function startKept(
   return mount;
 }
 
-function newLedger(log: Logger): Ledger | undefined {
+function newLedger({ mountPoint, options: { chapFile } }: MountRequest, log: Logger): Ledger | undefined {
+  // A successor would wait for itself as it read the file.
+  if (chapFile !== undefined && isWithin(chapFile, mountPoint))
+    return void log.warn('chapfile= lies under the mount point, so the mount will not outlive this daemon');
   try {
     return createLedger();
   } catch (error) {
@@ -93,6 +97,9 @@ export async function restart(mount: Mount, successor: Installation, log: Logger
   };
   requireFit();
   await askAcceptance(successor);
+  await mount.rehearse().catch((error: unknown) => {
+    throw new Error(`a new daemon could not start now: ${messageOf(error).replace(/\.$/, '')}`);
+  });
   requireFit();
   const { node, root } = successor;
   const { argv0, execArgv, argv } = process;

@@ -27,7 +27,7 @@ export interface MountFlags {
 
 export async function mount(source: string, directory: string, flags: MountFlags): Promise<void> {
   const inherited = flags.foreground && (await import('../mount/succession.js')).inheritedRequest();
-  if (inherited) return mountInForeground(inherited);
+  if (inherited) return mountInForeground(inherited, true);
   if (flags.namespace !== undefined) {
     throw new UserError('-N is not supported.', 'Use nsenter --mount=NAMESPACE mount ...', ExitCode.usage);
   }
@@ -66,15 +66,15 @@ function mountPointOf(directory: string, { retryInBackground }: MountOptions): s
   }
 }
 
-async function mountInForeground(request: MountRequest): Promise<never> {
-  const [{ serve }, { createLog, standardError }, { openLogFile }, { systemdHooks }] = await Promise.all([
+async function mountInForeground(request: MountRequest, isSuccessor = false): Promise<never> {
+  const [{ serve }, { createLog }, { foregroundLog }, { systemdHooks }] = await Promise.all([
     import('./serve.js'),
     import('../mount/log.js'),
     import('../mount/log-destination.js'),
     import('../deploy/systemd.js'),
   ]);
   const { mountPoint, options } = request;
-  const destination = options.logFile === undefined ? standardError() : openLogFile(options.logFile, mountPoint);
+  const destination = foregroundLog(options.logFile, mountPoint, isSuccessor);
   const log = createLog(destination, options.logLevel, { mount: mountPoint });
   try {
     await serve(request, { log, ...systemdHooks(request, log) });

@@ -8,8 +8,8 @@ import { ensureMountPoint, guarded } from '../deploy/sidecar-place.js';
 import { systemdHooks } from '../deploy/systemd.js';
 import { becomeKeeper, canBeKept, keeperPid } from '../handover/keeper.js';
 import type { MountStatus } from '../mount/inspection.js';
-import { createLog, standardError } from '../mount/log.js';
-import { openLogFile } from '../mount/log-destination.js';
+import { createLog } from '../mount/log.js';
+import { foregroundLog } from '../mount/log-destination.js';
 import type { Mount, MountRequest } from '../mount/mount.js';
 import { parseSource } from '../mount/source.js';
 import { inheritedRequest } from '../mount/succession.js';
@@ -69,7 +69,7 @@ async function run(settings: SidecarSettings, signal: AbortSignal): Promise<void
   const request = inheritedRequest() ?? (await requestOf(settings));
   if (!signal.aborted) await startKeeper(request);
   const { mountPoint, options } = request;
-  const destination = options.logFile === undefined ? standardError() : openLogFile(options.logFile, mountPoint);
+  const destination = foregroundLog(options.logFile, mountPoint, inheritedRequest() !== undefined);
   const log = createLog(destination, options.logLevel, { mount: mountPoint });
   let mount: Mount | undefined;
   let isDetached = false;
@@ -87,8 +87,8 @@ async function run(settings: SidecarSettings, signal: AbortSignal): Promise<void
     try {
       await serve(request, { ...systemd, log, signal, onMounted });
     } catch (error) {
-      // To be told to stop while waiting for the server is no failure.
-      if (mount !== undefined || !signal.aborted) throw error;
+      // To be told to stop while waiting for the server is no failure, unless there was a mount to lose.
+      if (mount !== undefined || inheritedRequest() !== undefined || !signal.aborted) throw error;
       log.info('stopped before the mount was made');
     }
   });

@@ -8,7 +8,7 @@ import { ftruncateSync } from 'node:fs';
 import type { HandoverHelper } from '../native/handover.js';
 import { nativeHelper } from '../native/helper.js';
 import { ErrnoError } from '../support/errors.js';
-import { KiB, roundUp } from '../support/range.js';
+import { KiB, MiB, roundUp } from '../support/range.js';
 
 /** Raise it with any change to the form or the meaning of what src/handover stores. A daemon takes up only its own. */
 export const STATE_VERSION = 1;
@@ -40,6 +40,7 @@ const Header = { magic: 0, version: 1, generation: 2, blockCount: 3, blocks: 16 
 const LAST_ID = 2;
 const WORDS_PER_BLOCK = 3;
 const MAX_BLOCKS = 16_384;
+const LARGEST_SIZE = HEADER_SIZE + MAX_BLOCKS * 9 * MiB;
 
 export class Arena {
   readonly blocks: Block[] = [];
@@ -57,6 +58,8 @@ export class Arena {
   /** Only with the native helper. */
   static create(): Arena {
     const fd = (nativeHelper<HandoverHelper>() as HandoverHelper).createSharedMemory();
+    // `ulimit -f` applies to it. That must show now, and not when there is a request to record.
+    ftruncateSync(fd, LARGEST_SIZE);
     ftruncateSync(fd, HEADER_SIZE);
     const arena = new Arena(fd);
     arena.#header.set([MAGIC, STATE_VERSION]);

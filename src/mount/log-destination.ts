@@ -5,7 +5,7 @@ import { connect, type Socket } from 'node:net';
 import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { ExitCode, messageOf, systemCodeOf, UserError } from '../support/errors.js';
-import type { LogDestination } from './log.js';
+import { type LogDestination, standardError } from './log.js';
 import { canonicalPath, isWithin } from './paths.js';
 import { ownRuntimeDirectory } from './runtime-directory.js';
 
@@ -33,6 +33,16 @@ export function openLogFile(path: string, mountPoint: string): LogDestination {
   } catch (error) {
     const cause = `cannot log to ${path}: ${systemCodeOf(error) ?? messageOf(error)}.`;
     throw new UserError(cause, 'Give logfile= a file that you can write, outside the mount.', ExitCode.mountFailed);
+  }
+}
+
+/** For a mount in the foreground. A successor goes without its file sooner than let the mount die. */
+export function foregroundLog(path: string | undefined, mountPoint: string, isSuccessor: boolean): LogDestination {
+  try {
+    return path === undefined ? standardError() : openLogFile(path, mountPoint);
+  } catch (error) {
+    if (!isSuccessor) throw error;
+    return standardError();
   }
 }
 

@@ -50,7 +50,12 @@ export interface Mount {
   readonly descriptors: readonly number[] | undefined;
   /** Why a successor could not take up all of the mount as it is now, if it could not. */
   whyNotHandOver(): string | undefined;
-  /** Leaves new requests to a successor, gives the rest a moment to end, and kills this process. The mount stays. */
+  /** Opens the export once more, as a successor must: with the secrets, tickets and server as they are now. */
+  rehearse(): Promise<void>;
+  /**
+   * Leaves new requests to a successor, gives the rest a moment to end, and kills this process. The mount stays. If it
+   * begins to end meanwhile, no successor would save its files, so this process goes on to do that.
+   */
   leave(): Promise<void>;
   /** The kernel sends no more requests. Files may still be on their way to the server. */
   readonly detached: Promise<void>;
@@ -183,7 +188,9 @@ function running(
   const startedAt = new Date();
   const stopRequested = deferred();
   const { ledger } = namespace.mounted.shared;
+  let isEnding = false;
   const detached = Promise.race([fuse.ended, stopRequested.promise]).then(async () => {
+    isEnding = true;
     const wasUnmounted = fuse.wasUnmounted?.();
     await fuse.unmount();
     if (wasUnmounted) await finishForcedUnmount(request.mountPoint, device, log);
@@ -192,11 +199,18 @@ function running(
   return {
     device,
     descriptors: ledger && fuse.connection && [fuse.connection.fd, ledger.arena.fd],
-    whyNotHandOver: () =>
-      namespace.fileSystem.hasOpenFilesBeyondReferrals ? 'files are open beyond a referral' : undefined,
+    whyNotHandOver: () => {
+      if (isEnding) return 'it is being unmounted';
+      return namespace.fileSystem.hasOpenFilesBeyondReferrals ? 'files are open beyond a referral' : undefined;
+    },
+    rehearse: async () => {
+      const { source, options } = namespace.mounted.place;
+      await (await openExport(source, options, log)).close();
+    },
     leave: async () => {
-      const settled = namespace.saveAll(LEAVING_MS).then(() => fuse.connection?.pause());
+      const settled = namespace.saveAll(LEAVING_MS).then(() => (isEnding ? undefined : fuse.connection?.pause()));
       await within(LEAVING_MS, settled, () => new Error()).catch(ignore);
+      if (isEnding) return;
       // An exit would wait for threads, which may be waiting for a request that has been left to the successor.
       process.kill(process.pid, 'SIGKILL');
     },

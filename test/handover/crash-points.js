@@ -11,6 +11,7 @@ if (process.argv[1]?.endsWith('/daemon.js')) {
 
   const die = () => process.kill(process.pid, 'SIGKILL');
   const requestsById = new Map();
+  let isCloseFatal = false;
   const says = ({ opcode, message, payload }, word) =>
     opcode !== Opcode.LOOKUP && (message.includes(word) || payload?.data.includes(word));
   const asks = (request, word) => request !== undefined && !request.caller.attempt?.isRepeat && says(request, word);
@@ -25,6 +26,7 @@ if (process.argv[1]?.endsWith('/daemon.js')) {
 
   before(Journal.prototype, 'receive', (_, __, request) => {
     if (asks(request, '@unrecorded')) die();
+    isCloseFatal ||= asks(request, '@closed');
     requestsById.set(request.unique, request);
   });
   before(Attempt.prototype, 'note', ({ id }, note, progress) => {
@@ -36,7 +38,7 @@ if (process.argv[1]?.endsWith('/daemon.js')) {
   for (const name of ['reply', 'fail']) {
     before(Request.prototype, name, (request, answer) => {
       if (asks(request, '@unanswered')) die();
-      if (asks(request, '@answered')) die(answer());
+      if (asks(request, '@answered') || (isCloseFatal && request.opcode === Opcode.FLUSH)) die(answer());
       // A lock has no name, so its length asks.
       const isLock = request.opcode === Opcode.SETLK && !request.caller.attempt.isRepeat;
       if (isLock && request.message.readBigUInt64LE(64) - request.message.readBigUInt64LE(56) === 665n) die();

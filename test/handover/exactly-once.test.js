@@ -102,6 +102,26 @@ t.test('where the server has lost the session, the outcome is read from the name
   t.equal(await textOf('final@unheard'), 'theirs');
 });
 
+t.test('a close that has returned does not end the next lock', async (t) => {
+  // A lock at the server waits for the same writes as the close, which mostly hides the race.
+  const local = await useMount(t, sandbox.source, [sandbox.mountOptions, 'local_lock=posix'], { env });
+  const [closer, writer] = await Promise.all([local, local].map(({ dir }) => Application.start(dir)));
+  t.teardown(() => Promise.all([closer.kill(), writer.kill()]));
+  const closed = await closer.create('relocked');
+  const [locked, written] = await Promise.all([closer, writer].map((side) => side.open('relocked', O_RDWR)));
+  await closer.write(closed, '@closed');
+  await sandbox.inject('mds', { operation: 'write', reply: 'hold' });
+  const closing = closer.close(closed);
+  await closer.isBlocked();
+  await writer.pwrite(written, 'unsafe at the death', 100);
+  await sandbox.release();
+  await closing;
+  await closer.lock(locked, 'write');
+  await closer.fsync(locked);
+  t.not(local.currentPid(), local.pid);
+  await t.rejects(writer.lock(written, 'write'), { code: 'EAGAIN' });
+});
+
 t.test('a request that keeps killing the daemon gets EIO', async (t) => {
   await t.rejects(app.mkdir('@poison'), { code: 'EIO' });
   t.match(mount.log(), /"operation":"mkdir".*keeps killing the daemon/);

@@ -85,7 +85,9 @@ export const fileOperations: Operations = {
     request.reply([numberReply(length)]);
   },
 
-  [Opcode.FLUSH]: ({ args }, fs) => fs.flush(args.u64(), args.skip(8).bigU64()),
+  // Once close(2) has returned, the process may lock the file again, and a successor must not unlock it a second time.
+  [Opcode.FLUSH]: ({ args, caller }, fs) =>
+    fs.flush(args.u64(), args.skip(8).bigU64()).finally(() => caller.attempt?.note({ kind: 'done' })),
   [Opcode.FSYNC]: ({ args }, fs) => fs.fsync(args.u64()),
 
   [Opcode.RELEASE](request, fs) {

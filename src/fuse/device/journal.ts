@@ -27,7 +27,7 @@ const TRIAL_MS = 250;
 const LOCK_TRIAL_MS = 20;
 const FORGIVEN = 0.75;
 
-/** Their work goes on after the kernel has stopped waiting, and does no harm if it is done twice. */
+/** Their work goes on after the kernel has stopped waiting, and is done again unless it is noted as done. */
 const OUTLAST_THEIR_ANSWER = [Opcode.RELEASE, Opcode.RELEASEDIR, Opcode.FLUSH];
 
 /** A lost FORGET only keeps a node for longer, and the kernel is asked for a lost INTERRUPT again. */
@@ -80,7 +80,8 @@ export function findLeftovers(ledger: Ledger, fd: number): Leftover[] {
   const leftovers: Leftover[] = [];
   for (const [id, row] of rowsById) {
     const { bytes: message, secondMark: place } = row;
-    if (!OUTLAST_THEIR_ANSWER.includes(opcodeOf(message)) && !answerInterrupt(fd, id, 0)) {
+    const hasWorkLeft = OUTLAST_THEIR_ANSWER.includes(opcodeOf(message)) && progressById.get(id)?.value.kind !== 'done';
+    if (!hasWorkLeft && !answerInterrupt(fd, id, 0)) {
       row.remove();
       continue;
     }
@@ -95,7 +96,8 @@ export function findLeftovers(ledger: Ledger, fd: number): Leftover[] {
 export class Journal {
   /** Not counting those that wait for a lock. */
   #running = 0;
-  #isPaused = false;
+  /** During a pause: what starts each request that has come since. */
+  #heldBack: (() => void)[] | undefined;
   readonly #idle = new Condition();
   readonly #onEnd = (): void => {
     if (--this.#running === 0) this.#idle.notify();
@@ -109,10 +111,15 @@ export class Journal {
   ) {}
 
   receive(request: Request): void {
-    const { opcode, unique, message, payload, caller } = request;
+    const { opcode, message, payload } = request;
     if (!isRecorded(opcode)) return void this.dispatch(request);
     const row = this.ledger.requests.addBytes(message, payload?.slab.placeOf(payload.data) ?? 0);
-    if (this.#isPaused) return;
+    if (this.#heldBack === undefined) this.#start(request, row);
+    else this.#heldBack.push(() => this.#start(request, row));
+  }
+
+  #start(request: Request, row: RowOf<'requests'>): void {
+    const { opcode, unique, caller } = request;
     caller.attempt = new Attempt(this.ledger, unique, row);
     if (opcode !== Opcode.SETLKW) {
       this.#running++;
@@ -123,8 +130,15 @@ export class Journal {
 
   /** Leaves every new request to the successor. Resolves when those under way have ended. */
   async pause(): Promise<void> {
-    this.#isPaused = true;
+    this.#heldBack ??= [];
     while (this.#running > 0) await this.#idle.wait();
+  }
+
+  /** There will be no successor after all. */
+  resume(): void {
+    const heldBack = this.#heldBack ?? [];
+    this.#heldBack = undefined;
+    for (const start of heldBack) start();
   }
 
   /** Resolves once all have been started. `revive` makes a request that can be answered. */

@@ -54,6 +54,7 @@ export const mountFuse: FrontEnd = async (fileSystem, options) => {
   let kernelMinorVersion = inherited?.kernelMinorVersion ?? 0;
 
   async function stop(): Promise<void> {
+    journal?.resume();
     if (channel.listening) await mount.detach();
     dispatcher.refuseAll();
     await invalidations.close();
