@@ -13,27 +13,45 @@
 #include "helper.h"
 
 #define MAX_WORDS 1024
+#define HUGE_PAGE ((uintptr_t)2 << 20)
+#ifndef MADV_COLLAPSE
+#define MADV_COLLAPSE 25
+#endif
+
+static uintptr_t huge_ceiling(uintptr_t number) { return (number + HUGE_PAGE - 1) & ~(HUGE_PAGE - 1); }
 
 HELPER_FUNCTION(createSharedMemory) {
   int fd = memfd_create("pnfs-mount", MFD_CLOEXEC);
   return fd < 0 ? throw_system_error(env, "memfd_create", errno) : make_number(env, fd);
 }
 
-/* The mapping lasts as long as the process. */
+/* The mapping lasts as long as the process. It starts and ends where a huge page would. */
 HELPER_FUNCTION(mapSharedMemory) {
   int32_t fd;
   int64_t offset, length;
   napi_value buffer;
   REQUIRE(get_int32(env, args[0], &fd) && get_int64(env, args[1], &offset) && get_int64(env, args[2], &length));
-  void *memory = mmap(NULL, length, PROT_READ | PROT_WRITE, MAP_SHARED, fd, offset);
+  size_t whole = huge_ceiling(length);
+  void *memory = mmap(NULL, whole + HUGE_PAGE, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+  if (memory != MAP_FAILED) {
+    memory = mmap((void *)huge_ceiling((uintptr_t)memory), whole, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_FIXED, fd, offset);
+  }
   if (memory == MAP_FAILED) return throw_system_error(env, "mmap", errno);
   REQUIRE(napi_create_external_arraybuffer(env, memory, length, NULL, NULL, &buffer) == napi_ok);
   return buffer;
 }
 
+/*
+ * Few systems give shared memory huge pages unasked, and small ones make large writes slower. From Linux 6.1 they can be
+ * had all the same, for a range that has a page already. A huge page that starts before the buffer is its neighbour's.
+ */
 HELPER_FUNCTION(populatePages) {
   struct bytes buffer;
   REQUIRE(get_bytes(env, args[0], &buffer));
+  for (uintptr_t at = huge_ceiling((uintptr_t)buffer.data); at < (uintptr_t)buffer.data + buffer.length; at += HUGE_PAGE) {
+    __atomic_fetch_or((uint8_t *)at, 0, __ATOMIC_RELAXED);
+    madvise((void *)at, HUGE_PAGE, MADV_COLLAPSE);
+  }
 #ifdef MADV_POPULATE_WRITE
   if (madvise(buffer.data, buffer.length, MADV_POPULATE_WRITE) == 0) return NULL;
 #endif

@@ -8,7 +8,7 @@ import { ftruncateSync } from 'node:fs';
 import type { HandoverHelper } from '../native/handover.js';
 import { nativeHelper } from '../native/helper.js';
 import { ErrnoError } from '../support/errors.js';
-import { KiB, MiB, roundUp } from '../support/range.js';
+import { MiB, roundUp } from '../support/range.js';
 
 /** Raise it with any change to the form or the meaning of what src/handover stores. A daemon takes up only its own. */
 export const STATE_VERSION = 1;
@@ -31,16 +31,16 @@ export interface Block {
 }
 
 const MAGIC = 0x73666e70;
-const HEADER_SIZE = 256 * KiB;
-/** The largest page of any system. */
-const ALIGNMENT = 64 * KiB;
+/** A huge page. The gaps take no memory. */
+const ALIGNMENT = 2 * MiB;
+const HEADER_SIZE = ALIGNMENT;
 /** Indices of words. */
 const Header = { magic: 0, version: 1, generation: 2, blockCount: 3, blocks: 16 } as const;
 /** The index of a number. */
 const LAST_ID = 2;
 const WORDS_PER_BLOCK = 3;
 const MAX_BLOCKS = 16_384;
-const LARGEST_SIZE = HEADER_SIZE + MAX_BLOCKS * 9 * MiB;
+const LARGEST_SIZE = HEADER_SIZE + MAX_BLOCKS * 18 * MiB;
 
 export class Arena {
   readonly blocks: Block[] = [];

@@ -3,7 +3,7 @@ import { MiB } from '../support/range.js';
 import { MAX_IO, PAGE, type SharedPool, type SharedRoom, Slab } from '../support/slab.js';
 import { type Arena, type Block, Use } from './arena.js';
 
-const BLOCK_SIZE = 9 * MiB;
+const BLOCK_SIZE = 18 * MiB;
 const SMALL_BLOCK_SIZE = MiB;
 /** Of each small size. Large slabs are all kept: their users bound how many there are. */
 const SMALL_IDLE_LIMIT = 8 * MiB;

@@ -2,9 +2,9 @@
 export interface HandoverHelper {
   /** memfd_create(2). */
   createSharedMemory(): number;
-  /** `offset` is a multiple of the system's page size. It is never unmapped. */
+  /** `offset` is a multiple of 2 MiB, and the file reaches to the next such after `length`. It is never unmapped. */
   mapSharedMemory(fd: number, offset: number, length: number): ArrayBuffer;
-  /** Has the pages mapped now, and leaves their bytes alone. */
+  /** For a part of such a mapping: has the pages mapped now, as huge ones if it can, and leaves their bytes alone. */
   populatePages(buffer: Buffer): void;
   /** Gives shared pages back to the system. They may then read as zeros. */
   discardPages(buffer: Buffer): void;
