@@ -50,6 +50,7 @@ export const UNIT = {
         'objects/mount',
         'faults/habits',
         'faults/sweep',
+        'pnfs/idle-layouts',
       ],
       (file) =>
         /Mount|Cluster/.test(sourceOf(file)) ||

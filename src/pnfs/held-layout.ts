@@ -80,6 +80,7 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
   #segmentCount = 0;
   #uncommitted: Range | undefined;
   #hasLostWrites = false;
+  #seemsIdle = false;
   #hasFailedWrite = false;
   #closed: Promise<Buffer> | undefined;
   #returned: Promise<void> | undefined;
@@ -105,6 +106,15 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
 
   get isLeaving(): boolean {
     return this.#closed !== undefined;
+  }
+
+  get seemsIdle(): boolean {
+    return this.#seemsIdle;
+  }
+
+  set seemsIdle(seemsIdle: boolean) {
+    const isAtWork = !this.#transfers.isIdle || !this.#additions.isIdle || this.state.isAsking;
+    this.#seemsIdle = seemsIdle && !isAtWork;
   }
 
   get isEmpty(): boolean {
@@ -133,6 +143,7 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
 
   /** LAYOUTGET. Fails with the server's Nfs4Error, a DirectIoError or GateClosed. */
   async extend(right: IoRight, request: LayoutRequest): Promise<void> {
+    this.#seemsIdle = false;
     const { segments, fileSize } = await this.state.get(right, request, () => {
       this.#trust.begin();
       if (!this.isUsable || !this.core.mds.isInGoodStanding) throw new GateClosed();
@@ -154,6 +165,7 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
     const end = offset + bytes.length;
     const gate = (): Permit | undefined => this.#gate(iomode, right, offset, end);
     const window = this.#windowed?.window;
+    this.#seemsIdle = false;
     this.#transfers.enter();
     window?.enter();
     try {

@@ -23,6 +23,12 @@ type Recall = ArgsOf<Callbacks['recallLayout']>;
 const BULK_RECALL_WAIT_MS = 1000;
 const BULK_RECALL_POLL_MS = 10;
 
+/**
+ * A layout that is not lasting goes back once it has been idle for this long, or up to twice as long. Linux's server can
+ * hold another client's WRITE until the return without having sent a recall.
+ */
+const IDLE_MS = 10_000;
+
 /** A layout, as the registry sees it. */
 export interface RegisteredLayout {
   readonly host: FileHost;
@@ -31,6 +37,8 @@ export interface RegisteredLayout {
   readonly iomode: Iomode;
   readonly isLeaving: boolean;
   wasRecalled: boolean;
+  /** Set by the registry, and cleared by any use. */
+  seemsIdle: boolean;
   close(): Promise<unknown>;
   giveBack(): Promise<void>;
 }
@@ -43,6 +51,7 @@ export class LayoutRegistry {
   #lapses = 0;
   #bulkReturn: Promise<void> | undefined;
   #bulkRecallDueBy = 0;
+  #idleCheck: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly mds: Nfs4Client,
@@ -78,6 +87,7 @@ export class LayoutRegistry {
 
   add(layout: RegisteredLayout): void {
     this.#layouts.add(layout);
+    if (!layout.offer.driver.isLasting) this.#idleCheck ??= setInterval(() => this.#returnIdleOnes(), IDLE_MS).unref();
   }
 
   delete(layout: RegisteredLayout): void {
@@ -92,6 +102,16 @@ export class LayoutRegistry {
 
   async returnAll(): Promise<void> {
     await Promise.all([...this.#layouts].map((layout) => layout.giveBack()));
+  }
+
+  #returnIdleOnes(): void {
+    for (const layout of this.#layouts) {
+      if (layout.seemsIdle && !layout.offer.driver.isLasting) void layout.giveBack();
+      layout.seemsIdle = true;
+    }
+    if (this.#layouts.size > 0) return;
+    clearInterval(this.#idleCheck);
+    this.#idleCheck = undefined;
   }
 
   #onDoubt(): void {
