@@ -90,6 +90,65 @@ t.test('the pace is kept into the next directory', async (t) => {
   t.same(reader.waits, [...paths.slice(0, 3), next[0]]);
 });
 
+t.test('after a step to a neighbouring directory, the one beyond is read before it is listed', async (t) => {
+  const reader = await useReader(t);
+  const [first, second, third] = [await makeFiles(padded(6)), await makeFiles(padded(6)), await makeFiles(padded(6))];
+  await reader.list('');
+  for (const paths of [first, second]) {
+    await reader.list(paths.directory);
+    await reader.read(paths);
+  }
+  await reader.read(third);
+  t.same(reader.waits, [...first.slice(0, 3), second[0]]);
+  t.equal(reader.guesses(), 14);
+});
+
+t.test('what was read of the next directory', async (t) => {
+  async function usePrepared(t, options) {
+    const [reader, directories] = [await useReader(t, options), []];
+    while (directories.length < 4) directories.push(await makeFiles(padded(4)));
+    await reader.list('');
+    for (const paths of directories.slice(0, 2)) {
+      await reader.list(paths.directory);
+      await reader.read(paths);
+    }
+    return { reader, next: directories[2], beyond: directories[3] };
+  }
+
+  await t.test('costs only the revalidation when it is opened', async (t) => {
+    const { reader, next, beyond } = await usePrepared(t);
+    for (const { directory } of [next, beyond]) {
+      const { access, readDir } = await operationsDuring(sandbox, () => reader.list(directory));
+      t.same({ access, readDir }, { access: 1, readDir: undefined });
+    }
+  });
+
+  await t.test("hides no other client's change", async (t) => {
+    const { reader, next } = await usePrepared(t);
+    const other = await useFileSystem(t, sandbox);
+    await other.writeFile(next[0], 'rewritten');
+    await other.rename(next[1], `${next.directory}/new`);
+    t.same((await reader.list(next.directory)).toSorted(), ['001', '003', '004', 'new']);
+    t.equal(await reader.readFile(next[0]), 'rewritten');
+  });
+
+  await t.test('answers no other user', async (t) => {
+    const { reader, next, beyond } = await usePrepared(t, { allowOther: true });
+    const stranger = reader.as({ uid: 7, gid: 7 });
+    t.match(await operationsDuring(sandbox, () => stranger.list(beyond.directory)), { readDir: 1 });
+    t.match(await operationsDuring(sandbox, () => reader.read(next.slice(0, 2), stranger)), { open: 2, read: 2 });
+  });
+});
+
+t.test('a first page goes with the opening of a directory, while its neighbours are being read', async (t) => {
+  const [reader, directories] = [await useReader(t), []];
+  while (directories.length < 3) directories.push((await makeFiles(['a'])).directory);
+  const open = (path) => operationsDuring(sandbox, async () => reader.fs.opendir(ROOT, await reader.nodeOf(path)));
+  await reader.list(directories[0]);
+  t.equal((await open(directories[1])).readDir, 1);
+  t.equal((await open(directories[2])).readDir, undefined, 'not after one that was left unread');
+});
+
 t.test('a directory is listed for a program that knows its names', async (t) => {
   const [reader, paths] = [await useReader(t), await makeFiles(shuffled(padded(24)))];
   await reader.read(paths.toSorted());

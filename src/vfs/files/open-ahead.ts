@@ -14,15 +14,17 @@ import type { Inode } from '../inodes/inode.js';
 import { DirectoryReader } from '../names/directory-reader.js';
 import type { Resolver } from '../names/resolver.js';
 import type { Server } from '../server/server.js';
+import { directoryAfter } from './file-orders.js';
 import { isPlainRead, type Opening, openUnasked } from './open-requests.js';
 import { Walk, WIDEST_WINDOW } from './walk.js';
 
 /** A larger file takes long enough to read that its open matters little. */
 const MAX_FILE = 512 * KiB;
 
-/** For all users together. Guesses take at most half of the session's slots. */
+/** For all users together. The rest of the session's slots is left to what has been asked for. */
 const MAX_BYTES = 4 * MiB;
-const MAX_IN_FLIGHT = 16;
+const MAX_IN_FLIGHT = 24;
+const SHARE_OF_SLOTS = 0.8;
 const MAX_WALKS = 32;
 const MAX_USERS = 256;
 
@@ -128,7 +130,22 @@ export class OpenAhead {
     else if (walk.streak >= user.neededStreak) {
       walk.widen();
       this.#fill(account);
+      const next = walk.nextDirectory;
+      if (next !== undefined) void this.#prepare(this.#accountOf(next, credential), walk);
     }
+  }
+
+  /** Reads the next directory's first files, and lists the one beyond, so that its files need not wait for that. */
+  async #prepare(account: Account, previous: Walk): Promise<void> {
+    const { directory, credential } = account.walk;
+    const beyond = directoryAfter(previous.directory, directory);
+    const listed = DirectoryReader.listAhead(this.server, this.names, directory, credential);
+    if (beyond !== undefined) void DirectoryReader.listAhead(this.server, this.names, beyond, credential);
+    await listed;
+    if (this.#accountsByKey.get(account.key) !== account || directory.names?.isKeptFrom(principalKey(credential)))
+      return;
+    account.walk.expect(previous);
+    this.#fill(account);
   }
 
   #noteAnswer(inode: Inode): void {
@@ -172,7 +189,7 @@ export class OpenAhead {
   }
 
   #fill(account: Account): void {
-    const slots = Math.min(MAX_IN_FLIGHT, Math.floor(this.server.client.limits.slots / 2));
+    const slots = Math.min(MAX_IN_FLIGHT, Math.floor(this.server.client.limits.slots * SHARE_OF_SLOTS));
     account.walk.guess((inode) => {
       const { size = 0 } = inode.attributes;
       if (size > MAX_FILE || !this.#isWorthOpening(inode, account.walk.credential)) return true;

@@ -2,7 +2,7 @@
 import type { Credential } from '../../rpc/message.js';
 import type { Inode } from '../inodes/inode.js';
 import type { DirectoryReader } from '../names/directory-reader.js';
-import { ascends, ORDER_KINDS, type Order, orderOf } from './file-orders.js';
+import { ascends, directoryAfter, ORDER_KINDS, type Order, orderOf } from './file-orders.js';
 
 /** How many files are guessed at first, and at most. The number doubles with each open that bears the guesses out. */
 const FIRST_WINDOW = 4;
@@ -18,12 +18,15 @@ export class Walk {
   /** Opens in a row that kept to an order. */
   streak = 0;
   #order: Order | undefined;
-  #position = 0;
+  /** Before the first file, until one is opened. */
+  #position = -1;
   #window = 0;
   /** The position of the first file that has not been guessed. */
   #frontier = 0;
   #last: { inode: Inode; name: Buffer } | undefined;
   #ascending = 0;
+  /** The directory of the user's last open before the first one here. */
+  #cameFrom: Inode | undefined;
   #lister: { reader: Promise<DirectoryReader>; position: bigint; count: number; isBusy: boolean } | undefined;
 
   constructor(
@@ -37,6 +40,7 @@ export class Walk {
     const last = this.#last;
     if (last?.inode === inode) return;
     this.#last = { inode, name };
+    if (last === undefined) this.#cameFrom = previous?.directory;
     this.#ascending = last !== undefined && ascends(last.name, name) ? this.#ascending + 1 : 1;
     // Several processes may share the work, and overtake each other.
     const position = wasGuessed ? this.#order?.positionOf(inode) : undefined;
@@ -47,6 +51,21 @@ export class Walk {
     else [this.streak, this.#window, this.#frontier] = [0, 0, 0];
     this.streak++;
     if (this.#ascending >= LISTS_AFTER && !this.directory.names?.isWhollyListed) void this.#list();
+  }
+
+  /** Where the user is likely to go next, once the window has reached this directory's last file. */
+  get nextDirectory(): Inode | undefined {
+    const isAtEnd = this.#position + this.#window + 1 >= (this.#order?.entries.length ?? Infinity);
+    if (this.#cameFrom === undefined || !isAtEnd || !this.directory.names?.isWhollyListed) return undefined;
+    return directoryAfter(this.#cameFrom, this.directory);
+  }
+
+  /** Puts the window before the first file, for the user of `previous`, unless they have come already. */
+  expect(previous: Walk): void {
+    const { names } = this.directory;
+    if (names === undefined || this.#last !== undefined) return;
+    this.#order ??= orderOf(names, previous.#order?.kind ?? 'listed');
+    [this.streak, this.#window] = [previous.streak, previous.#window];
   }
 
   widen(): void {

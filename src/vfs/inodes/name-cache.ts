@@ -43,12 +43,17 @@ const keyOf = (name: Buffer): string => name.toString('latin1');
 export class NameCache {
   /** Files that were unlinked while open, and are kept here under another name. */
   readonly hiddenFiles = new Set<OpenFile>();
+  /** A first page that was asked for ahead of one user, who has not opened the directory yet. */
+  guess: { readonly principal: string; readonly arrival: Promise<void> } | undefined;
+  /** Who read the subdirectory that was opened last. Undefined if nobody did. */
+  subdirectoryReader: string | undefined;
   readonly #recordsByName = new Map<string, NameRecord>();
   /** The names recorded since the last `#keepOnlyLent`, which thereby need not visit all. */
   readonly #newNames = new Set<string>();
   readonly #pagesByStart = new Map<bigint, Page>();
   #change: bigint | undefined;
-  #changedByUsAt = -Infinity;
+  /** Replies to requests that left before this are not kept. */
+  #outdatedAt = -Infinity;
   /** Every page before this cookie is kept. */
   #listedTo: bigint | 'end' = 0n;
   #listing: PageEntry[] = [];
@@ -78,6 +83,18 @@ export class NameCache {
     return this.#takingBack.size > 0;
   }
 
+  isKeptFrom(principal: string): boolean {
+    return this.guess !== undefined && this.guess.principal !== principal;
+  }
+
+  /** What was listed ahead of one user is thrown away when another comes, even if it is still on its way. */
+  admit(principal: string): void {
+    if (!this.isKeptFrom(principal)) return;
+    this.guess = undefined;
+    this.#outdatedAt = now();
+    this.revoke();
+  }
+
   get(name: Buffer): NameRecord | undefined {
     return this.#recordsByName.get(keyOf(name));
   }
@@ -93,7 +110,7 @@ export class NameCache {
 
   /** Whether a reply that saw the directory at `change` still describes it. */
   isCurrent(change: bigint | undefined, sentAt: number): boolean {
-    return change !== undefined && change === this.#change && sentAt > this.#changedByUsAt;
+    return change !== undefined && change === this.#change && sentAt > this.#outdatedAt;
   }
 
   /** `change` is from the reply that showed the name. The inode's own may be from after a rename. */
@@ -150,7 +167,7 @@ export class NameCache {
     }
     this.#forgetListing();
     this.#change = after;
-    this.#changedByUsAt = now();
+    this.#outdatedAt = now();
     return !wasDisturbed;
   }
 

@@ -1,8 +1,10 @@
 /** Lists a directory page by page, from the cache or the server. */
 import type { RowOf } from '../../handover/ledger.js';
 import { hasStatus } from '../../nfs4/errors.js';
+import { principalKey } from '../../nfs4/state/context.js';
 import { Access } from '../../nfs4/wire/file-operations.js';
 import type { Credential } from '../../rpc/message.js';
+import { ignore } from '../../support/async.js';
 import { ErrnoError } from '../../support/errors.js';
 import type { DirectoryEntry } from '../file-system.js';
 import type { Inode } from '../inodes/inode.js';
@@ -48,17 +50,47 @@ export class DirectoryReader {
     credential: Credential,
   ): Promise<DirectoryReader> {
     const cache = names.cacheOf(directory);
+    const principal = principalKey(credential);
     await cache.settled();
-    const access = await (server.options.closeToOpen
-      ? server.refresh(directory, credential)
-      : server.accessOf(directory, credential, Access.read | Access.lookup));
+    cache.admit(principal);
+    // Whoever has just read a neighbour will read this one too, so its first page travels beside the revalidation.
+    const siblings = directory.place?.parent.names;
+    if (siblings?.subdirectoryReader === principal)
+      void DirectoryReader.listAhead(server, names, directory, credential);
+    if (siblings !== undefined) siblings.subdirectoryReader = undefined;
+    const [access] = await Promise.all([
+      server.options.closeToOpen
+        ? server.refresh(directory, credential)
+        : server.accessOf(directory, credential, Access.read | Access.lookup),
+      cache.guess?.arrival,
+    ]);
+    if (!cache.isKeptFrom(principal)) cache.guess = undefined;
     // Programs open a directory, and read nothing, so that their next lookup in it sees what other clients have done.
     await Promise.all([directory.kernel.admitLister(), cache.takenBack()]);
     if (!(access & Access.read)) throw new ErrnoError('EACCES');
     return new DirectoryReader(server, names, directory, credential, (access & Access.lookup) !== 0);
   }
 
+  /**
+   * Caches the first page of a directory of which no name is known. Like any cached page, it is dropped if opening the
+   * directory shows a change. Never rejects.
+   */
+  static async listAhead(server: Server, names: Resolver, directory: Inode, credential: Credential): Promise<void> {
+    const { fileCacheTime, directoryCacheTime } = server.options;
+    const cache = names.cacheOf(directory);
+    const principal = principalKey(credential);
+    const isUnknown = cache.guess === undefined && cache.size === 0 && !cache.isWhollyListed;
+    if (isUnknown && fileCacheTime.minMs > 0 && directoryCacheTime.minMs > 0) {
+      const page = new DirectoryReader(server, names, directory, credential, true).#fetch(0n);
+      directory.pins++;
+      cache.guess = { principal, arrival: page.catch(ignore).then(() => server.inodes.unpin(directory)) };
+    }
+    if (!cache.isKeptFrom(principal)) await cache.guess?.arrival;
+  }
+
   async read(position: bigint, accept: (entry: DirectoryEntry) => boolean): Promise<void> {
+    const siblings = this.directory.place?.parent.names;
+    if (siblings !== undefined) siblings.subdirectoryReader = principalKey(this.credential);
     const isAtStart = position <= AFTER_DOTS;
     // rewinddir(3) shows the directory as it is now.
     if (position === 0n && this.#page !== undefined) this.directory.expire();
@@ -110,6 +142,7 @@ export class DirectoryReader {
 
   /** One READDIR costs less than a GETATTR for each entry whose attributes have run out. */
   #cached(start: bigint): Page | undefined {
+    this.directory.names?.admit(principalKey(this.credential));
     const page = this.maySearch && this.directory.freshMs > 0 ? this.directory.names?.page(start) : undefined;
     return page?.entries.every(({ inode }) => inode !== undefined && inode.freshMs > 0) ? page : undefined;
   }

@@ -230,7 +230,9 @@ export class Resolver {
 
   #cached({ parent, name }: Place, credential: Credential): Inode | 'absent' | undefined {
     const { lookupCache, fileCacheTime } = this.server.options;
-    const maySearch = ((parent.accessOf(principalKey(credential)) ?? 0) & Access.lookup) !== 0;
+    const principal = principalKey(credential);
+    parent.names?.admit(principal);
+    const maySearch = ((parent.accessOf(principal) ?? 0) & Access.lookup) !== 0;
     if (lookupCache === 'none' || !maySearch) return undefined;
     const record = this.cacheOf(parent).get(name);
     const isRecent = parent.ageMs < fileCacheTime.minMs;
