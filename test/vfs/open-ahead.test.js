@@ -132,6 +132,14 @@ t.test('what was read of the next directory', async (t) => {
     t.equal(await reader.readFile(next[0]), 'rewritten');
   });
 
+  await t.test('outlasts a change of that directory', async (t) => {
+    const { reader, next } = await usePrepared(t);
+    await sandbox.writeFile(`${next.directory}/new`, '');
+    await reader.list(next.directory);
+    await reader.read(next);
+    t.notOk(reader.waits.some((path) => next.includes(path)));
+  });
+
   await t.test('answers no other user', async (t) => {
     const { reader, next, beyond } = await usePrepared(t, { allowOther: true });
     const stranger = reader.as({ uid: 7, gid: 7 });
@@ -250,7 +258,9 @@ t.test('a guess that is slow on its way vouches for nothing that was learnt mean
 t.test('nor does its delegation outlive what it brought', async (t) => {
   const [reader, paths] = [await useReader(t), await makeFiles(padded(8))];
   await reader.list(paths.directory);
-  await reader.read(paths.slice(0, 3));
+  await reader.read(paths.slice(0, 5));
+  // A guess keeps its inode until it is used, and the kernel until it forgets both lookups.
+  reader.fs.forget(await reader.nodeOf(paths[4]), 2);
   await sandbox.writeFile(`${paths.directory}/new`, '');
   await reader.list(paths.directory);
   await reader.as(CREATOR).lookup(paths[4]);

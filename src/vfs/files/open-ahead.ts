@@ -139,8 +139,10 @@ export class OpenAhead {
   async #prepare(account: Account, previous: Walk): Promise<void> {
     const { directory, credential } = account.walk;
     const beyond = directoryAfter(previous.directory, directory);
-    const listed = DirectoryReader.listAhead(this.server, this.names, directory, credential);
-    if (beyond !== undefined) void DirectoryReader.listAhead(this.server, this.names, beyond, credential);
+    const list = (inode: Inode): Promise<void> =>
+      DirectoryReader.listAhead(this.server, this.names, inode, credential, { confirms: true });
+    const listed = list(directory);
+    if (beyond !== undefined) void list(beyond);
     await listed;
     if (this.#accountsByKey.get(account.key) !== account || directory.names?.isKeptFrom(principalKey(credential)))
       return;
@@ -216,6 +218,8 @@ export class OpenAhead {
     this.#guessesByInode.set(inode, guess);
     this.#bytes += guess.bytes;
     inode.dropGuess = () => this.#waste(guess);
+    // What it brings must outlast the directory's names, which opening the directory may drop.
+    inode.pins++;
     // Were the file to get a new inode meanwhile, the delegation would vouch for attributes from before it.
     inode.pins++;
     // A failure is not the application's: only its own open can tell.
@@ -260,5 +264,6 @@ export class OpenAhead {
     this.#guessesByInode.delete(guess.inode);
     guess.inode.dropGuess = undefined;
     this.#bytes -= guess.bytes;
+    this.server.inodes.unpin(guess.inode);
   }
 }

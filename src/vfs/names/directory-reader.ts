@@ -53,17 +53,16 @@ export class DirectoryReader {
     const principal = principalKey(credential);
     await cache.settled();
     cache.admit(principal);
-    // Whoever has just read a neighbour will read this one too, so its first page travels beside the revalidation.
+    const revalidation = server.options.closeToOpen
+      ? server.refresh(directory, credential)
+      : server.accessOf(directory, credential, Access.read | Access.lookup);
+    // Whoever has just read a neighbour will read this one too, so its first page travels with the revalidation.
+    // It goes second: on XFS a READDIR that moves the access time also moves the change attribute.
     const siblings = directory.place?.parent.names;
     if (siblings?.subdirectoryReader === principal)
       void DirectoryReader.listAhead(server, names, directory, credential);
     if (siblings !== undefined) siblings.subdirectoryReader = undefined;
-    const [access] = await Promise.all([
-      server.options.closeToOpen
-        ? server.refresh(directory, credential)
-        : server.accessOf(directory, credential, Access.read | Access.lookup),
-      cache.guess?.arrival,
-    ]);
+    const [access] = await Promise.all([revalidation, cache.guess?.arrival]);
     if (!cache.isKeptFrom(principal)) cache.guess = undefined;
     // Programs open a directory, and read nothing, so that their next lookup in it sees what other clients have done.
     await Promise.all([directory.kernel.admitLister(), cache.takenBack()]);
@@ -73,15 +72,27 @@ export class DirectoryReader {
 
   /**
    * Caches the first page of a directory of which no name is known. Like any cached page, it is dropped if opening the
-   * directory shows a change. Never rejects.
+   * directory shows a change. Where the READDIR itself is that change, `confirms` lists again now, before any file is
+   * read: a later listing would show the files changed by their READs. Never rejects.
    */
-  static async listAhead(server: Server, names: Resolver, directory: Inode, credential: Credential): Promise<void> {
+  static async listAhead(
+    server: Server,
+    names: Resolver,
+    directory: Inode,
+    credential: Credential,
+    { confirms = false } = {},
+  ): Promise<void> {
     const { fileCacheTime, directoryCacheTime } = server.options;
     const cache = names.cacheOf(directory);
     const principal = principalKey(credential);
     const isUnknown = cache.guess === undefined && cache.size === 0 && !cache.isWhollyListed;
     if (isUnknown && fileCacheTime.minMs > 0 && directoryCacheTime.minMs > 0) {
-      const page = new DirectoryReader(server, names, directory, credential, true).#fetch(0n);
+      const reader = new DirectoryReader(server, names, directory, credential, true);
+      const page = reader.#fetch(0n).then(async () => {
+        if (!confirms) return;
+        await server.refresh(directory, credential);
+        if (cache.size === 0 && !cache.isWhollyListed && cache.guess?.principal === principal) await reader.#fetch(0n);
+      });
       directory.pins++;
       cache.guess = { principal, arrival: page.catch(ignore).then(() => server.inodes.unpin(directory)) };
     }
