@@ -1,6 +1,5 @@
 /** The life of a process that serves one mount. */
 
-import { setFlagsFromString } from 'node:v8';
 import { listenForControl } from '../control/listener.js';
 import { holderPath, keepHeld } from '../deploy/holder/client.js';
 import { startBeating } from '../handover/keeper.js';
@@ -26,7 +25,6 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
   const { log } = hooks;
   const signal = stopSignal(hooks.signal);
   surviveBugs(log);
-  optimiseLater();
 
   startBeating(() => log.warn('the keeper has gone, so the mount will not outlive this daemon'));
   const mount = await startKept(request, { ...hooks, signal, isHeldOutside: holderPath() !== undefined });
@@ -59,14 +57,6 @@ function stopSignal(outer: AbortSignal | undefined): AbortSignal {
   if (outer?.aborted) request('stopped');
   outer?.addEventListener('abort', () => request('stopped'));
   return stop.signal;
-}
-
-/**
- * Node 20 optimises code after so few runs that a mount's first GiB spends a fifth of its time in the compiler, for
- * code that runs once a MiB. Later versions of V8 count differently, and do not have this flag.
- */
-function optimiseLater(): void {
-  if (process.versions.v8.startsWith('11.3.')) setFlagsFromString('--ticks-before-optimization=24');
 }
 
 /** To die of one failed request would lose every other file's unwritten data. */

@@ -37,7 +37,8 @@ const WANTED = Object.values(FEATURES).reduce((all, bit) => all | (1n << BigInt(
 
 /** Read-ahead, asynchronous direct I/O and mmap write-back in flight at once. It bounds their memory too. */
 const MAX_BACKGROUND = 64;
-const CONGESTION_THRESHOLD = 48;
+/** Out of reach, because past it the kernel gives up reading ahead, and then asks for those pages one by one. */
+const CONGESTION_THRESHOLD = 1024;
 const TIME_GRANULARITY_NS = 1;
 
 /** Gives the kernel's minor version. */

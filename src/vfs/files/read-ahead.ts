@@ -31,6 +31,10 @@ const MAX_IDLE_MS = 1000;
 /** The readers that are sequential now. They share the memory. */
 const streams = new Set<ReadAhead>();
 
+/** Where the latest runs in each file began. Readers that divide a file among them each stop where the next began. */
+const runStartsByFile = new WeakMap<FileIo, number[]>();
+const MAX_RUN_STARTS = 64;
+
 /** A share of no more than this many of the kernel's requests adds nothing to the kernel's own read-ahead. */
 const KERNEL_REQUESTS_AHEAD = 4;
 
@@ -132,7 +136,7 @@ export class ReadAhead {
     while ((this.#chunks[0]?.end ?? Infinity) <= position) this.#chunks.shift()?.release();
     const run = position - this.#runStart;
     if (run < SEQUENTIAL_AFTER) return;
-    streams.add(this);
+    if (!streams.has(this)) this.#noteRun();
     this.#idleTimer ??= this.#watchForIdleness();
     const share = memory.capacity / streams.size;
     const window = Math.min(8 * run, this.#window, share);
@@ -141,12 +145,22 @@ export class ReadAhead {
 
     const capacity = window >= NARROWEST_WINDOW ? this.io.largestRead : MAX_IO;
     const giveBack = (): void => memory.release(capacity);
-    for (const limit = Math.min(position + window, this.io.size); start < limit && memory.tryAcquire(capacity); ) {
+    const nextRuns = runStartsByFile.get(this.io)?.filter((runStart) => runStart >= position) ?? [];
+    for (
+      const limit = Math.min(position + window, this.io.size, ...nextRuns);
+      start < limit && memory.tryAcquire(capacity);
+    ) {
       const end = roundDown(start, MAX_IO) + capacity;
       this.#chunks.push(new Chunk(this.io, right, start, end, ship !== undefined, giveBack));
       this.#mayHaveParked ||= ship !== undefined;
       start = end;
     }
+  }
+
+  #noteRun(): void {
+    streams.add(this);
+    const runStarts = runStartsByFile.get(this.io) ?? [];
+    runStartsByFile.set(this.io, [...runStarts.slice(1 - MAX_RUN_STARTS), this.#runStart]);
   }
 
   /** Time spent waiting for a slow server is not idleness. */

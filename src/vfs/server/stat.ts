@@ -32,11 +32,13 @@ export function cachedStat({ ids, options }: Server, inode: Inode): CachedStat {
   const { mode = 0, links = 1, size = 0, spaceUsed = size } = attributes;
   const isDirty = file?.io.hasUnsafeWrites === true;
   const currentSize = file?.io.size ?? size;
+  const { uid, gid } = ids.idsOf(attributes);
   const stat = {
     ino: inode.number,
     mode: MODE_BY_TYPE[inode.type] | (mode & PERMISSION_BITS),
     nlink: Math.max(0, links - (file?.hiddenNames.length ?? 0)),
-    ...ids.idsOf(attributes),
+    uid,
+    gid,
     rdev: attributes.device ?? NO_DEVICE,
     size: bounded(currentSize),
     // A file that has a size and no blocks would be taken for one big hole.
