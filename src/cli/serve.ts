@@ -5,6 +5,7 @@ import { holderPath, keepHeld } from '../deploy/holder/client.js';
 import { startBeating } from '../handover/keeper.js';
 import type { Mount, MountHooks, MountRequest } from '../mount/mount.js';
 import { inherited } from '../mount/succession.js';
+import { optimiseLater } from '../support/compiler-pace.js';
 import { messageOf, UserError } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
 import { restart, startKept } from './kept.js';
@@ -25,6 +26,7 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
   const { log } = hooks;
   const signal = stopSignal(hooks.signal);
   surviveBugs(log);
+  optimiseLater();
 
   startBeating(() => log.warn('the keeper has gone, so the mount will not outlive this daemon'));
   const mount = await startKept(request, { ...hooks, signal, isHeldOutside: holderPath() !== undefined });

@@ -31,7 +31,10 @@ for (const [name, { config, path }] of Object.entries({ none, files, flexfiles, 
     await app.pwrite(fd, 'newer', 5000);
     expected.write('newer', 5000);
     await mount.crash();
-    t.ok(mount.logLines().some(({ unsafeBytes }) => unsafeBytes > 0), 'some were handed over');
+    t.ok(
+      mount.logLines().some(({ unsafeBytes }) => unsafeBytes > 0),
+      'some were handed over',
+    );
     await app.close(fd);
     if (path !== undefined) t.ok((await mount.status()).bytes.written[path] > 0, `they went by ${path} again`);
     t.strictSame(await sandbox.violations(), []);

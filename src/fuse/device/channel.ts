@@ -4,6 +4,7 @@ import { availableParallelism, constants } from 'node:os';
 import { Lane, WORTH_A_MOVER } from '../../movers/lane.js';
 import type { DescriptorHelper, Watch } from '../../native/descriptors.js';
 import { deferred } from '../../support/async.js';
+import { noteSmallCall } from '../../support/compiler-pace.js';
 import type { Logger } from '../../support/log.js';
 import { KiB } from '../../support/range.js';
 import { PAGE, Slab } from '../../support/slab.js';
@@ -61,6 +62,7 @@ export class Channel {
     const serve = (request: Request): void => {
       const isBulky = request.dataLength >= WORTH_A_MOVER;
       this.#linger(!isBulky);
+      if (!isBulky) noteSmallCall();
       const expectsPayload = isBulky && request.payload !== undefined && this.listening;
       if (expectsPayload) this.#lane ??= Lane.open(this.fd, 'in');
       const lane = expectsPayload ? this.#lane : undefined;

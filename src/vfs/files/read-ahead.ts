@@ -11,9 +11,12 @@ import { Chunk, type Deliver } from './chunk.js';
 /** For all files together. When it is used up, reads go on without reading ahead. */
 const memory = new Semaphore(48 * MiB);
 
-/** A narrow window keeps its bytes in the processor's cache. A wide one keeps many servers, or a distant one, busy. */
-const NARROWEST_WINDOW = 12 * MiB;
+/** A narrow window wastes less when the reader stops. A wide one keeps many servers, or a distant one, busy. */
+const NARROWEST_WINDOW = 20 * MiB;
 const WIDEST_WINDOW = 32 * MiB;
+
+/** In a narrower one, too few of the largest reads would be under way at once. */
+const WINDOW_FOR_LARGE_READS = 12 * MiB;
 
 /** A reader that waits this long doubles the window. Each one that does not narrows it a little. */
 const LONG_WAIT_MS = 4;
@@ -143,7 +146,7 @@ export class ReadAhead {
     let start = this.#chunks.at(-1)?.end ?? position;
     if (share <= KERNEL_REQUESTS_AHEAD * length || start - position > window - Math.min(BATCH, window / 2)) return;
 
-    const capacity = window >= NARROWEST_WINDOW ? this.io.largestRead : MAX_IO;
+    const capacity = window >= WINDOW_FOR_LARGE_READS ? this.io.largestRead : MAX_IO;
     const giveBack = (): void => memory.release(capacity);
     const nextRuns = runStartsByFile.get(this.io)?.filter((runStart) => runStart >= position) ?? [];
     for (
