@@ -13,7 +13,6 @@
 #include <linux/pr.h>
 #include <pthread.h>
 #include <semaphore.h>
-#include <signal.h>
 #include <stdlib.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
@@ -21,7 +20,6 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
-#define STACK_BYTES (256 * 1024)
 #define MAX_RESIDENT_PAGES 512
 
 struct request {
@@ -113,19 +111,7 @@ static struct worker *start_worker(void) {
   struct worker *worker = calloc(1, sizeof *worker);
   if (worker == NULL) return NULL;
   sem_init(&worker->wake, 0, 0);
-  pthread_attr_t attributes;
-  pthread_attr_init(&attributes);
-  pthread_attr_setstacksize(&attributes, STACK_BYTES);
-  pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
-  /* The thread inherits a full mask, so no signal but that of its own deadline comes to it. */
-  sigset_t all, before;
-  sigfillset(&all);
-  pthread_sigmask(SIG_SETMASK, &all, &before);
-  pthread_t thread;
-  int failed = pthread_create(&thread, &attributes, work, worker);
-  pthread_sigmask(SIG_SETMASK, &before, NULL);
-  pthread_attr_destroy(&attributes);
-  if (!failed) return worker;
+  if (start_detached(work, worker)) return worker;
   free(worker);
   return NULL;
 }

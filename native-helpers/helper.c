@@ -8,6 +8,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#define STACK_BYTES (256 * 1024)
+
 /* From libuv, which Node exports. Its header is not among those of Node-API. */
 char *uv_err_name_r(int error, char *name, size_t capacity);
 
@@ -136,23 +138,29 @@ static void complete_alone(napi_env env, napi_value callback, void *context, voi
   if (env != NULL) complete_task(env, napi_ok, data);
 }
 
-/* The thread inherits a full mask, so that no signal comes to it. If none can be had, the pool does the work. */
-static bool start_thread(napi_env env, napi_value name, struct pool_task *task) {
-  if (napi_create_threadsafe_function(env, NULL, NULL, name, 0, 1, NULL, NULL, NULL, complete_alone, &task->done)) {
-    return queue_task(env, name, task);
-  }
+bool start_detached(void *(*work)(void *argument), void *argument) {
+  pthread_attr_t attributes;
+  pthread_attr_init(&attributes);
+  pthread_attr_setstacksize(&attributes, STACK_BYTES);
+  pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
   sigset_t all, before;
   sigfillset(&all);
   pthread_sigmask(SIG_SETMASK, &all, &before);
   pthread_t thread;
-  int failed = pthread_create(&thread, NULL, execute_alone, task);
+  int failed = pthread_create(&thread, &attributes, work, argument);
   pthread_sigmask(SIG_SETMASK, &before, NULL);
-  if (failed) {
-    napi_release_threadsafe_function(task->done, napi_tsfn_release);
+  pthread_attr_destroy(&attributes);
+  return !failed;
+}
+
+/* If no thread can be had, the pool does the work. */
+static bool start_thread(napi_env env, napi_value name, struct pool_task *task) {
+  if (napi_create_threadsafe_function(env, NULL, NULL, name, 0, 1, NULL, NULL, NULL, complete_alone, &task->done)) {
     return queue_task(env, name, task);
   }
-  pthread_detach(thread);
-  return true;
+  if (start_detached(execute_alone, task)) return true;
+  napi_release_threadsafe_function(task->done, napi_tsfn_release);
+  return queue_task(env, name, task);
 }
 
 static napi_value run_task(napi_env env, const char *call, int64_t (*work)(void *job), void *job, napi_value keep,

@@ -77,4 +77,7 @@ napi_value run_in_thread(napi_env env, const char *call, int64_t (*work)(void *j
 /* For `work`: whether its thread ends with it. Where no thread can be had, the pool does the work instead. */
 bool is_thread_of_one_job(void);
 
+/* Starts a thread with a small stack. It inherits a full mask, so no signal comes to it but those that it unblocks. */
+bool start_detached(void *(*work)(void *argument), void *argument);
+
 #endif

@@ -7,7 +7,6 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <pthread.h>
-#include <signal.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
@@ -15,7 +14,6 @@
 #include <uv.h>
 
 #define MAX_LANES 256
-#define STACK_BYTES (256 * 1024)
 /* Then other lanes get their turn. */
 #define JOBS_PER_TURN 8
 #define REST_AFTER_MS 1000
@@ -115,21 +113,6 @@ static void *work(void *unused) {
   return NULL;
 }
 
-/* The thread inherits a full mask, so that no signal comes to it. */
-static void start_thread(void) {
-  pthread_attr_t attributes;
-  pthread_attr_init(&attributes);
-  pthread_attr_setstacksize(&attributes, STACK_BYTES);
-  pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
-  sigset_t all, before;
-  sigfillset(&all);
-  pthread_sigmask(SIG_SETMASK, &all, &before);
-  pthread_t thread;
-  if (pthread_create(&thread, &attributes, work, NULL) == 0) loop.threads++;
-  pthread_sigmask(SIG_SETMASK, &before, NULL);
-  pthread_attr_destroy(&attributes);
-}
-
 static void forget_job(struct job *job) {
   free(job);
   if (--loop.unreported > 0) return;
@@ -210,7 +193,7 @@ HELPER_FUNCTION(openLane) {
   REQUIRE(get_int32(env, args[0], &fd) && get_bool(env, args[1], &is_outward));
   while (index < MAX_LANES && lanes[index].is_open) index++;
   if (index == MAX_LANES || epoll_fd < 0) return make_number(env, -ENOSPC);
-  if (loop.threads < loop.max_threads && loop.threads <= loop.open_lanes) start_thread();
+  if (loop.threads < loop.max_threads && loop.threads <= loop.open_lanes) loop.threads += start_detached(work, NULL);
   if (loop.threads == 0) return make_number(env, -EAGAIN);
   struct lane *lane = &lanes[index];
   /* Armed for nothing, because only an event disarms it: with no events named, each request to /dev/fuse wakes a thread. */
