@@ -187,6 +187,11 @@ export class FileIo {
     await service.examine();
   }
 
+  /** It is another client's turn with the file, as after an unlock. */
+  giveWay(): void {
+    this.#router.giveWay();
+  }
+
   /** Asks for a layout of the whole file, which may recall another client's. */
   layoutMap(right: IoRight): Promise<LayoutMap> {
     return this.exclusively(() => this.#router.map(right, this.size));

@@ -44,6 +44,7 @@ export class LayoutSeeker {
   #layout: HeldLayout | undefined;
   #avoidsMds = false;
   #wasGranted = false;
+  #wasRecalled = false;
 
   constructor(
     private readonly core: Core,
@@ -63,11 +64,20 @@ export class LayoutSeeker {
     return isSilent && this.#hasWorkingDevices;
   }
 
+  /**
+   * Returns a disk's layout unasked, if others have wanted it before. A client that is refused tries again ever more
+   * slowly, and would never find it free while we take it back after each recall.
+   */
+  giveWay(): void {
+    if (this.#wasRecalled && !this.#layout?.offer.driver.isLasting) void this.#layout?.giveBack();
+  }
+
   async release(): Promise<void> {
     const layout = this.#layout;
     if (layout === undefined) return;
     await layout.giveBack();
     this.#avoidsMds = layout.prefersFreshLayout;
+    this.#wasRecalled ||= layout.wasRecalled;
     if (this.#layout === layout) this.#layout = undefined;
     if (layout.wasRecalled) await sleep(PAUSE_AFTER_RECALL_MS);
   }

@@ -158,6 +158,10 @@ export class Router {
     });
   }
 
+  giveWay(): void {
+    this.#seeker.giveWay();
+  }
+
   /** Gets read segments for the whole file. */
   map(right: IoRight, fileSize: number): Promise<LayoutMap> {
     return this.#changing.run(async () => {

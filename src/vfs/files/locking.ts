@@ -106,6 +106,7 @@ async function unlock({ file, locks }: Descriptor, { name, scope }: Locker, rang
   if (locks.ownerNamed(name) === undefined) return;
   if (scope === 'server') await file.io.flush();
   await locks.unlock(name, range);
+  if (scope === 'server' && !locks.ownerNamed(name)?.ranges.locks.length) file.io.giveWay();
 }
 
 /** Resolves once the holder will see what the lock's earlier holders wrote. */
