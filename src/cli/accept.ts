@@ -2,14 +2,16 @@
  * `accept.js STATE_VERSION`: a running daemon of any version runs this before it hands its mount to this copy. It ends with
  * 0 if this copy could take the mount up, and otherwise prints why not.
  */
-import { STATE_VERSION } from '../handover/arena.js';
+import { TAKEN_VERSIONS } from '../handover/arena.js';
 import { nativeHelper } from '../native/helper.js';
 import { messageOf } from '../support/errors.js';
 
 try {
   const offered = process.argv[2];
-  if (offered !== String(STATE_VERSION))
-    throw new Error(`its state is of version ${offered}, and the installed copy takes only ${STATE_VERSION}`);
+  if (!TAKEN_VERSIONS.includes(Number(offered)))
+    throw new Error(
+      `its state is of version ${offered}, and the installed copy takes only ${TAKEN_VERSIONS.join(' or ')}`,
+    );
   if (nativeHelper() === undefined) throw new Error('the installed copy has no native helper');
   await Promise.all([import('./serve.js'), import('../mount/heir.js'), import('../fuse/device/mount.js')]);
   await (await import('./preload.js')).loadTheRest();

@@ -10,8 +10,11 @@ import { nativeHelper } from '../native/helper.js';
 import { ErrnoError } from '../support/errors.js';
 import { MiB, roundUp } from '../support/range.js';
 
-/** Raise it with any change to the form or the meaning of what src/handover stores. A daemon takes up only its own. */
-export const STATE_VERSION = 1;
+/** Raise it once in a release that stores anything new, so that no older daemon takes up state that it would misread. */
+export const STATE_VERSION = 2;
+
+/** State of the version before is this one's without the newer records. */
+export const TAKEN_VERSIONS: readonly number[] = [STATE_VERSION - 1, STATE_VERSION];
 
 export enum Use {
   records = 1,
@@ -73,8 +76,11 @@ export class Arena {
     const arena = new Arena(fd);
     const header = arena.#header;
     const version = header[Header.magic] === MAGIC ? header[Header.version] : 'unknown';
-    if (version !== STATE_VERSION)
-      throw new Error(`the mount's state is of version ${version}, and this program takes ${STATE_VERSION}`);
+    if (!TAKEN_VERSIONS.includes(Number(version)))
+      throw new Error(
+        `the mount's state is of version ${version}, and this program takes ${TAKEN_VERSIONS.join(' or ')}`,
+      );
+    header[Header.version] = STATE_VERSION;
     header[Header.generation] = arena.generation + 1;
     for (let index = 0; index < (header[Header.blockCount] as number); index++) {
       const [use = 0, unitSize = 0, units = 0] = header.subarray(Header.blocks + index * WORDS_PER_BLOCK);

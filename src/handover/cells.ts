@@ -90,8 +90,8 @@ export class Cells {
     return this.#blockOf(cell).numbers[(offsetOf(cell) >> 3) + FIRST_MARK + which] as number;
   }
 
-  setMark(cell: Cell, mark: number): void {
-    this.#blockOf(cell).numbers[(offsetOf(cell) >> 3) + FIRST_MARK] = mark;
+  setMark(cell: Cell, which: 0 | 1, mark: number): void {
+    this.#blockOf(cell).numbers[(offsetOf(cell) >> 3) + FIRST_MARK + which] = mark;
   }
 
   free(cell: Cell): void {

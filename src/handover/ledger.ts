@@ -1,6 +1,9 @@
 /**
  * What a mount keeps for the daemon that follows this one, should there be one: a table for each kind of record, and the
  * slabs. Each layer keeps its own state here, and takes it up again. docs/handover.md has the order in which they do.
+ *
+ * Each server of the mount has a set of tables to itself, so no layer below the referrals knows that there are several.
+ * What belongs to the mount as a whole is in the mounted server's.
  */
 import type * as xdr from '../xdr/index.js';
 import { Arena } from './arena.js';
@@ -16,16 +19,41 @@ export type RowOf<N extends Name> = Row<RecordOf<N>>;
 export type Ledger = { readonly [N in Name]: Table<RecordOf<N>> } & {
   readonly arena: Arena;
   readonly slabs: SharedSlabs;
+  /** The tables of the server with this number. The mounted server's is 0. */
+  ofServer(server: number): Ledger;
+  /** Removes the inherited rows of each server whose tables nobody has asked for. */
+  discardOtherServers(): void;
 };
+
+/** A cell's kind says both whose it is and which record it holds. */
+const KINDS_PER_SERVER = 1024;
 
 function ledgerIn(arena: Arena): Ledger {
   const cells = new Cells(arena);
-  const inherited = cells.load();
-  const tables = Object.entries(RECORDS).map(([name, codec], index) => {
-    const kind = FIRST_KIND + index;
-    return [name, new Table(cells, kind, codec as xdr.Codec<unknown>, inherited.get(kind) ?? [])];
-  });
-  return { ...Object.fromEntries(tables), arena, slabs: new SharedSlabs(arena) };
+  const slabs = new SharedSlabs(arena);
+  const unclaimed = cells.load();
+  const ledgersByServer = new Map<number, Ledger>();
+
+  function ofServer(server: number): Ledger {
+    const known = ledgersByServer.get(server);
+    if (known !== undefined) return known;
+    const tables = Object.entries(RECORDS).map(([name, codec], index) => {
+      const kind = server * KINDS_PER_SERVER + FIRST_KIND + index;
+      const inherited = unclaimed.get(kind) ?? [];
+      unclaimed.delete(kind);
+      return [name, new Table(cells, kind, codec as xdr.Codec<unknown>, inherited)];
+    });
+    const ledger = { ...Object.fromEntries(tables), arena, slabs, ofServer, discardOtherServers };
+    ledgersByServer.set(server, ledger);
+    return ledger;
+  }
+
+  function discardOtherServers(): void {
+    for (const cell of [...unclaimed.values()].flat()) cells.free(cell);
+    unclaimed.clear();
+  }
+
+  return ofServer(0);
 }
 
 export const createLedger = (): Ledger => ledgerIn(Arena.create());

@@ -1,6 +1,9 @@
 /**
  * All that a successor is told. Each record is written before the reply or the request that depends on it, and what can
- * be asked of the server again is left out. No key or secret is among it. A change here needs a new STATE_VERSION.
+ * be asked of the server again is left out. No key or secret is among it.
+ *
+ * A daemon takes up the state of the release before it. So the records keep their order and their form, and a new kind
+ * goes at the end, under a new STATE_VERSION.
  */
 import * as xdr from '../xdr/index.js';
 import { LARGEST_RECORD } from './cells.js';
@@ -15,7 +18,7 @@ const stateid = bytes;
 export const RECORDS = {
   /** JSON: the request, and whatever else is settled once the mount is made. */
   mount: text,
-  /** The client id with the mounted server. `isRecovering` until its RECLAIM_COMPLETE. */
+  /** The client id with the server. `isRecovering` until its RECLAIM_COMPLETE. */
   client: xdr.struct({ clientId: xdr.uint64, isRecovering: xdr.bool }),
   /** With any server, until it is known to be gone. */
   sessions: xdr.struct({
@@ -33,7 +36,7 @@ export const RECORDS = {
 
   /** A request as the kernel sent it, until its work has ended. Marks: the deaths blamed on it; where its data is. */
   requests: xdr.nothing,
-  /** How far a request has got that must not be done twice. Mark: the request's id. */
+  /** How far a request has got that must not be done twice. Marks: the request's id; its `Attempt.witness`. */
   progress: xdr.union({
     /** The end of the file has been chosen. */
     appending: [0, { offset: number }],
@@ -43,6 +46,10 @@ export const RECORDS = {
     created: [3, { fileHandle: bytes, owner: bytes, stateid }],
     /** It was sent, and the server can no longer say what became of it. */
     doubtful: [4, {}],
+    /** As `created`, and the file had no bytes then, so O_TRUNC has nothing left to do. */
+    createdEmpty: [5, { fileHandle: bytes, owner: bytes, stateid }],
+    /** So many bytes have been copied, and are safe. */
+    copied: [6, { length: number }],
   }),
 
   /** `index` is in inode numbers. */
@@ -97,6 +104,26 @@ export const RECORDS = {
   failures: xdr.struct({ node: number, errno: text }),
   /** So had this one, and nobody was left to tell. */
   lostPaths: text,
+
+  /** What a client id's next CREATE_SESSION must bear. `isSent` while one with that number has no answer. */
+  sessionNumbers: xdr.struct({ serverOwner: bytes, clientId: xdr.uint64, next: xdr.uint32, isSent: xdr.bool }),
+
+  /** JSON: what is settled once a referred server has been joined. Mark: its number. */
+  referredServers: text,
+  /** `name` goes when it no longer leads here, and `target` comes once it is reached. Mark: the kernel's references. */
+  junctions: xdr.struct({
+    node: number,
+    parent: number,
+    name: xdr.optional(bytes),
+    path: text,
+    referrer: xdr.uint32,
+    locations: xdr.array(xdr.struct({ servers: xdr.array(text, 64), path: xdr.array(bytes, 512) }), 64),
+    target: xdr.optional(xdr.struct({ server: xdr.uint32, inner: number })),
+  }),
+  /** The kernel's node for a server's `inner` one. Mark: the kernel's references. */
+  aliases: xdr.struct({ node: number, server: xdr.uint32, inner: number, junction: number, isDirectory: xdr.bool }),
+  /** The same for a handle, until its release has ended. Mark: the id of the request that opened it. */
+  grips: xdr.struct({ handle: number, server: xdr.uint32, inner: number, junction: number }),
 } as const;
 
 export type RecordOf<Name extends keyof typeof RECORDS> = xdr.Infer<(typeof RECORDS)[Name]>;

@@ -44,11 +44,15 @@ export class Row<T> {
   }
 
   set mark(mark: number) {
-    if (this.cell !== 0) this.table.cells.setMark(this.cell, mark);
+    if (this.cell !== 0) this.table.cells.setMark(this.cell, 0, mark);
   }
 
   get secondMark(): number {
     return this.table.cells.mark(this.cell, 1);
+  }
+
+  set secondMark(mark: number) {
+    if (this.cell !== 0) this.table.cells.setMark(this.cell, 1, mark);
   }
 
   get isRemoved(): boolean {
@@ -82,6 +86,11 @@ export class Table<T> {
   /** How many rows `takeInherited` would give. */
   get inheritedCount(): number {
     return this.#inherited.length;
+  }
+
+  /** The values of those rows, which stay to be taken. */
+  peekInherited(): T[] {
+    return this.#inherited.map((cell) => new Row(this, cell).value);
   }
 
   /** What earlier daemons have left, in no order. Only the first caller gets them. */

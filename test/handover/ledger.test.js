@@ -1,8 +1,12 @@
 /** Whatever a daemon has recorded is what its successor finds. */
+import { readFileSync, writeSync } from 'node:fs';
+import { brotliDecompressSync } from 'node:zlib';
 import t from 'tap';
+import { STATE_VERSION } from '../../dist/handover/arena.js';
 import { createLedger, inheritLedger } from '../../dist/handover/ledger.js';
 import { Slab } from '../../dist/support/slab.js';
 import { seeded } from '../support/random.js';
+import { ROWS } from './state-1.js';
 
 t.test('rows of any size, added, changed and removed over many successions', async (t) => {
   const random = seeded('ledger');
@@ -52,4 +56,34 @@ t.test('bytes that a record claims are not given out again', async (t) => {
   slabs.releaseInherited();
   for (let count = 0; count < 300; count++) slabs.take(4096).bytes.fill(0);
   t.equal(String(data), 'unsafe');
+});
+
+t.test('each server has rows of its own', async (t) => {
+  const first = createLedger();
+  for (const server of [0, 1, 64]) first.ofServer(server).lostPaths.add(`on ${server}`);
+  const second = inheritLedger(first.arena.fd);
+  t.strictSame(second.ofServer(64).lostPaths.peekInherited(), ['on 64']);
+  second.discardOtherServers();
+  const third = inheritLedger(first.arena.fd);
+  t.strictSame(
+    [0, 1, 64].map((server) => third.ofServer(server).lostPaths.peekInherited()),
+    [['on 0'], [], ['on 64']],
+  );
+});
+
+t.test('state of version 1 is still taken up', async (t) => {
+  const { fd } = createLedger().arena;
+  const image = brotliDecompressSync(readFileSync(new URL('state-1.br', import.meta.url)));
+  writeSync(fd, image, 0, image.length, 0);
+  const ledger = inheritLedger(fd);
+  const found = [...new Set(ROWS.map(([name]) => name))]
+    .flatMap((name) => ledger[name].takeInherited().map(({ mark, value }) => ({ mark, row: [name, value] })))
+    .sort((a, b) => a.mark - b.mark);
+  t.same(
+    found,
+    ROWS.map((row, index) => ({ mark: index + 1, row })),
+  );
+  const [request] = ledger.requests.takeInherited();
+  t.equal(`${request.bytes} ${ledger.slabs.claim(request.secondMark, 6).data}`, 'request unsafe');
+  t.equal(readFileSync(fd).readUInt32LE(4), STATE_VERSION, 'and no older daemon takes it back');
 });

@@ -24,7 +24,7 @@ t.test('an upgrade', async (t) => {
   writeFileSync(arena, readFileSync(arena, 'utf8').replace(/STATE_VERSION = \d+/, 'STATE_VERSION = 1000'));
   t.match(await pnfsMount(['restart', mount.dir], { bin: later.bin }), {
     code: 32,
-    stderr: /takes only 1000\.\nIts daemon goes on/,
+    stderr: /takes only 999 or 1000\.\nIts daemon goes on/,
   });
 
   const other = await useMount(t, sandbox.source, [sandbox.mountOptions, 'nokeeper']);

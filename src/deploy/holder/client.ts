@@ -3,7 +3,6 @@ import { createHash } from 'node:crypto';
 import { closeSync } from 'node:fs';
 import { constants } from 'node:os';
 import { mountAt } from '../../fuse/mount-table.js';
-import { STATE_VERSION } from '../../handover/arena.js';
 import { claimState } from '../../handover/claim.js';
 import type { Mount, MountRequest } from '../../mount/mount.js';
 import { isOurs } from '../../mount/paths.js';
@@ -21,10 +20,13 @@ export function holderPath(): string | undefined {
   return text ? parseSocketPath('PNFS_MOUNT_HOLDER', text) : undefined;
 }
 
+/** The oldest version of the state that is still taken up. It changes only when the holder's mounts are of no more use. */
+const STATE_LINEAGE = 1;
+
 /** Only the options that must never be stale count, so that a later version with more of them takes the mount up. */
 const identityOf = ({ source, mountPoint, options }: MountRequest): string =>
   createHash('sha256')
-    .update(JSON.stringify([STATE_VERSION, source.text, mountPoint, options.flags.toSorted(), options.allowOther]))
+    .update(JSON.stringify([STATE_LINEAGE, source.text, mountPoint, options.flags.toSorted(), options.allowOther]))
     .digest('hex');
 
 /** Gives 0, or minus an errno. */
