@@ -90,13 +90,16 @@ function install() {
     Object.entries(process.env).filter(([name]) => !/^npm_config_(global|location|prefix|dry_run|omit)$/i.test(name)),
   );
   const flags = ['--include=dev', '--ignore-scripts', '--no-audit', '--no-fund'];
-  run('npm', ['ci', ...flags], { env, stdio: ['ignore', 2, 2] });
+  // After a pull, only what is new is fetched, and the rest stays usable meanwhile.
+  const verb = existsSync(toolPath('tsc')) ? ['install', '--no-save'] : ['ci'];
+  run('npm', [...verb, ...flags], { env, stdio: ['ignore', 2, 2] });
 }
 
 /** Installs the packages if they are missing, and compiles. Standard output is left to what runs next. */
 export function build({ withHelper = true } = {}) {
   if (!isInstalled()) install();
   run(toolPath('tsc'), [], { stdio: ['ignore', 2, 2] });
+  run(process.execPath, ['scripts/pack-late-code.js'], { stdio: ['ignore', 2, 2] });
   if (withHelper) run(process.execPath, ['native-helpers/build.js']);
 }
 

@@ -5,6 +5,7 @@
 import { TAKEN_VERSIONS } from '../handover/arena.js';
 import { nativeHelper } from '../native/helper.js';
 import { messageOf } from '../support/errors.js';
+import { checkLateCode } from '../support/late.js';
 
 try {
   const offered = process.argv[2];
@@ -14,7 +15,7 @@ try {
     );
   if (nativeHelper() === undefined) throw new Error('the installed copy has no native helper');
   await Promise.all([import('./serve.js'), import('../mount/heir.js'), import('../fuse/device/mount.js')]);
-  await (await import('./preload.js')).loadTheRest();
+  await checkLateCode();
 } catch (error) {
   console.log(messageOf(error));
   process.exitCode = 1;

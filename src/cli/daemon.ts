@@ -19,7 +19,11 @@ async function takeOrder(): Promise<DaemonOrder> {
   return { request: left.request, logDestination: left.logDestination ?? { fd: 2 }, sharesSession: false };
 }
 
-const { request, logDestination, sharesSession } = await takeOrder();
+const { request, logDestination, sharesSession } = await takeOrder().catch((error: unknown) => {
+  const { cause, remedy, exitCode } = failureOf(error);
+  createLog({ fd: 2 }, 'error').error({ remedy }, cause);
+  return process.exit(exitCode);
+});
 const log = createLog(logDestination, request.options.logLevel, { mount: request.mountPoint });
 
 // Until it is released, the mount is given up when the command that asked for it goes.

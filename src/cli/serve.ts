@@ -3,13 +3,14 @@
 import { listenForControl } from '../control/listener.js';
 import { holderPath, keepHeld } from '../deploy/holder/client.js';
 import { startBeating } from '../handover/keeper.js';
+import { holdAddon } from '../handover/program.js';
 import type { Mount, MountHooks, MountRequest } from '../mount/mount.js';
 import { inherited } from '../mount/succession.js';
 import { optimiseLater } from '../support/compiler-pace.js';
 import { messageOf, UserError } from '../support/errors.js';
+import { holdLateCode } from '../support/late.js';
 import type { Logger } from '../support/log.js';
 import { restart, startKept } from './kept.js';
-import { loadTheRestSoon } from './preload.js';
 
 const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGHUP'] as const;
 
@@ -29,12 +30,14 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
   optimiseLater();
 
   startBeating(() => log.warn('the keeper has gone, so the mount will not outlive this daemon'));
+  // Before anyone is told that the mount is under way, because the package may be removed from then on.
+  holdAddon();
+  await holdLateCode();
   const mount = await startKept(request, { ...hooks, signal, isHeldOutside: holderPath() !== undefined });
   const held = keepHeld(mount, request, log);
   // A working directory keeps its file system busy.
   process.chdir('/');
   const tellWaiters = await listenForControl(mount, log, (version) => restart(mount, version, log));
-  loadTheRestSoon(log);
   hooks.onMounted?.(mount);
   if (inherited() === undefined) log.info({ source: request.source.text }, 'mounted');
 

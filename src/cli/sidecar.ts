@@ -14,6 +14,7 @@ import type { Mount, MountRequest } from '../mount/mount.js';
 import { parseSource } from '../mount/source.js';
 import { inheritedRequest } from '../mount/succession.js';
 import { ExitCode, UserError } from '../support/errors.js';
+import { holdLateCode, late } from '../support/late.js';
 import type { Logger } from '../support/log.js';
 import { optionsOf } from './mount.js';
 import { serve } from './serve.js';
@@ -26,6 +27,8 @@ export interface SidecarSettings {
   readonly health?: string;
   readonly metrics?: string;
 }
+
+const loadHealth = late('health', () => import('../deploy/health.js'));
 
 /** Nearly two years. A later `retry` wins. */
 const KEEP_TRYING = 'retry=1000000';
@@ -52,7 +55,7 @@ async function openPorts(settings: SidecarSettings, status: () => MountStatus | 
     log.info({ port: await listenOnPort(await create(), address) }, `serving ${name}`);
   };
   const isReady = (): boolean => status()?.server.connected ?? false;
-  await open('health', async () => (await import('../deploy/health.js')).healthServer(isReady));
+  await open('health', async () => (await loadHealth()).healthServer(isReady));
   await open('metrics', async () =>
     (await import('../deploy/metrics.js')).metricsServer(async () => [{ status: status() }]),
   );
@@ -68,6 +71,7 @@ async function startKeeper(request: MountRequest): Promise<void> {
 async function run(settings: SidecarSettings, signal: AbortSignal): Promise<void> {
   const request = inheritedRequest() ?? (await requestOf(settings));
   if (!signal.aborted) await startKeeper(request);
+  await holdLateCode();
   const { mountPoint, options } = request;
   const destination = foregroundLog(options.logFile, mountPoint, inheritedRequest() !== undefined);
   const log = createLog(destination, options.logLevel, { mount: mountPoint });

@@ -11,10 +11,7 @@ import type { Logger } from '../support/log.js';
 import type { ControlService, Restarter } from './service.js';
 import { newSocketPath, socketsFor, UNKNOWN_DEVICE } from './sockets.js';
 
-const loadService = late(async () => {
-  (await import('./definition.js')).controlService();
-  return import('./service.js');
-});
+const loadService = late('control', () => import('./service.js'));
 
 const MAX_CONNECTIONS = 64;
 

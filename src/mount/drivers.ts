@@ -8,12 +8,12 @@ import type { MountOptions } from './options/settings.js';
 import { whyBarred } from './protection.js';
 import type { Storage } from './storage.js';
 
-const loadBlock = late(() => import('../layouts/block/driver.js'));
-const loadScsi = late(() => import('../layouts/scsi/driver.js'));
-const loadFlexFilesDraft = late(() => import('../layouts/flexfiles-draft/driver.js'));
-const loadFlexFiles = late(() => import('../layouts/flexfiles/driver.js'));
-const loadFiles = late(() => import('../layouts/files/driver.js'));
-const loadObjects = late(() => import('../layouts/objects/driver.js'));
+const loadBlock = late('block', () => import('../layouts/block/driver.js'));
+const loadScsi = late('scsi', () => import('../layouts/scsi/driver.js'));
+const loadFlexFilesDraft = late('flexfiles-draft', () => import('../layouts/flexfiles-draft/driver.js'));
+const loadFlexFiles = late('flexfiles', () => import('../layouts/flexfiles/driver.js'));
+const loadFiles = late('files', () => import('../layouts/files/driver.js'));
+const loadObjects = late('objects', () => import('../layouts/objects/driver.js'));
 
 type Loader = (context: DriverContext, options: MountOptions, storage: Storage) => Promise<LayoutDriver>;
 

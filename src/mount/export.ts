@@ -8,7 +8,7 @@ import { Pnfs } from '../pnfs/pnfs.js';
 import { type Endpoint, formatEndpoint } from '../rpc/address.js';
 import type { DialOptions } from '../rpc/dial.js';
 import { ignore, within } from '../support/async.js';
-import { once } from '../support/late.js';
+import { late } from '../support/late.js';
 import type { Logger } from '../support/log.js';
 import { NfsFileSystem } from '../vfs/nfs-file-system.js';
 import type { FileSystemOptions } from '../vfs/options.js';
@@ -24,7 +24,7 @@ import type { Source } from './source.js';
 import { readStorageSettings, Storage } from './storage.js';
 import { explainTls, loadTls } from './tls.js';
 
-const loadMetastripe = once(() => import('../metastripe/metastripe.js'));
+const loadMetastripe = late('metastripe', () => import('../metastripe/metastripe.js'));
 
 const NFS_PORT = 2049;
 

@@ -1,6 +1,6 @@
 import { copyFileSync, fstatSync, ftruncateSync, writeSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import type pino from 'pino';
+import { requireLate } from '../support/late.js';
 import type { Logger } from '../support/log.js';
 import { MiB } from '../support/range.js';
 import { LOG_LEVELS, type LogLevel } from './options/settings.js';
@@ -37,12 +37,8 @@ export function createLog(destination: LogDestination, level: LogLevel, fields: 
   return { error: method('error'), warn: method('warn'), info: method('info'), debug: method('debug') };
 }
 
-let pinoLibrary: typeof pino | undefined;
-
-export const loadPinoLibrary = (): typeof pino => (pinoLibrary ??= createRequire(import.meta.url)('pino'));
-
 function loadPino(destination: LogDestination, level: LogLevel, fields: object): pino.Logger {
-  const create = loadPinoLibrary();
+  const create = requireLate('pino') as typeof pino;
   return create(
     {
       level,

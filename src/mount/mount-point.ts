@@ -11,7 +11,7 @@ import type { MountOptions } from './options/settings.js';
 import { canonicalPath, isOurs, isWithin } from './paths.js';
 import type { Source } from './source.js';
 
-const loadMounting = late(() => import('../fuse/mounting.js'));
+const loadMounting = late('mounting', () => import('../fuse/mounting.js'));
 
 const PROBE_MS = 2000;
 const PROBE_SCRIPT = 'require("fs").statfs(process.argv[1], (error) => console.log(error?.code))';

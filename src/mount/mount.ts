@@ -163,6 +163,8 @@ function descriptorOptions({ mountPoint, options }: MountRequest): MountOptions 
 async function loadFrontEnd({ frontEnd }: MountOptions): Promise<{ frontEnd: FrontEnd; limits?: string }> {
   if (frontEnd === 'dev-fuse') return { frontEnd: (await import('../fuse/device/mount.js')).mountFuse };
   const { mountFuseNative, FUSE_NATIVE_LIMITS } = await import('../fuse/fuse-native/mount.js');
+  // Now, because under `bg` the package may be gone by the time that the server answers.
+  (await import('../fuse/fuse-native/library.js')).loadLibrary();
   return { frontEnd: mountFuseNative, limits: FUSE_NATIVE_LIMITS };
 }
 

@@ -10,8 +10,10 @@ import { late } from '../support/late.js';
 import type { Logger } from '../support/log.js';
 import type { MountOptions } from './options/settings.js';
 
-const loadInitiator = late(() => import('../storage/iscsi/initiator.js'));
-const loadFinder = late(() => import('../storage/finder.js'));
+const loadAddress = late('lun-address', () => import('../storage/iscsi/address.js'));
+const loadChap = late('chap', () => import('../storage/iscsi/chap.js'));
+const loadInitiator = late('initiator', () => import('../storage/iscsi/initiator.js'));
+const loadFinder = late('disk-finder', () => import('../storage/finder.js'));
 
 export interface StorageSettings {
   readonly devices: string[];
@@ -25,10 +27,7 @@ export async function readStorageSettings(options: MountOptions): Promise<Storag
   const { luns, initiator, chapUser, chapFile } = options;
   const devices = [...options.devices];
   if (luns.length === 0 && initiator === undefined && chapUser === undefined) return { devices, luns: [] };
-  const [{ parseLunUrl, checkIscsiName }, { readChap }] = await Promise.all([
-    import('../storage/iscsi/address.js'),
-    import('../storage/iscsi/chap.js'),
-  ]);
+  const [{ parseLunUrl, checkIscsiName }, { readChap }] = await Promise.all([loadAddress(), loadChap()]);
   return {
     devices,
     luns: luns.map((url) => parseLunUrl(url)),

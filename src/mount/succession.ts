@@ -81,7 +81,7 @@ export function inherited(): Inherited | undefined {
   } catch (error) {
     throw new UserError(
       `cannot take the mount up: ${messageOf(error)}.`,
-      'Unmount it, and mount it again.',
+      'If another version was installed, put the last one back at once. Otherwise unmount, and mount again.',
       ExitCode.mountFailed,
     );
   }

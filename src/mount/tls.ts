@@ -7,14 +7,14 @@ import { RpcError } from '../rpc/errors.js';
 import type { TlsClient } from '../rpc/tls/client.js';
 import { TlsError, type TlsFault } from '../rpc/tls/errors.js';
 import { ExitCode, UserError } from '../support/errors.js';
-import { once } from '../support/late.js';
+import { late } from '../support/late.js';
 import type { Logger } from '../support/log.js';
 import type { Attempt } from './explain.js';
 import type { MountOptions } from './options/settings.js';
 import type { Source } from './source.js';
 
-const loadClient = once(() => import('../rpc/tls/client.js'));
-const loadCredentials = once(() => import('../rpc/tls/credentials.js'));
+const loadClient = late('tls-client', () => import('../rpc/tls/client.js'));
+const loadCredentials = late('tls-credentials', () => import('../rpc/tls/credentials.js'));
 
 /** Undefined without `xprtsec=`. Reads the certificates, and fails with a UserError. */
 export async function loadTls(source: Source, options: MountOptions, log: Logger): Promise<TlsClient | undefined> {

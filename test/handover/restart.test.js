@@ -1,27 +1,33 @@
 /** Upgrades under a live mount, and the keeper in the foreground. */
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import t from 'tap';
 import { useInstalledCopy } from '../support/installed-copy.js';
 import { isMounted, keepersOf, pnfsMount, spawnPnfsMount, useMount, useMountPoint } from '../support/mount.js';
 import { useApplication } from '../support/posix/application.js';
-import { eventually } from '../support/process.js';
+import { eventually, run } from '../support/process.js';
 import { useSandbox } from '../support/sandbox.js';
 
 const sandbox = await useSandbox(t, { layouts: [{ kind: 'block' }] });
 t.jobs = 3;
 
+function copyWithAnotherState(t) {
+  const copy = useInstalledCopy(t);
+  const arena = join(copy.root, 'dist/handover/arena.js');
+  writeFileSync(arena, readFileSync(arena, 'utf8').replace(/STATE_VERSION = \d+/, 'STATE_VERSION = 1000'));
+  return copy;
+}
+
 t.test('an upgrade', async (t) => {
   const old = useInstalledCopy(t);
-  const mount = await useMount(t, sandbox.source, [sandbox.mountOptions, 'smallfile=0,loglevel=debug'], {
+  const mount = await useMount(t, sandbox.source, [sandbox.mountOptions, 'smallfile=0'], {
     bin: old.bin,
   });
+  old.remove();
   const app = await useApplication(t, mount.dir);
 
-  const later = useInstalledCopy(t);
-  const arena = join(later.root, 'dist/handover/arena.js');
-  writeFileSync(arena, readFileSync(arena, 'utf8').replace(/STATE_VERSION = \d+/, 'STATE_VERSION = 1000'));
+  const later = copyWithAnotherState(t);
   t.match(await pnfsMount(['restart', mount.dir], { bin: later.bin }), {
     code: 32,
     stderr: /takes only 999 or 1000\.\nIts daemon goes on/,
@@ -31,8 +37,6 @@ t.test('an upgrade', async (t) => {
   t.strictSame(keepersOf(other.dir), []);
   t.match(await pnfsMount(['restart', other.dir]), { code: 32, stderr: /it has no keeper/ });
 
-  await eventually('all to be loaded', () => mount.log().includes('no longer needs its files'));
-  old.remove();
   const fd = await app.create('file');
   await app.lock(fd, 'write');
   await app.write(fd, 'before');
@@ -52,6 +56,27 @@ t.test('an upgrade', async (t) => {
 
   const keeper = readFileSync(`/proc/${keepersOf(mount.dir)[0]}/status`, 'utf8');
   t.ok(Number(/VmHWM:\s+(\d+) kB/.exec(keeper)[1]) < 5 * 1024, 'the keeper is small');
+});
+
+t.test('a crash between an install and the restart', async (t) => {
+  const installed = useInstalledCopy(t);
+  const mount = await useMount(t, sandbox.source, [sandbox.mountOptions], { bin: installed.bin });
+  const app = await useApplication(t, mount.dir);
+  const fd = await app.create('between');
+  await app.write(fd, 'before');
+  const install = (copy) => {
+    installed.remove();
+    renameSync(copy.root, installed.root);
+  };
+
+  install(copyWithAnotherState(t));
+  process.kill(mount.pid, 'SIGKILL');
+  const refusal = /"msg":"cannot take the mount up: .*version.*1000/;
+  await t.resolves(eventually('the refusal', () => refusal.test(mount.log())));
+  install(useInstalledCopy(t));
+  await app.write(fd, ' and after');
+  await app.close(fd);
+  t.equal(String(await sandbox.readFile('between')), 'before and after', 'a copy that can read the state takes it up');
 });
 
 t.test('in the foreground, the process that was started lasts as long as the mount', async (t) => {
@@ -74,22 +99,27 @@ t.test('restart takes a mount point or --all', async (t) => {
   t.match(await pnfsMount(['restart']), { code: 1, stderr: /either a mount point or --all/ });
 });
 
-t.test('whatever a daemon imports late is loaded ahead of need', async (t) => {
+t.test('a daemon loads nothing late but through its pack', async (t) => {
   const src = fileURLToPath(new URL('../../src', import.meta.url));
   const bareImportsIn = (file) =>
-    readFileSync(join(src, file), 'utf8')
-      .replace(/^const \w+ = (late|once)\([\s\S]*?^(?=const|\n)/gm, '')
-      .match(/(?<=import\(')[^']+/g) ?? [];
+    readFileSync(join(src, file), 'utf8').match(/(?<=(?<!late\('[\w-]+', \(\) => )import\(')[^']+/g) ?? [];
   const files = readdirSync(src, { recursive: true }).filter((file) => /^(?!cli|deploy|sandbox).*\.ts$/.test(file));
   t.strictSame(
     files.flatMap(bareImportsIn).sort(),
-    [
-      '../fuse/device/mount.js',
-      '../fuse/fuse-native/mount.js',
-      '../storage/iscsi/address.js',
-      '../storage/iscsi/chap.js',
-      './heir.js',
-    ],
-    'these are imported once, before any request',
+    ['../fuse/device/mount.js', '../fuse/fuse-native/library.js', '../fuse/fuse-native/mount.js', './heir.js'],
+    'these are imported once, before the server is asked',
+  );
+
+  const copy = useInstalledCopy(t);
+  const script = `const { checkLateCode, holdLateCode } = await import('${copy.root}/dist/support/late.js');
+    await holdLateCode();
+    const libraries = () => Object.keys(require.cache).filter((path) => path.includes('node_modules'));
+    require('fs').rmSync('${copy.root}', { recursive: true });
+    await checkLateCode();
+    console.log(libraries());`;
+  t.equal(
+    await run(process.execPath, ['-e', `(async () => { ${script} })()`]),
+    '[]\n',
+    'all of it loads with no files',
   );
 });

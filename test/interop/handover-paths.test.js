@@ -7,7 +7,6 @@ import { useInstalledCopy } from '../support/installed-copy.js';
 import { useLab } from '../support/lab.js';
 import { useMount } from '../support/mount.js';
 import { O_EXCL, O_RDWR, useApplication } from '../support/posix/application.js';
-import { eventually } from '../support/process.js';
 import { seeded } from '../support/random.js';
 import { UIDS, useRealm } from '../support/realm.js';
 
@@ -50,7 +49,7 @@ t.test('Kerberos', async (t) => {
   const lab = await useLab(t, 'ganesha-krb5');
   const realm = await useRealm(t, lab);
   const mountFrom = async (bin) => {
-    const options = `keytab=${lab.MACHINE_KEYTAB},domain=lab.test,allow_other,loglevel=debug`;
+    const options = `keytab=${lab.MACHINE_KEYTAB},domain=lab.test,allow_other`;
     const mount = await useMount(t, lab.source, options, { env: realm.env, bin });
     chmodSync(dirname(mount.dir), 0o755);
     return mount;
@@ -59,7 +58,6 @@ t.test('Kerberos', async (t) => {
   const [orphan] = await Promise.all([mountFrom(copy.bin), realm.kinit('alice')]);
   await checkHandovers(t, lab, () => mountFrom(), 'mds', { uid: UIDS.alice, gid: UIDS.alice });
 
-  await eventually('all to be loaded', () => orphan.log().includes('no longer needs its files'));
   copy.remove();
   t.match(await realm.as('alice', `touch ${orphan.path('late')}`), { code: 0 }, 'tickets are read with the files gone');
 });

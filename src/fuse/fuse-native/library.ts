@@ -28,9 +28,12 @@ const UTIMENS_OPCODE = 12;
 /** In the binding's record of a call (fuse_thread_locals_t) on a 64-bit machine. The mtime follows it. */
 const ATIME_OFFSET = 104;
 
-function load(): typeof Fuse {
+let library: typeof Fuse | undefined;
+
+export function loadLibrary(): typeof Fuse {
   try {
-    return createRequire(import.meta.url)('fuse-native');
+    library ??= createRequire(import.meta.url)('fuse-native') as typeof Fuse;
+    return library;
   } catch (error) {
     throw new UserError(
       `fuse-native cannot be loaded (${messageOf(error).split('\n')[0]}).`,
@@ -50,7 +53,7 @@ function withTrueMtime(handler: Handler): Handler {
 }
 
 export function createSession(mountPoint: string, callbacks: Callbacks, optionString: string): Session {
-  const Base = load();
+  const Base = loadLibrary();
   // Its own would hand the path to a shell.
   Base.unmount = (_, done) => done(null);
 

@@ -1,11 +1,11 @@
 /** The daemon's end of one agent (see agent-main.ts): starts the process when needed, and asks one thing at a time. */
 import type { ChildProcess } from 'node:child_process';
-import { ProgramCopy } from '../../handover/program-copy.js';
+import { forkProgram } from '../../handover/program.js';
 import { type Deferred, deferred, ignore, Mutex, within } from '../../support/async.js';
 import type { AgentAnswers, AgentReply, AgentRequest } from './agent-main.js';
 import { KerberosError } from './errors.js';
 
-export const AGENT_PROGRAM = new ProgramCopy(new URL('agent-main.js', import.meta.url));
+const PROGRAM = 'dist/kerberos-agent.js';
 
 /** The library gives a KDC 10 s before it tries the next one. */
 const PATIENCE_MS = 15_000;
@@ -52,11 +52,11 @@ export class Agent {
 
   #start(): ChildProcess {
     const names = [...SHARED_VARIABLES, ...(this.uid === process.geteuid?.() ? PERSONAL_VARIABLES : [])];
-    const child = AGENT_PROGRAM.fork([String(this.uid), String(this.gid)], {
+    const child = forkProgram(PROGRAM, [String(this.uid), String(this.gid)], {
+      argv0: 'pnfs-kerberos-agent',
       // The library looks in the home directory, which may be on the very mount that waits for it.
       env: { ...Object.fromEntries(names.map((name) => [name, process.env[name]])), HOME: '/' },
       cwd: '/',
-
       serialization: 'advanced',
     });
     const isCurrent = (): boolean => this.#child === child;

@@ -10,7 +10,7 @@ import { type Partition, readPartitions } from './gpt.js';
 import { LocalDrive, type LocalOptions } from './local-drive.js';
 import { type BlockDevice, Sysfs } from './sysfs.js';
 
-const loadGlob = late(() => import('glob'));
+const loadGlob = late('glob', () => import('glob'));
 
 /** Another mount that only checks the device, as we do, claims it for a moment. */
 const CLAIM_TRIES = 4;
