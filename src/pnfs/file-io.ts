@@ -47,6 +47,7 @@ export class FileIo {
       commit: () => this.#router.commit(),
       onFailure: (error) => this.noteFailure(error),
       onHeldUp: (error) => core.log.warn({ reason: messageOf(error) }, 'written data cannot be saved yet, and is kept'),
+      onTicketWait: () => host.onTicketWait?.(),
     });
   }
 
@@ -61,6 +62,16 @@ export class FileIo {
 
   get hasUnsafeWrites(): boolean {
     return !this.#writes.isEmpty;
+  }
+
+  /** Some of the unsafe writes wait for their writer's Kerberos ticket, which may take for ever. */
+  get awaitsTicket(): boolean {
+    return this.#writes.ticketWait.isOn;
+  }
+
+  /** Stands for this moment in `flushFor`. */
+  get mark(): number {
+    return this.#writes.nextSerial;
   }
 
   /** Changes whenever we change the file's contents: what was read ahead before that is stale. */
@@ -142,6 +153,11 @@ export class FileIo {
     return this.#writes.flush();
   }
 
+  /** As `flush`, but it waits for another user's Kerberos ticket only on behalf of what was written since `mark`. */
+  flushFor({ credential }: IoRight, mark = Infinity): Promise<void> {
+    return this.#writes.flush(({ right, serial }) => right.credential.uid === credential.uid || serial >= mark);
+  }
+
   /** As `flush`, but it does not wait for a writer's Kerberos ticket. */
   flushForOnlooker(): Promise<void> {
     return this.#writes.flushForOnlooker();
@@ -150,21 +166,17 @@ export class FileIo {
   /**
    * Runs `change`, which alters the file at the server (truncate, fallocate, copy), with everything flushed, the layout
    * returned and no I/O under way. It must not read or write through this object. A lasting layout stays while the file
-   * is in use.
+   * is in use. While the flush waits for a Kerberos ticket, other I/O goes on.
    */
-  exclusively<T>(change: () => Promise<T>): Promise<T> {
-    this.#exclusions.enter();
-    const changed = this.#exclusion.run(async () => {
-      await this.#calls.idle();
-      await this.flush();
-      await this.#router.releaseLayout();
-      try {
-        return await change();
-      } finally {
-        this.#version++;
-      }
-    });
-    return changed.finally(() => this.#exclusions.leave());
+  async exclusively<T>(change: () => Promise<T>): Promise<T> {
+    for (;;) {
+      this.#exclusions.enter();
+      const outcome = await this.#exclusion
+        .run(() => this.#changeIfFlushed(change))
+        .finally(() => this.#exclusions.leave());
+      if (outcome !== undefined) return outcome.result;
+      while (this.awaitsTicket) await this.#writes.ticketWait.ended();
+    }
   }
 
   /**
@@ -205,5 +217,18 @@ export class FileIo {
     this.host.keepFailure?.(error.errno);
     this.#lastFailure = { serial: (this.#lastFailure?.serial ?? 0) + 1, error };
     this.#version++;
+  }
+
+  async #changeIfFlushed<T>(change: () => Promise<T>): Promise<{ result: T } | undefined> {
+    if (!this.#calls.isIdle) await this.#writes.ticketWait.unlessOn(() => this.#calls.idle());
+    await this.flushForOnlooker();
+    const isFlushed = this.#calls.isIdle && this.#writes.isEmpty;
+    // In either case, as the caller may have found the layout out of date.
+    await this.#router.releaseLayout();
+    try {
+      return isFlushed ? { result: await change() } : undefined;
+    } finally {
+      this.#version++;
+    }
   }
 }

@@ -31,6 +31,8 @@ export interface FileHost {
    * `attributes` (those of STAT_MASK) were read just afterwards, unless that failed.
    */
   onWritten(end: number, attributes: Attributes | undefined): void;
+  /** Writes have begun to wait for a Kerberos ticket. */
+  onTicketWait?(): void;
 
   /** For a successor, if there can be one: records a write that has been accepted, and that bytes are about to be dropped. */
   keepWrite?(write: UnsafeWrite): UnsafeWrite['row'];

@@ -3,6 +3,7 @@ import type { RowOf } from '../handover/ledger.js';
 import type { IoRight } from '../nfs4/io-right.js';
 import { KiB, type Range, roundDown } from '../support/range.js';
 import { MAX_IO, type Slab } from '../support/slab.js';
+import type { Ordeal } from './persistence.js';
 
 /** What the smallest write counts as, which bounds their number too. */
 const LEAST_WEIGHT = 32 * KiB;
@@ -18,6 +19,8 @@ export class UnsafeWrite implements Range {
   end: number;
   /** Tells a successor of it. */
   row: RowOf<'writes'> | undefined;
+  /** From its first try until a server takes it. */
+  ordeal: Ordeal | undefined;
 
   /** `room` lies in `slab`, and its first `length` bytes are the data. */
   constructor(

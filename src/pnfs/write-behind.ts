@@ -7,6 +7,8 @@
  *                     +---------|-----------+      a loss, or a commit that failed: all are sent again
  *                               v
  *                            dropped               refused for good, as `persistence.ts` decides
+ *
+ * The exception to their order: a write that needs a Kerberos ticket is held, as `ticket-wait.ts` decides, and queued again later.
  */
 import type { IoRight } from '../nfs4/io-right.js';
 import { KerberosError } from '../rpc/gss/errors.js';
@@ -63,10 +65,22 @@ export interface WriteTarget {
   onFailure(error: unknown): void;
   /** A write keeps failing, and is kept. */
   onHeldUp?(error: unknown): void;
+  /** Writes have begun to wait for a ticket. */
+  onTicketWait?(): void;
+}
+
+/** Picks the writes that a flush must wait for even while some user's writes wait for a ticket. */
+export type Concern = (write: UnsafeWrite) => boolean;
+
+interface Flush {
+  /** It waits for the writes up to this one. */
+  readonly serial: number;
+  readonly concern: Concern | undefined;
+  readonly done: Deferred<void>;
 }
 
 export class WriteBehind {
-  /** All of them, oldest first. Each is also the one being gathered, or in one of the three stages below. */
+  /** All of them, oldest first. Each is also the one being gathered, or held, or in one of the three stages below. */
   readonly #unsafe = new Set<UnsafeWrite>();
   /** All but the one being gathered. */
   readonly #index = new WriteIndex<UnsafeWrite>();
@@ -76,8 +90,8 @@ export class WriteBehind {
   #sent: UnsafeWrite[] = [];
   #sentWeight = 0;
 
-  /** Oldest first. Each waits for the writes up to its serial. */
-  readonly #flushes: { serial: number; done: Deferred<void> }[] = [];
+  /** Oldest first. */
+  #flushes: Flush[] = [];
   #serial = 0;
   #end = 0;
   #lastWriteEnd = 0;
@@ -93,7 +107,17 @@ export class WriteBehind {
     private readonly target: WriteTarget,
   ) {
     this.#persistence = new Persistence(target.patienceMs ?? Infinity);
-    this.#ticketWait = new TicketWait(memory, memory.aside);
+    this.#ticketWait = new TicketWait(memory, memory.aside, {
+      admit: (right) => target.admit?.(right),
+      pauseAfter: (write, error) => this.#pauseAfter(write, error, true),
+      overlapping: (write) => this.#index.overlapping(write),
+      onBegun: () => target.onTicketWait?.(),
+      onGivenUp: (writes, error) => this.#giveUp(writes, error),
+      onEnded: (writes) => {
+        this.#queued = [...writes, ...this.#queued].sort((a, b) => a.serial - b.serial);
+        this.pump();
+      },
+    });
   }
 
   /** Where the unsafe writes end: 0 if there are none. */
@@ -105,6 +129,15 @@ export class WriteBehind {
     return this.#unsafe.size === 0;
   }
 
+  /** Bytes that are accepted from now on will be in writes of this serial or a higher one. */
+  get nextSerial(): number {
+    return this.#gathering?.serial ?? this.#serial + 1;
+  }
+
+  get ticketWait(): Pick<TicketWait, 'isOn' | 'ended' | 'unlessOn'> {
+    return this.#ticketWait;
+  }
+
   /** Oldest first. */
   overlapping(range: Range): UnsafeWrite[] {
     if (range.start >= this.#end) return [];
@@ -114,7 +147,9 @@ export class WriteBehind {
   }
 
   async write(right: IoRight, offset: number, data: Buffer, slab?: Slab): Promise<void> {
-    while (this.#ticketWait.isOn) await this.#ticketWait.ended();
+    const range = { start: offset, end: offset + data.length };
+    while (this.#ticketWait.isOn && this.#ticketWait.hasNoRoomFor(right, this.overlapping(range)))
+      await this.#ticketWait.ended();
     if (slab !== undefined && data.length >= KEEP_BUFFER_FROM && data.length <= MAX_IO) {
       await this.#reserve(slab.bytes.length);
       this.#seal();
@@ -138,18 +173,18 @@ export class WriteBehind {
   }
 
   /** Resolves when each write accepted so far is safe or has failed. */
-  flush(): Promise<void> {
+  flush(concern?: Concern): Promise<void> {
     if (this.isEmpty) return Promise.resolve();
     this.#seal();
     const done = deferred();
-    this.#flushes.push({ serial: this.#serial, done });
+    this.#flushes.push({ serial: this.#serial, concern, done });
     this.pump();
     return done.promise;
   }
 
   /** As `flush`, but it does not wait for a ticket: for those who only look at the file, and may be other users. */
-  async flushForOnlooker(): Promise<void> {
-    if (!this.#ticketWait.isOn) await this.#ticketWait.unlessBegun(this.flush());
+  flushForOnlooker(): Promise<void> {
+    return this.#ticketWait.isOn ? Promise.resolve() : this.flush(() => false);
   }
 
   resendAll(): void {
@@ -173,12 +208,31 @@ export class WriteBehind {
       const isShortOfMemory = this.memory.waiting > 0;
       if (isShortOfMemory && isDrained()) this.#seal();
       this.#sendQueued();
-      const isWanted =
-        this.#sentWeight >= COMMIT_AFTER_BYTES || this.#isFlushReady() || (isShortOfMemory && isDrained());
+      // Behind a flush that waits for a ticket, no other would ever be ready.
+      const isUrgent = isShortOfMemory || this.#ticketWait.isOn;
+      const isWanted = this.#sentWeight >= COMMIT_AFTER_BYTES || this.#isFlushReady() || (isUrgent && isDrained());
       if (isWanted && this.#sent.length > 0 && !this.#isCommitting) void this.#commit();
     }
+    this.#endFlushes();
+  }
+
+  #endFlushes(): void {
     const [oldest] = this.#unsafe;
     while ((this.#flushes[0]?.serial ?? Infinity) < (oldest?.serial ?? Infinity)) this.#flushes.shift()?.done.resolve();
+    if (!this.#ticketWait.isOn) return;
+    const unsafe = [...this.#unsafe];
+    this.#flushes = this.#flushes.filter(({ serial, concern, done }) => {
+      const mustWait = concern === undefined || unsafe.some((write) => write.serial <= serial && concern(write));
+      if (!mustWait) done.resolve();
+      return mustWait;
+    });
+  }
+
+  #onAged(): void {
+    if (this.#ticketWait.isOn) {
+      this.#seal();
+      this.pump();
+    } else if (this.#flushes.length === 0) void this.flush();
   }
 
   #absorb(right: IoRight, offset: number, data: Buffer): number {
@@ -228,7 +282,7 @@ export class WriteBehind {
     this.#unsafe.add(write);
     if (length > 0) this.#end = Math.max(this.#end, write.end);
     this.memory.holders.add(this);
-    this.#ageTimer ??= setInterval(() => void (this.#flushes.length === 0 && this.flush()), MAX_AGE_MS);
+    this.#ageTimer ??= setInterval(() => this.#onAged(), MAX_AGE_MS);
     return write;
   }
 
@@ -247,9 +301,10 @@ export class WriteBehind {
 
   #sendQueued(): void {
     for (let next = this.#queued[0]; next !== undefined && this.#sending.size < MAX_SENDING; next = this.#queued[0]) {
-      for (const other of this.#sending) if (overlaps(other, next)) return;
+      const isHeld = this.#ticketWait.holdIfBlocked(next);
+      if (!isHeld) for (const other of this.#sending) if (overlaps(other, next)) return;
       this.#queued.shift();
-      void this.#send(next);
+      if (!isHeld) void this.#send(next);
     }
   }
 
@@ -260,11 +315,10 @@ export class WriteBehind {
       this.#sent.push(write);
       this.#sentWeight += write.weight;
     } catch (error) {
-      this.target.onFailure(error);
-      this.#drop([write]);
+      if (error instanceof KerberosError) this.#ticketWait.begin(write, error);
+      else this.#giveUp([write], error);
     }
     this.#sending.delete(write);
-    this.#ticketWait.end();
     this.pump();
   }
 
@@ -274,21 +328,36 @@ export class WriteBehind {
     const { right, start: offset, bytes } = write;
     const runEnd = (): number => this.#runEndFrom(write);
     const mustBeStable = (): boolean => persistence.wantsStableWrites;
-    for (const ordeal = persistence.begin(); ; ) {
+    write.ordeal ??= persistence.begin();
+    for (;;) {
       try {
-        const admission = this.target.admit?.(right);
-        if (admission !== undefined) await this.#ticketWait.during(admission, this.#unsafe);
+        const admission = this.#ticketWait.admit(write);
+        if (admission !== undefined) await admission;
         const fileSize = this.target.size();
         await this.target.send({ iomode: 'write', right, offset, bytes, fileSize, runEnd, isLast, mustBeStable });
+        write.ordeal = undefined;
         return persistence.startAfresh();
       } catch (error) {
-        const pauseMs = persistence.afterFailure(ordeal, error);
+        if (error instanceof KerberosError) throw error;
+        const pauseMs = this.#pauseAfter(write, error, this.#sending.values().next().value === write);
         if (pauseMs === undefined) throw error;
-        if (ordeal.failures === FAILURES_WORTH_A_WORD && this.#sending.values().next().value === write)
-          this.target.onHeldUp?.(error);
-        await (error instanceof KerberosError ? this.#ticketWait.pause(this.#unsafe, pauseMs) : sleep(pauseMs));
+        await sleep(pauseMs);
       }
     }
+  }
+
+  /** Undefined if the write is to be dropped. Of writes that fail together, only the one that `speaksForAll` says so. */
+  #pauseAfter(write: UnsafeWrite, error: unknown, speaksForAll: boolean): number | undefined {
+    write.ordeal ??= this.#persistence.begin();
+    const pauseMs = this.#persistence.afterFailure(write.ordeal, error);
+    const isWorthAWord = pauseMs !== undefined && write.ordeal.failures === FAILURES_WORTH_A_WORD;
+    if (isWorthAWord && speaksForAll) this.target.onHeldUp?.(error);
+    return pauseMs;
+  }
+
+  #giveUp(writes: readonly UnsafeWrite[], error: unknown): void {
+    this.target.onFailure(error);
+    this.#drop(writes);
   }
 
   #runEndFrom(first: UnsafeWrite): number {
@@ -322,11 +391,9 @@ export class WriteBehind {
     const pauseMs = this.#persistence.afterLoss();
     if (pauseMs) await sleep(pauseMs);
     this.#takeSent();
-    this.#queued = [...this.#unsafe].filter((write) => write !== this.#gathering);
-    if (pauseMs === undefined) {
-      this.target.onFailure(new ErrnoError('EIO', 'the server keeps losing the same writes'));
-      this.#drop(this.#queued.splice(0));
-    }
+    this.#queued = [...this.#unsafe].filter((write) => write !== this.#gathering && !this.#ticketWait.holds(write));
+    if (pauseMs === undefined)
+      this.#giveUp(this.#queued.splice(0), new ErrnoError('EIO', 'the server keeps losing the same writes'));
     this.#isCommitting = this.#mustResend = false;
     this.pump();
   }

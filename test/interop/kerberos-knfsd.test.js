@@ -81,4 +81,5 @@ t.test('a negotiated mount', async (t) => {
   t.match(protection, { flavor: 'krb5p', kerberos: { flavors: ['krb5p'], clientIdProtected: true } });
   await t.test('two users', (t) => checks.checkUsers(t, setting, mount));
   await t.test('a ticket that ends in mid-write', (t) => checks.checkExpiry(t, setting, mount));
+  await t.test('a file that others share with its user', (t) => checks.checkSharedFile(t, setting, mount));
 });

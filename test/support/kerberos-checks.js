@@ -4,6 +4,7 @@ import { chown, open, readFile, stat, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { checkData, MiB, sha256, sha256OnLab } from './data-checks.js';
 import { useMount } from './mount.js';
+import { Flock, O_APPEND, O_CREAT, O_DIRECT, O_RDONLY, O_RDWR, O_WRONLY, useApplication } from './posix/application.js';
 import { eventually } from './process.js';
 import { seeded } from './random.js';
 import { TEAM, UIDS } from './realm.js';
@@ -132,4 +133,47 @@ export async function checkExpiry(t, { lab, realm }, mount) {
   t.equal(await sha256OnLab(lab)('slow'), sha256(data), 'nothing is lost');
   t.ok(data.equals(await readFile(mount.path('slow'))));
   t.match(await probe(), { code: 0 });
+}
+
+/** Dave's ticket ends while he has a file open, and he writes on. Bob must have a ticket. */
+export async function checkSharedFile(t, { lab, realm }, mount) {
+  const start = (user) => useApplication(t, mount.dir, { uid: UIDS[user], gid: UIDS[user] });
+  const [dave, bob, bobAgain] = await Promise.all(['dave', 'bob', 'bob'].map(start));
+  await bob.mkdir('common', 0o777);
+  await bob.close(await bob.open('common/log', O_WRONLY | O_CREAT, 0o666));
+  const locked = await bobAgain.open('common/locked', O_RDWR | O_CREAT, 0o666);
+  await bobAgain.flock(locked, Flock.exclusive);
+  await realm.kinit('dave', ['-l', '5s'], 'alice');
+  const [log, underLock] = [await dave.open('common/log', O_WRONLY), await dave.open('common/locked', O_RDWR)];
+  await eventually(
+    'the ticket to end',
+    async () => (await realm.as('dave', `touch ${mount.path('probe')}`)).code !== 0,
+  );
+  await dave.write(log, 'one ');
+  await dave.write(underLock, 'guarded');
+
+  const append = async (text, flags = 0) => {
+    const fd = await bob.open('common/log', O_RDWR | O_APPEND | flags);
+    await bob.flock(fd, Flock.exclusive);
+    await bob.write(fd, text);
+    await bob.close(fd);
+  };
+  await append('two ');
+  await dave.pwrite(log, 'three ', 8);
+  await append('four', O_DIRECT);
+  t.equal(await lab.exec('tr "\\0" . <common/log'), '....two ......four', 'bob appends, and his bytes are saved');
+  await bob.rename('common/log', 'common/moved');
+
+  const ended = [];
+  const unlocking = bobAgain.flock(locked, Flock.unlock).then(() => ended.push('unlock'));
+  await bobAgain.isBlocked();
+  const reader = await bob.open('common/moved', O_RDONLY | O_DIRECT);
+  const changing = realm.as('bob', `chmod 644 ${mount.path('common/moved')}`).then(() => ended.push('chmod'));
+  await lab.exec('sleep 0.3');
+  t.equal(String(await bob.pread(reader, 100, 0)), 'one two three four', 'a chmod that waits holds up no reader');
+  t.same(ended, [], 'it waits, and so does the release of a lock that guards such bytes');
+
+  await realm.kinit('dave', [], 'alice');
+  await Promise.all([unlocking, changing, dave.close(log)]);
+  t.equal(await lab.exec('cd common; cat moved locked; stat -c " %a" moved'), 'one two three fourguarded 644\n');
 }

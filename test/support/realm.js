@@ -6,7 +6,7 @@ import { attempt, run } from './process.js';
 import { useRelay } from './relay.js';
 
 /** Not the numbers that the servers have for them, so that only their names can match. */
-export const UIDS = { alice: 3001, bob: 3002, carol: 3003 };
+export const UIDS = { alice: 3001, bob: 3002, carol: 3003, dave: 3004 };
 export const TEAM = 3100;
 
 const GETENT = `#!/bin/sh

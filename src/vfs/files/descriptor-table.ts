@@ -16,6 +16,7 @@ import type { Resolver } from '../names/resolver.js';
 import type { NewMode } from '../server/new-mode.js';
 import type { Server } from '../server/server.js';
 import { Descriptor } from './descriptor.js';
+import { flushForOwners } from './locking.js';
 import { OpenAhead } from './open-ahead.js';
 import { type Opening, openExisting, openNew } from './open-requests.js';
 
@@ -137,7 +138,8 @@ export class DescriptorTable {
     descriptor.locks.noteLastClose(hold);
     const isLast = file.descriptors.size === 0;
     const released = file.leave(async () => {
-      if (hold.canWrite || hold.lockOwners.size > 0) await file.io.flush();
+      const owners = descriptor.locks.owners.filter(({ users }) => users.has(hold));
+      if (hold.canWrite || owners.length > 0) await flushForOwners(descriptor, owners);
       await descriptor.locks.releaseAll(hold);
       if (isLast) await file.io.releaseLayout();
       if (hold.canWrite) file.inode.writeDelegation?.notePause();

@@ -88,21 +88,21 @@ export class Descriptor implements FileUser {
     const { writeDelegation, kernel } = file.inode;
     writeDelegation?.noteWrite();
     if (writeDelegation && (request.flags | this.openFlags) & MAY_MISS_PAGES) kernel.noteOwnWrite();
-    if (request.flags & WRITE_THROUGH || this.server.options.syncWrites) await this.sync();
+    if (request.flags & WRITE_THROUGH || this.server.options.syncWrites) {
+      await file.flushFor(hold);
+      this.#reportFailure();
+    }
   }
 
   /** Makes the file's writes safe, and reports once that some could not be. */
   async sync(): Promise<void> {
     await this.file.io.flush();
-    const failure = this.#unreportedFailure();
-    if (failure === undefined) return;
-    this.#failureSeenByWrite = this.#failureSeenBySync = failure.serial;
-    throw failure.error;
+    this.#reportFailure();
   }
 
-  /** As `sync`, but the failure is not used up: a forked child closes its copies without looking at the result. */
+  /** For close(2). The failure is not used up: a forked child closes its copies without looking at the result. */
   async flush(): Promise<void> {
-    await this.file.io.flush();
+    await this.file.flushFor(this.hold);
     const failure = this.#unreportedFailure();
     if (failure !== undefined) throw failure.error;
   }
@@ -137,6 +137,13 @@ export class Descriptor implements FileUser {
     return this.#readAhead;
   }
 
+  #reportFailure(): void {
+    const failure = this.#unreportedFailure();
+    if (failure === undefined) return;
+    this.#failureSeenByWrite = this.#failureSeenBySync = failure.serial;
+    throw failure.error;
+  }
+
   #unreportedFailure(): WriteFailure | undefined {
     const failure = this.file.io.lastFailure;
     if (failure === undefined || failure.serial <= this.#failureSeenBySync) return undefined;
@@ -167,12 +174,12 @@ export class Descriptor implements FileUser {
     await this.#writeAt(offset, request);
   }
 
-  async #writeAt(offset: number, { data, slab }: WriteRequest): Promise<void> {
+  async #writeAt(offset: number, { data, slab, flags }: WriteRequest): Promise<void> {
     const { file, hold } = this;
     if (offset + data.length > (file.inode.volume.traits?.maxFileSize || Infinity)) throw new ErrnoError('EFBIG');
     if (this.#privileges.mustDrop()) await this.#privileges.drop(offset, data);
     file.inode.kernel.notePages();
-    file.countWrite(data.length);
+    file.countWrite(data.length, flags === 0);
     await file.io.write(hold, offset, data, slab);
   }
 }

@@ -1,5 +1,5 @@
 /** fcntl(2) and flock(2) locks, with the caches brought in line around them (RFC 5661, section 10.3.2). */
-import type { Locker } from '../../nfs4/state/lock-owner.js';
+import type { Locker, LockOwner } from '../../nfs4/state/lock-owner.js';
 import type { RangeLock } from '../../nfs4/state/lock-ranges.js';
 import { ignore } from '../../support/async.js';
 import { ErrnoError } from '../../support/errors.js';
@@ -11,6 +11,24 @@ import type { Descriptor } from './descriptor.js';
 /** The owners that are known to be processes. The kernel does not say whether a lock is a process's or an OFD lock. */
 const processOwners = new Set<bigint>();
 const MAX_PROCESS_OWNERS = 4096;
+
+/** The file's `mark` from when each owner came to hold a write lock. */
+const marksByOwner = new WeakMap<LockOwner, number>();
+
+const holdsWriteLock = (owner: LockOwner | undefined): owner is LockOwner =>
+  owner?.ranges.locks.some((lock) => lock.type === 'write') === true;
+
+/**
+ * Saves what the next holder of these owners' locks must see. That is all that was written under a write lock, by any user:
+ * the holder may have had a child write for it.
+ */
+export function flushForOwners({ file, hold }: Descriptor, owners: Iterable<LockOwner | undefined>): Promise<void> {
+  const marks = [...owners].filter(holdsWriteLock).map((owner) => marksByOwner.get(owner) ?? 0);
+  return file.flushFor(
+    hold,
+    marks.reduce((a, b) => Math.min(a, b), Infinity),
+  );
+}
 
 function noteProcess(owner: bigint): void {
   if (processOwners.size === MAX_PROCESS_OWNERS) processOwners.clear();
@@ -76,13 +94,16 @@ export async function setLock(
   const { locks } = descriptor;
   const wanted: RangeLock = { type, pid, ...rangeOf(request) };
   // A write lock may be about to become a read lock, and let others in.
-  if (locker.scope === 'server') await descriptor.file.io.flush();
+  if (locker.scope === 'server') await flushForOwners(descriptor, [locks.ownerNamed(locker.name)]);
   // flock(2) gives up a shared lock before it waits for an exclusive one, or two who both did would wait for ever.
   if (flock && type === 'write' && locks.ownerNamed(locker.name)?.ranges.locks[0]?.type === 'read')
     await locks.unlock(locker.name, WHOLE_FILE);
   // The server may have granted it to an earlier daemon. A signal must then not end the wait before it has been asked for.
   const mayBeOurs = wait !== undefined && request.caller?.attempt?.isRepeat === true;
+  const heldWriteLock = holdsWriteLock(locks.ownerNamed(locker.name));
   if (!mayBeOurs || !(await locks.lockIfFree(locker, wanted))) await locks.lock(locker, wanted, wait);
+  const holder = locks.ownerNamed(locker.name);
+  if (holder !== undefined && !heldWriteLock) marksByOwner.set(holder, descriptor.file.io.mark);
   if (locker.scope === 'server') await revalidate(server, descriptor);
 }
 
@@ -102,9 +123,10 @@ export async function unlockAll(server: Server, descriptor: Descriptor, owner: b
   locks.noteClose(hold);
 }
 
-async function unlock({ file, locks }: Descriptor, { name, scope }: Locker, range: Range): Promise<void> {
+async function unlock(descriptor: Descriptor, { name, scope }: Locker, range: Range): Promise<void> {
+  const { file, locks } = descriptor;
   if (locks.ownerNamed(name) === undefined) return;
-  if (scope === 'server') await file.io.flush();
+  if (scope === 'server') await flushForOwners(descriptor, [locks.ownerNamed(name)]);
   await locks.unlock(name, range);
   if (scope === 'server' && !locks.ownerNamed(name)?.ranges.locks.length) file.io.giveWay();
 }
@@ -124,6 +146,5 @@ async function revalidate(server: Server, descriptor: Descriptor): Promise<void>
 
 /** Whether others may be let in where the owner could write. At a close, the kernel has sent its mapped pages unasked. */
 function endsWriteLock({ locks }: Descriptor, { name, scope }: Locker, { type }: LockRequest): boolean {
-  const held = locks.ownerNamed(name)?.ranges.locks ?? [];
-  return scope === 'server' && type !== 'write' && held.some((lock) => lock.type === 'write');
+  return scope === 'server' && type !== 'write' && holdsWriteLock(locks.ownerNamed(name));
 }

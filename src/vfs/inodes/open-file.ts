@@ -51,6 +51,8 @@ export class OpenFile implements FileHost {
   #leaving = 0;
   #isClosed = false;
   #bytesSinceFlush = 0;
+  /** Among the unsafe writes. Of those that an earlier daemon accepted, it is not known. */
+  #mayHaveMappedWrites = true;
   readonly #left = new Condition();
 
   /** `onClosed` runs once nobody uses the file. */
@@ -84,9 +86,9 @@ export class OpenFile implements FileHost {
     return this.inode.attributes.mdsThreshold;
   }
 
-  /** Nobody has it open, but the last close is not over. */
+  /** Nobody has it open, but the last close is not over. One that waits for a Kerberos ticket counts as open. */
   get isClosing(): boolean {
-    return this.#users === 0;
+    return this.#users === 0 && !this.io.awaitsTicket;
   }
 
   get hasFewUnsafeWrites(): boolean {
@@ -102,6 +104,10 @@ export class OpenFile implements FileHost {
     this.inode.observeWrite(end, attributes);
   }
 
+  onTicketWait(): void {
+    this.#left.notify();
+  }
+
   keepWrite({ right, start: offset, bytes, slab }: UnsafeWrite): UnsafeWrite['row'] {
     const { ledger } = this;
     if (ledger === undefined || right.keptAs === undefined) return undefined;
@@ -114,7 +120,8 @@ export class OpenFile implements FileHost {
   }
 
   /** Call it before the bytes go to `io`. */
-  countWrite(bytes: number): void {
+  countWrite(bytes: number, isMapped: boolean): void {
+    this.#mayHaveMappedWrites = isMapped || (this.#mayHaveMappedWrites && this.io.hasUnsafeWrites);
     this.#bytesSinceFlush = bytes + (this.io.hasUnsafeWrites ? this.#bytesSinceFlush : 0);
   }
 
@@ -126,6 +133,14 @@ export class OpenFile implements FileHost {
   /** Takes in what was written through mappings. */
   async collectMappedWrites(): Promise<void> {
     if (this.mayBeMapped) await this.inode.kernel.writeBack();
+  }
+
+  /**
+   * Flushes, but lets be what other users wrote before `mark`, if it waits for a Kerberos ticket. The kernel sends a mapped
+   * page through any descriptor, so that may be this user's whoever seems to have written it.
+   */
+  flushFor(hold: Hold, mark?: number): Promise<void> {
+    return this.#mayHaveMappedWrites && hold.access === Share.both ? this.io.flush() : this.io.flushFor(hold, mark);
   }
 
   /** Resolves when the server has all that was written here, by whatever means. */
