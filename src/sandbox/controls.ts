@@ -145,6 +145,8 @@ function stateControls(mds: Mds) {
       revoked: states.revokedCount,
       isInGrace: mds.isInGrace,
     }),
+    /** Revoked ones too, until they are freed. */
+    stateids: () => states.all.map(({ kind, file, revokedAs }) => ({ kind, fileId: file.id, revokedAs })),
     layouts: (path: string) =>
       tree
         .at(path)

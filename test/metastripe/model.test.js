@@ -1,27 +1,7 @@
 import t from 'tap';
 import { checkModel } from '../support/model.js';
-import { restripe } from './cluster.js';
+import { METASTRIPE_CLUSTER } from './model-cluster.js';
 
-const OTHERS = ['meta0', 'meta1', 'meta2'];
-const CHANGES = ['open', 'create', 'remove', 'rename', 'link', 'setAttr', 'lock', 'unlock', 'readStripe'];
-
-const extraFaults = {
-  restriping: {
-    weight: 6,
-    strike: ({ sandbox, random }) => restripe(sandbox, random, `worker${random.below(4)}/${random.pick(['a', 'b'])}`),
-  },
-  'objects move': { strike: ({ sandbox }) => sandbox.moveObjects() },
-  'silent revocation': { strike: ({ sandbox }) => sandbox.dropMetadataLayouts() },
-  'reset before the reply of another metadata server': {
-    weight: 2,
-    strike: ({ sandbox, random }) =>
-      sandbox.inject(random.pick(OTHERS), { operation: random.pick(CHANGES), reply: 'reset' }),
-  },
-  // It has no `endsSessions`: a change that is under way must still succeed, and only once.
-  'metadata server restart': { weight: 2, strike: ({ sandbox, random }) => sandbox.restart(random.pick(OTHERS)) },
-};
-
-t.test('the model holds while directories are restriped and servers fail', (t) => {
-  const config = { layouts: [{ kind: 'files', stripeUnit: 65536 }, { kind: 'metastripe' }] };
-  return checkModel(t, { config, path: 'files', extraFaults, stepsPerFault: 15 });
-});
+t.test('the model holds while directories are restriped and servers fail', (t) =>
+  checkModel(t, { ...METASTRIPE_CLUSTER, stepsPerFault: 15 }),
+);

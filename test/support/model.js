@@ -48,7 +48,6 @@ const MOUNT_OPTIONS = ['timeo=5', 'iotimeo=1', 'smallfile=0', 'lookupcache=none'
 const IDLE_BUFFERS = 1;
 
 const WORKERS = 4;
-const TRACE_LINES = 400;
 
 class Run {
   steps = 0;
@@ -62,16 +61,20 @@ class Run {
   #stepsUnderWay = new Set();
   #rest;
 
+  constructor(traceLines) {
+    this.traceLines = traceLines;
+  }
+
   note = (who) => (what) => {
-    if (!this.#hasEnded && this.#trace.push(`${Date.now()} ${who}: ${what}`) > TRACE_LINES) this.#trace.shift();
+    if (!this.#hasEnded && this.#trace.push(`${Date.now()} ${who}: ${what}`) > this.traceLines) this.#trace.shift();
   };
 
-  async start({ config, options, extraFaults, seed }) {
+  async start({ config, options, extraFaults, gauges, seed }) {
     const sandbox = await startSandbox(config);
     this.#cleanUps.push(sandbox.stop);
     const saboteur = new Saboteur(sandbox, seeded(`${seed} faults`), extraFaults);
     const bystanders = new Bystanders(sandbox, seeded(`${seed} bystanders`));
-    Object.assign(this, { sandbox, saboteur, bystanders });
+    Object.assign(this, { sandbox, saboteur, bystanders, gauges });
     await bystanders.add();
     while (this.mounts.length < 2) {
       const link = await Link.to(sandbox);
@@ -118,11 +121,13 @@ class Run {
     const { sides, bystanders } = this;
     const paths = this.workers.flatMap((worker) => worker.paths);
     const sabotage = async () => {
+      await this.gauges?.sample(this);
       // Some faults come in bursts, and hit the recovery from the one before.
       const due = this.steps + (random.chance(0.25) ? 0 : random.below(2.5 * stepsPerFault));
       while (this.steps < due && !this.#hasEnded && !isDone(this)) await this.#stepped.wait();
       await sleep(random.below(10));
-      await this.saboteur.strike({ paths, sides, bystanders, alone: this.#alone }, this.note('fault'));
+      const scene = { paths, sides, side: random.pick(sides), bystanders, alone: this.#alone };
+      await this.saboteur.strike(scene, this.note('fault'));
       await bystanders.check();
     };
     await allEnded([
@@ -159,6 +164,7 @@ class Run {
       const { opens, locks, layouts, revoked } = await sandbox.state();
       return { opens, locks, layouts, revoked, ...Object.fromEntries(held) };
     });
+    if (this.gauges) await this.#becomesZero(() => this.gauges.leftovers(this));
     await allEnded(mounts.map((mount) => mount.unmount()));
     const { clients, sessions, delegations } = await sandbox.state();
     deepStrictEqual({ clients, sessions, delegations }, { clients: 0, sessions: 0, delegations: 0 });
@@ -172,7 +178,9 @@ class Run {
   }
 
   explain(error, seed) {
-    const logs = this.mounts.map((mount, index) => `The log of mount ${index}:\n${mount.log().slice(-6000)}`);
+    const logs = this.mounts.map(
+      (mount, index) => `The log of mount ${index}:\n${mount.log().slice(-this.traceLines * 15)}`,
+    );
     const history = [`The last calls and faults:\n${this.#trace.join('\n')}`, ...logs].join('\n\n');
     return Object.assign(new Error(`seed ${seed}, step ${this.steps}: ${error.message}`, { cause: error }), {
       history,
@@ -189,8 +197,10 @@ class Run {
       left = Object.entries(await count()).filter(([, number]) => number !== 0);
       return left.length === 0;
     };
-    await eventually('all state to go', isZero, 20_000).catch((cause) => {
-      throw left?.length > 0 ? new Error(`state is left: ${JSON.stringify(Object.fromEntries(left))}`) : cause;
+    await eventually('all state to go', isZero, 20_000).catch(async (cause) => {
+      if (!(left?.length > 0)) throw cause;
+      const stateids = (await this.sandbox.stateids()).filter(({ kind, revokedAs }) => revokedAs || kind !== 'delegation');
+      throw new Error(`state is left: ${JSON.stringify({ ...Object.fromEntries(left), stateids })}`);
     });
   }
 }
@@ -198,14 +208,14 @@ class Run {
 /**
  * Runs the model on a sandbox of its own, made from `config`, and mounted with `options`. `extraFaults` are by name, in
  * the form of model/faults.js. It goes on until it has made `steps` calls and met every kind of fault, or else until
- * `isDone()`. A failure has a `history`.
+ * `isDone()`. A failure has a `history` of `traceLines`. `gauges` are those of test/soak/gauges.js.
  */
-export async function runModel({ config, options = [], extraFaults, seed = 1, ...pace }) {
+export async function runModel({ config, options = [], extraFaults, gauges, seed = 1, traceLines = 400, ...pace }) {
   const { steps = 600, stepsPerFault = 25 } = pace;
   const { isDone = (run) => run.steps >= steps && run.saboteur.hasDealtEveryKind } = pace;
-  const run = new Run();
+  const run = new Run(traceLines);
   try {
-    await run.start({ config, options, extraFaults, seed });
+    await run.start({ config, options, extraFaults, gauges, seed });
     await run.exercise(isDone, stepsPerFault);
     const statuses = await run.finish();
     const bytesVerified = run.workers.reduce((sum, worker) => sum + worker.bytesVerified, 0);

@@ -85,9 +85,13 @@ export class States {
 
   constructor(private readonly onEnd: (file: Inode) => void) {}
 
+  get all(): State[] {
+    return [...this.#stateByKey.values()];
+  }
+
   /** All but the revoked. */
   get live(): State[] {
-    return [...this.#stateByKey.values()].filter(({ revokedAs }) => revokedAs === undefined);
+    return this.all.filter(({ revokedAs }) => revokedAs === undefined);
   }
 
   get revokedCount(): number {

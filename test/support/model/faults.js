@@ -1,7 +1,8 @@
 /**
  * The fault mix. A fault is `{ strike({ sandbox, random, ...scene }), weight, endsSessions, losesLocks }`. The last two
  * say what NFS then no longer promises: that a call under way is done only once, and that locks are still held.
- * The scene has the workers' `paths`, and the `sides`, `bystanders` and `alone` of network.js.
+ * The scene has the workers' `paths`, the `side`, `bystanders` and `alone` of network.js, and `strikeAnother`, which
+ * deals a second fault on the same side, but none that is marked `endsDaemon`.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { networkFaults } from './network.js';
@@ -65,11 +66,6 @@ const FAULTS = {
   'changed devices': { strike: ({ sandbox }) => sandbox.notifyDevices('change') },
 };
 
-/** An extra fault. It excuses nothing: no call may be done twice, and no lock be lost. */
-export const daemonKill = (weight) => ({
-  'daemon kill': { weight, strike: ({ random, sides }) => random.pick(sides).mount.crash() },
-});
-
 const DATA_SERVER_FAULTS = {
   'data server restart': {
     weight: 2,
@@ -89,7 +85,7 @@ export class Saboteur {
   countByKind = {};
   #faultByKind;
   #deck = [];
-  #striking;
+  #striking = new Set();
   #struck = { endsSessions: 0, losesLocks: 0 };
 
   /** An extra fault replaces the one of its name, and with a weight of 0 takes it out. */
@@ -107,23 +103,37 @@ export class Saboteur {
     return Object.entries(this.#faultByKind).every(([kind, { weight }]) => weight === 0 || kind in this.countByKind);
   }
 
-  async strike(scene, note) {
+  get count() {
+    return Object.values(this.countByKind).reduce((sum, count) => sum + count, 0);
+  }
+
+  async strike(scene, note, mayDeal = () => true) {
     const { sandbox, random } = this;
-    if (this.#deck.length === 0)
-      this.#deck = Object.entries(this.#faultByKind).flatMap(([kind, { weight = 1 }]) => Array(weight).fill(kind));
-    const first = this.#deck.findIndex((kind) => this.#faultByKind[kind].comesFirst && !(kind in this.countByKind));
-    const [kind] = this.#deck.splice(first >= 0 ? first : random.below(this.#deck.length), 1);
+    const kind = this.#deal(mayDeal);
+    const fault = this.#faultByKind[kind];
     this.countByKind[kind] = (this.countByKind[kind] ?? 0) + 1;
-    note(kind);
-    this.#striking = this.#faultByKind[kind];
-    await this.#striking.strike({ sandbox, random, ...scene });
-    for (const effect of Object.keys(this.#struck)) if (this.#striking[effect]) this.#struck[effect]++;
-    this.#striking = undefined;
+    note(`${kind}, with mount ${scene.sides.indexOf(scene.side)} as its side`);
+    const strikeAnother = () => this.strike(scene, note, ({ endsDaemon }) => !endsDaemon);
+    this.#striking.add(fault);
+    await fault.strike({ sandbox, random, note, strikeAnother, ...scene });
+    for (const effect of Object.keys(this.#struck)) if (fault[effect]) this.#struck[effect]++;
+    this.#striking.delete(fault);
   }
 
   /** Gives a function that says whether a fault with this effect has struck since now. */
   watch(effect) {
     const before = this.#struck[effect];
-    return () => this.#struck[effect] > before || this.#striking?.[effect] === true;
+    return () => this.#struck[effect] > before || [...this.#striking].some((fault) => fault[effect]);
+  }
+
+  #deal(mayDeal) {
+    const isEligible = (kind) => mayDeal(this.#faultByKind[kind]);
+    if (!this.#deck.some(isEligible))
+      this.#deck.push(
+        ...Object.entries(this.#faultByKind).flatMap(([kind, { weight = 1 }]) => Array(weight).fill(kind)),
+      );
+    const eligible = this.#deck.filter(isEligible);
+    const first = eligible.find((kind) => this.#faultByKind[kind].comesFirst && !(kind in this.countByKind));
+    return this.#deck.splice(this.#deck.indexOf(first ?? this.random.pick(eligible)), 1)[0];
   }
 }

@@ -27,6 +27,11 @@ export class Link {
     return this.#listener.address().port;
   }
 
+  /** Resolves when the mount next connects. */
+  async nextConnection() {
+    await once(this.#listener, 'connection');
+  }
+
   /** Neither end hears anything of the other: no data, no new connection, and no end of one. */
   silence() {
     this.#silentBelow = Infinity;

@@ -23,7 +23,7 @@ const endsWithin = (ms, work) => Promise.race([work.then(() => true), sleep(ms, 
  * Gives `use` a way to fill an open file that the mount has a layout for. The last filling must be what stays.
  * The file is new each time, because one that has met a failure stays with the MDS for a while.
  */
-async function withExposedFile({ sandbox, random }, { app }, use) {
+async function withExposedFile({ sandbox, random, side: { app } }, use) {
   const file = new ReferenceFile();
   const fd = await app.open(PATH, O_RDWR | O_CREAT);
   const fill = async () => {
@@ -41,9 +41,8 @@ async function withExposedFile({ sandbox, random }, { app }, use) {
 
 /** One mount hears nothing of the MDS, which takes the file's blocks away meanwhile, and gives them to another. */
 async function silentPath(scene) {
-  const { sandbox, random, sides, bystanders } = scene;
-  const side = random.pick(sides);
-  await withExposedFile(scene, side, async (fill) => {
+  const { sandbox, side, bystanders } = scene;
+  await withExposedFile(scene, async (fill) => {
     side.link.silence();
     const emptied = sandbox.truncate(PATH, 0).then(() => bystanders.add());
     // A patient server waits for its layout, and a write would then race with the truncation.
@@ -55,8 +54,8 @@ async function silentPath(scene) {
 
 /** One mount's present connections to the MDS carry nothing, while new ones work. Their calls arrive after newer ones. */
 async function lateCalls(scene) {
-  const side = scene.random.pick(scene.sides);
-  await withExposedFile(scene, side, async (fill) => {
+  const { side } = scene;
+  await withExposedFile(scene, async (fill) => {
     side.link.holdConnections();
     await lateAfter(fill, () => side.link.heal());
   });
@@ -64,9 +63,9 @@ async function lateCalls(scene) {
 
 /** A data server gets its calls only when the client has written the same bytes again by another way. */
 async function lateDataCalls(scene) {
-  const { sandbox, random, sides } = scene;
+  const { sandbox, random } = scene;
   const server = random.pick(Object.keys(sandbox.servers).filter(isDataServer));
-  await withExposedFile(scene, random.pick(sides), async (fill) => {
+  await withExposedFile(scene, async (fill) => {
     await sandbox.freeze(server);
     await lateAfter(fill, () => sandbox.thaw(server));
   });
@@ -74,9 +73,9 @@ async function lateDataCalls(scene) {
 
 /** An iSCSI target has taken a write, and carries it out only after a new login. */
 async function stalledWrite(scene) {
-  const { sandbox, random, sides } = scene;
+  const { sandbox, random } = scene;
   const target = random.pick(Object.keys(sandbox.servers).filter(isIscsiTarget));
-  await withExposedFile(scene, random.pick(sides), async (fill) => {
+  await withExposedFile(scene, async (fill) => {
     await sandbox.inject(target, { operation: 'write', stalls: true });
     await lateAfter(fill, () => sandbox.release(target));
   });

@@ -1,0 +1,12 @@
+/** What the soak runs on: the model test's clusters, and those that would take too long in `npm test`. */
+import { METASTRIPE_CLUSTER } from '../metastripe/model-cluster.js';
+import { CLUSTERS } from '../support/model.js';
+
+const [mirrored] = CLUSTERS.flexfiles.config.layouts;
+
+export const SOAKED = {
+  ...CLUSTERS,
+  'flexfiles-v4': { config: { layouts: [{ ...mirrored, versions: ['4.1'] }] } },
+  delegated: { config: { ...CLUSTERS.files.config, delegations: true, writeDelegations: true } },
+  metastripe: METASTRIPE_CLUSTER,
+};

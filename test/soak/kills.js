@@ -1,0 +1,59 @@
+/**
+ * The faults that end a daemon, in the form of support/model/faults.js. They excuse nothing: no call may be done twice,
+ * and no lock be lost.
+ */
+import { setTimeout as sleep } from 'node:timers/promises';
+import { allEnded } from '../../dist/support/async.js';
+import { daemonsOf, isRunning } from '../support/mount.js';
+import { eventually } from '../support/process.js';
+
+/** Most of the pause is the start of Node. From its first connection on, a successor takes about this long. */
+const TAKEOVER_MS = 80;
+/** For a client to recover from a fault that takes no time. */
+const RECOVERY_MS = 40;
+/** The longest silence of a fault. */
+const SILENCE_MS = 1800;
+const LIMIT_MS = 60_000;
+
+/** Kills the daemon. `meanwhile` runs at some moment of the takeover. */
+async function interruptTakeover({ random, side: { mount, link } }, meanwhile) {
+  const delayMs = random.chance(0.3) ? undefined : random.below(TAKEOVER_MS);
+  const replaced = mount.crash();
+  const moment =
+    delayMs === undefined ? sleep(20) : Promise.race([link.nextConnection(), replaced]).then(() => sleep(delayMs));
+  await allEnded([replaced, moment.then(meanwhile)]);
+}
+
+async function killSuccessor(scene) {
+  const { mount } = scene.side;
+  let victims;
+  await interruptTakeover(scene, () => {
+    victims = daemonsOf(mount.dir);
+    for (const pid of victims) if (isRunning(pid)) process.kill(pid, 'SIGKILL');
+  });
+  await eventually('a third daemon', () => !victims.includes(mount.currentPid()), LIMIT_MS);
+}
+
+/** While the other fault lasts, or while the client recovers from it. */
+async function killAmidFault({ random, side, strikeAnother, note }) {
+  const [amidMs, afterMs] = [random.below(SILENCE_MS), random.below(RECOVERY_MS)];
+  const struck = strikeAnother();
+  const killed = Promise.race([sleep(amidMs), struck.then(() => sleep(afterMs))]).then(() => {
+    note('the kill');
+    return side.mount.crash();
+  });
+  await allEnded([struck, killed]);
+}
+
+const STRIKES = {
+  kill: ({ side }) => side.mount.crash(),
+  'kill amid another fault': killAmidFault,
+  'kill, and another fault in the pause': (scene) => interruptTakeover(scene, scene.strikeAnother),
+  'kill of the successor too': killSuccessor,
+};
+
+/** Each kind comes `weight` times in a deck. */
+export const kills = (weight) =>
+  Object.fromEntries(Object.entries(STRIKES).map(([kind, strike]) => [kind, { weight, strike, endsDaemon: true }]));
+
+export const isKill = (kind) => kind in STRIKES;
