@@ -124,6 +124,9 @@ export const RECORDS = {
   aliases: xdr.struct({ node: number, server: xdr.uint32, inner: number, junction: number, isDirectory: xdr.bool }),
   /** The same for a handle, until its release has ended. Mark: the id of the request that opened it. */
   grips: xdr.struct({ handle: number, server: xdr.uint32, inner: number, junction: number }),
+
+  /** A layout that the server may still count as ours. A successor never uses it, but must free it if it is revoked. */
+  layouts: stateid,
 } as const;
 
 export type RecordOf<Name extends keyof typeof RECORDS> = xdr.Infer<(typeof RECORDS)[Name]>;

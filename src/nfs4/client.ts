@@ -146,6 +146,11 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
     return this.#standing.isGood;
   }
 
+  /** As of the last reply. */
+  get hasRevokedState(): boolean {
+    return this.#standing.hasRevokedState;
+  }
+
   /** There is a live session with a server that answers. */
   get isConnected(): boolean {
     const { link, session } = this.#keeper;
@@ -264,6 +269,11 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
       this.#renewing = undefined;
     });
     return this.#renewing;
+  }
+
+  /** Goes on under a new client id, unless the server has any state under this one that it still honours. */
+  startAfresh(): Promise<void> {
+    return this.#keeper.startAfresh();
   }
 
   /**

@@ -44,7 +44,11 @@ export interface KeeperOptions extends LinkOptions, RegistrationOptions, Reclaim
 
 const GOODBYE_MS = 3000;
 
+/** For a server that will not destroy the client id. Each try costs a session. */
+const FRESH_START_INTERVAL_MS = 5000;
+
 const WAITING_FOR_OLD_SESSION = 'calls wait until an old session can be destroyed';
+const GAVE_UP_CLIENT_ID = 'the server has revoked state that we never heard of: starting again with a new client id';
 
 /** The host is up and its server is not, so its sessions have ended. */
 const isNobodyListening = (error: unknown): boolean =>
@@ -62,6 +66,7 @@ export class SessionKeeper {
   #epoch = 0;
   #isInheritanceLost = false;
   #primariesLost = 0;
+  #freshStartAt = -Infinity;
   /** When the session was made, if it came with a back channel, and how many primaries had been lost before. */
   #backChannelGrant: { readonly at: number; readonly primariesLost: number } | undefined;
 
@@ -107,11 +112,7 @@ export class SessionKeeper {
 
   async becomeReady(lane: CallOptions['lane']): Promise<void> {
     while (!this.isReadyFor(lane)) {
-      if (this.#session.isRetired) {
-        this.#replacing ??= this.#replace().finally(() => {
-          this.#replacing = undefined;
-        });
-      }
+      if (this.#session.isRetired) this.#beginReplacing(() => this.#replace());
       await (this.#replacing ?? this.reclaim.running ?? this.#stragglers.changed());
     }
   }
@@ -128,6 +129,20 @@ export class SessionKeeper {
       this.standing.hasBackChannel = false;
       if (error instanceof Nfs4Error && this.#mightNewSessionHelp()) void session.retire();
     }
+  }
+
+  /** Calls wait meanwhile. A server keeps a client id that has opens, locks or layouts (RFC 5661, section 18.50.3). */
+  async startAfresh(): Promise<void> {
+    if (!this.isReadyFor(undefined) || now() - this.#freshStartAt < FRESH_START_INTERVAL_MS) return;
+    this.#freshStartAt = now();
+    this.#beginReplacing(async () => {
+      await this.#destroy(this.#session);
+      await this.registration
+        .destroyClientId(now() + GOODBYE_MS)
+        .then(() => this.options.log.info({ server: this.link.name }, GAVE_UP_CLIENT_ID), ignore);
+      await this.#replace();
+    });
+    await this.#replacing;
   }
 
   /** Never rejects. */
@@ -154,6 +169,12 @@ export class SessionKeeper {
     const grant = this.#backChannelGrant;
     if (grant === undefined) return false;
     return grant.primariesLost !== this.#primariesLost || now() - grant.at >= this.client.lease.durationMs;
+  }
+
+  #beginReplacing(replace: () => Promise<void>): void {
+    this.#replacing ??= replace().finally(() => {
+      this.#replacing = undefined;
+    });
   }
 
   async #replace(): Promise<void> {

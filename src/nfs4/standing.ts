@@ -52,6 +52,10 @@ export class Standing {
     return this.hasBackChannel && (this.#flags & (REVOKED | CALLBACKS_DOWN)) === 0 && this.lease.remainingMs > 0;
   }
 
+  get hasRevokedState(): boolean {
+    return (this.#flags & REVOKED) !== 0;
+  }
+
   get lacksBackChannel(): boolean {
     return this.wantsCallbacks && (!this.hasBackChannel || (this.#flags & CALLBACKS_DOWN) !== 0);
   }

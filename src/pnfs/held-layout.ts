@@ -284,6 +284,7 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
     // A return waits for no driver to reach its devices, but to close them under it would look like their failure.
     void this.#additions.idle().then(() => this.core.devices.releaseAll(this));
     this.core.layouts.delete(this);
+    this.state.end();
   }
 
   #checkUsable(): void {

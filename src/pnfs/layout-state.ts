@@ -1,4 +1,5 @@
 /** A layout's stateid, and the operations that use it, in the order that RFC 5661 asks for (section 12.5.5.2). */
+import type { RowOf } from '../handover/ledger.js';
 import type { CallOptions, Nfs4Client } from '../nfs4/client.js';
 import { hasStatus, isStateLost, Nfs4Error } from '../nfs4/errors.js';
 import type { IoRight } from '../nfs4/io-right.js';
@@ -51,6 +52,8 @@ export class LayoutState {
   isRecalledInBulk = false;
   #stateid: Stateid | undefined;
   #epoch: number;
+  #row: RowOf<'layouts'> | undefined;
+  #hasEnded = false;
   /** By whom and for what: the last request for writing, or else the first. */
   #asked: { readonly right: IoRight; readonly request: LayoutRequest } | undefined;
   /** The layout was given back before its first grant had come, so the grant goes back with this when it does. */
@@ -175,6 +178,12 @@ export class LayoutState {
     return true;
   }
 
+  /** The layout has gone back, or never will. */
+  end(): void {
+    this.#hasEnded = true;
+    this.#row?.remove();
+  }
+
   /** After a bulk recall: gets a layout for no other purpose than to return it with `body`. */
   async reportAfresh(body: Buffer): Promise<void> {
     if (this.#asked === undefined) return;
@@ -278,7 +287,8 @@ export class LayoutState {
 
   #advance(stateid: Stateid): void {
     const held = this.#stateid;
-    if (held === undefined || !held.other.equals(stateid.other) || seqidDistance(stateid.seqid, held.seqid) > 0)
-      this.#stateid = stateid;
+    const isNew = held === undefined || !held.other.equals(stateid.other);
+    if (isNew || seqidDistance(stateid.seqid, held.seqid) > 0) this.#stateid = stateid;
+    if (isNew && !this.#hasEnded) this.#row = this.mds.options.ledger?.layouts.put(this.#row, stateid.other);
   }
 }

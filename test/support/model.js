@@ -199,7 +199,9 @@ class Run {
     };
     await eventually('all state to go', isZero, 20_000).catch(async (cause) => {
       if (!(left?.length > 0)) throw cause;
-      const stateids = (await this.sandbox.stateids()).filter(({ kind, revokedAs }) => revokedAs || kind !== 'delegation');
+      const stateids = (await this.sandbox.stateids()).filter(
+        ({ kind, revokedAs }) => revokedAs || kind !== 'delegation',
+      );
       throw new Error(`state is left: ${JSON.stringify({ ...Object.fromEntries(left), stateids })}`);
     });
   }

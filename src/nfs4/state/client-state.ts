@@ -16,6 +16,7 @@ import { grantOf, handleKey, isSameState, principalKey, type StateContext } from
 import type { FileLocks } from './file-locks.js';
 import { FileState } from './file-state.js';
 import { Hold } from './hold.js';
+import { InheritedLayouts } from './inherited-layouts.js';
 import { newOpenOwner, type OpenArgs, type OpenOptions, type OpenResult, OpenState, openArgs } from './open-state.js';
 import { audit, reclaim } from './recovery.js';
 import { ReturnQueue } from './return-queue.js';
@@ -41,6 +42,7 @@ export interface NamedOpen {
 
 export class ClientState implements StateContext {
   readonly returns: ReturnQueue;
+  readonly inheritedLayouts: InheritedLayouts;
   ledger: Ledger | undefined;
   mayGrantWriteDelegations = true;
   readonly #filesByKey = new Map<string, FileState>();
@@ -57,6 +59,7 @@ export class ClientState implements StateContext {
     readonly cached: StateContext['cached'] = () => undefined,
   ) {
     this.returns = new ReturnQueue(client);
+    this.inheritedLayouts = new InheritedLayouts(client);
     client.setReclaimer(() => this.#reclaimAll());
     client.on('stateLost', () => {
       this.#reclaim ??= deferred();
@@ -245,9 +248,22 @@ export class ClientState implements StateContext {
     if (this.#isAuditing) return;
     this.#isAuditing = true;
     void audit(this, this.#files())
+      .then(() => this.inheritedLayouts.audit())
+      .then(() => this.#shedUnknownState())
       .catch(ignore)
       .then(() => {
         this.#isAuditing = false;
       });
+  }
+
+  /**
+   * A stateid whose grant we never heard of cannot be freed. Once it is revoked the server says so in every reply, which
+   * would hide any later revocation, so no layout or delegation is used. Only the end of the client id ends that.
+   */
+  async #shedUnknownState(): Promise<void> {
+    const holdsNothing = (): boolean => this.#filesByKey.size === 0 && this.returns.isEmpty;
+    if (!holdsNothing()) return;
+    await this.client.renew();
+    if (holdsNothing() && this.client.hasRevokedState) await this.client.startAfresh();
   }
 }

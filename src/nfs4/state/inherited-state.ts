@@ -48,6 +48,7 @@ export class InheritedState {
   ) {
     state.ledger = ledger;
     this.#epoch = state.client.epoch;
+    state.inheritedLayouts.add(ledger.layouts.takeInherited());
     const spared = new Set(created.map(({ owner }) => keyOf(owner)));
     for (const row of ledger.opens.takeInherited()) {
       const owner = keyOf(row.value.owner);
@@ -133,10 +134,12 @@ export class InheritedState {
   /** Finishes an owner's last unlock, of which the server may have seen all, some or nothing. */
   async #release(hold: Hold | undefined, other: Buffer | undefined): Promise<void> {
     const { client, lockServer } = this.state;
-    if (hold === undefined || other === undefined || client.epoch !== this.#epoch) return;
+    if (other === undefined || client.epoch !== this.#epoch) return;
     const stateid = { seqid: 0, other };
+    const options = { credential: hold?.credential, sameEpoch: true };
     const unlock = op.unlock({ type: 'write', unusedSeqid: 0, stateid, offset: 0, length: WHOLE_FILE.end });
-    const requests = [op.putFh(hold.open.file.fileHandle), unlock, op.freeStateid(stateid)];
-    await lockServer.call(requests, { credential: hold.credential, sameEpoch: true }).catch(ignore);
+    if (hold !== undefined) await lockServer.call([op.putFh(hold.open.file.fileHandle), unlock], options).catch(ignore);
+    // By itself, because a lock that has been revoked cannot be unlocked.
+    await client.call([op.freeStateid(stateid)], options).catch(ignore);
   }
 }

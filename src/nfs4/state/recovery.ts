@@ -17,7 +17,7 @@ interface HeldFile {
 }
 
 const RECLAIMS_AT_ONCE = 16;
-const TESTS_PER_CALL = 128;
+export const TESTS_PER_CALL = 128;
 
 /** An open that cannot be reclaimed is made afresh at its next use. A lock that cannot is lost. */
 export async function reclaim({ client, log }: StateContext, files: readonly HeldFile[]): Promise<void> {

@@ -23,6 +23,10 @@ export class ReturnQueue implements Returns {
 
   constructor(private readonly client: Nfs4Client) {}
 
+  get isEmpty(): boolean {
+    return this.#unfinishedByHandle.size === 0;
+  }
+
   count(kind: Return['kind']): number {
     return this.#unfinished().filter((queued) => queued.kind === kind).length;
   }

@@ -74,6 +74,7 @@ export class Inheritance {
     );
     const [files] = await Promise.all([Promise.all(reopening), state.giveBackTheRest()]);
     await this.#returnLayouts([root, ...this.#remainsByInode.keys()]);
+    await server.state.inheritedLayouts.audit().catch(ignore);
     for (const write of estate.writes) {
       const { file, hold } = this.files.get(write.row.value.handle);
       await file.io.inherit(hold, write);
