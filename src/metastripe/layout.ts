@@ -1,4 +1,5 @@
 /** One metadata layout, from LAYOUTGET to LAYOUTRETURN. */
+import type { RowOf } from '../handover/ledger.js';
 import { hasStatus } from '../nfs4/errors.js';
 import { op } from '../nfs4/wire/compound.js';
 import type { Request } from '../nfs4/wire/operation.js';
@@ -38,6 +39,7 @@ export function placementIn(body: Buffer, subtype: SubtypeName): Placement | und
 export class Layout {
   placement: Placement | undefined;
   readonly #epoch: number;
+  readonly #row: RowOf<'layouts'> | undefined;
   readonly #commits = new Mutex();
   readonly #idle = new Condition();
   #users = 0;
@@ -51,6 +53,7 @@ export class Layout {
     public stateid: Stateid,
   ) {
     this.#epoch = context.mds.epoch;
+    this.#row = context.mds.options.ledger?.layouts.add(stateid.other);
   }
 
   /** Fails with the server's refusal, or with an XdrError after giving back what it cannot use. */
@@ -102,7 +105,7 @@ export class Layout {
 
   /** Gives whether the server is known to have ended the layout. Never rejects. */
   giveBack(): Promise<boolean> {
-    this.#returned ??= this.#return();
+    this.#returned ??= this.#return().finally(() => this.#row?.remove());
     return this.#returned;
   }
 

@@ -45,15 +45,17 @@ async function killAmidFault({ random, side, strikeAnother, note }) {
   await allEnded([struck, killed]);
 }
 
-const STRIKES = {
-  kill: ({ side }) => side.mount.crash(),
-  'kill amid another fault': killAmidFault,
-  'kill, and another fault in the pause': (scene) => interruptTakeover(scene, scene.strikeAnother),
-  'kill of the successor too': killSuccessor,
+const KILLS = {
+  kill: { share: 0.25, strike: ({ side }) => side.mount.crash() },
+  'kill amid another fault': { share: 0.35, strike: killAmidFault },
+  'kill, and a fault in the pause': { share: 0.25, strike: (scene) => interruptTakeover(scene, scene.strikeAnother) },
+  'kill of the successor too': { share: 0.15, strike: killSuccessor },
 };
 
-/** Each kind comes `weight` times in a deck. */
-export const kills = (weight) =>
-  Object.fromEntries(Object.entries(STRIKES).map(([kind, strike]) => [kind, { weight, strike, endsDaemon: true }]));
+/** `count` is how many a deck has, of all kinds together. */
+export const kills = (count) =>
+  Object.fromEntries(
+    Object.entries(KILLS).map(([kind, { share, strike }]) => [kind, { weight: count * share, strike, endsDaemon: true }]),
+  );
 
-export const isKill = (kind) => kind in STRIKES;
+export const isKill = (kind) => kind in KILLS;

@@ -35,13 +35,14 @@ const command = new Command('npm run soak --')
   .option('--minutes <N>', 'how long to run, shared equally between the layouts', minutesIn, 15)
   .option('--faults <N>', 'run until this many faults have struck, instead of for --minutes', countFrom(1))
   .option('--round <N>', 'with --faults, the most faults that one pair of mounts meets', countFrom(1), 500)
-  .option('--kills <N>', 'how often each of four kinds of kill comes for every 22 or so other faults', countFrom(0), 1)
-  .option('--jobs <N>', 'how many rounds run side by side', countFrom(1), 3)
+  .option('--kills <N>', 'how often a daemon is killed for every 25 or so other faults', countFrom(0), 3)
+  .option('--calls <N>', 'about how many calls come between two faults', countFrom(1), 6)
+  .option('--jobs <N>', 'how many rounds run side by side', countFrom(1), 5)
   .option('--seed <S>', 'fixes the calls and the faults', String(Date.now()))
   .addOption(new Option('--layout <NAME...>', 'only these clusters').choices(Object.keys(SOAKED)))
   .option('--sweep', 'only the sweep, which --minutes and --faults leave out')
   .parse();
-const { minutes, faults, round: longestRound, kills, jobs, seed, layout, sweep } = command.opts();
+const { minutes, faults, round: longestRound, kills, calls, jobs, seed, layout, sweep } = command.opts();
 
 let isInterrupted = false;
 for (const signal of SIGNALS) process.on(signal, () => (isInterrupted = true));
@@ -66,7 +67,7 @@ let failures = 0;
 function explain({ name, seed }, dealt, error) {
   const file = join(mkdtempSync(join(tmpdir(), 'pnfs-soak-')), `${name}.txt`);
   writeFileSync(file, `${error.cause?.cause?.stack ?? error.cause?.stack}\n\n${error.history}`);
-  const again = `--layout ${name} --seed ${seed} --kills ${kills} --faults ${dealt} --round ${dealt}`;
+  const again = `--layout ${name} --seed ${seed} --kills ${kills} --calls ${calls} --faults ${dealt} --round ${dealt}`;
   return [
     `${name}: FAILED after ${dealt} faults, with ${error.message}`,
     `  The last calls, the faults and the daemons' logs are in ${file}`,
@@ -88,6 +89,8 @@ async function play(round) {
       config,
       seed: `${seed} ${name}`,
       extraFaults: { ...extraFaults, ...killFaults(kills) },
+      stepsPerFault: calls,
+      faultsPerBystanderCheck: 20,
       traceLines: TRACE_LINES,
       gauges,
       isDone,

@@ -32,6 +32,7 @@ export function report(rounds) {
     ...kinds.map((kind) => row(`  ${kind}`, ({ faults }) => faults[kind] ?? 0)),
     row('kills of any kind', (round) => faultsIn(round, isKill)),
     ['peak', ...columns.map(() => '')],
+    row('  seconds of one step', ({ longestStepMs }) => Math.round(longestStepMs / 1000), String, highest),
     peak('memory of a daemon', 'daemonBytes', formatBytes),
     peak('descriptors of a daemon', 'daemonDescriptors'),
     peak('memory of a keeper', 'keeperBytes', formatBytes),

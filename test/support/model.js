@@ -51,6 +51,7 @@ const WORKERS = 4;
 
 class Run {
   steps = 0;
+  longestStepMs = 0;
   mounts = [];
   sides = [];
   workers = [];
@@ -98,7 +99,7 @@ class Run {
     }
   }
 
-  async exercise(isDone, stepsPerFault) {
+  async exercise({ isDone, stepsPerFault, faultsPerBystanderCheck }) {
     const repeat = async (who, act) => {
       try {
         while (!this.#hasEnded && !isDone(this)) await act();
@@ -111,15 +112,17 @@ class Run {
     };
     const work = async (worker) => {
       await this.#rest;
-      const step = worker.step();
+      const [start, step] = [performance.now(), worker.step()];
       this.#stepsUnderWay.add(step);
       await step.finally(() => this.#stepsUnderWay.delete(step));
       this.steps++;
+      this.longestStepMs = Math.max(this.longestStepMs, performance.now() - start);
       this.#stepped.notify();
     };
     const { random } = this.saboteur;
     const { sides, bystanders } = this;
     const paths = this.workers.flatMap((worker) => worker.paths);
+    let strikes = 0;
     const sabotage = async () => {
       await this.gauges?.sample(this);
       // Some faults come in bursts, and hit the recovery from the one before.
@@ -128,7 +131,8 @@ class Run {
       await sleep(random.below(10));
       const scene = { paths, sides, side: random.pick(sides), bystanders, alone: this.#alone };
       await this.saboteur.strike(scene, this.note('fault'));
-      await bystanders.check();
+      // Damage to one stays, and each is checked before it goes. To look sooner only shows which fault did it.
+      if (++strikes % faultsPerBystanderCheck === 0) await bystanders.check();
     };
     await allEnded([
       ...this.workers.map((worker) => repeat(worker.home, () => work(worker))),
@@ -213,15 +217,15 @@ class Run {
  * `isDone()`. A failure has a `history` of `traceLines`. `gauges` are those of test/soak/gauges.js.
  */
 export async function runModel({ config, options = [], extraFaults, gauges, seed = 1, traceLines = 400, ...pace }) {
-  const { steps = 600, stepsPerFault = 25 } = pace;
+  const { steps = 600, stepsPerFault = 25, faultsPerBystanderCheck = 1 } = pace;
   const { isDone = (run) => run.steps >= steps && run.saboteur.hasDealtEveryKind } = pace;
   const run = new Run(traceLines);
   try {
     await run.start({ config, options, extraFaults, gauges, seed });
-    await run.exercise(isDone, stepsPerFault);
+    await run.exercise({ isDone, stepsPerFault, faultsPerBystanderCheck });
     const statuses = await run.finish();
     const bytesVerified = run.workers.reduce((sum, worker) => sum + worker.bytesVerified, 0);
-    return { steps: run.steps, faults: run.saboteur.countByKind, bytesVerified, statuses };
+    return { steps: run.steps, longestStepMs: run.longestStepMs, faults: run.saboteur.countByKind, bytesVerified, statuses };
   } catch (error) {
     throw run.explain(error, seed);
   } finally {

@@ -85,6 +85,7 @@ export class Saboteur {
   countByKind = {};
   #faultByKind;
   #deck = [];
+  #decksDealt = 0;
   #striking = new Set();
   #struck = { endsSessions: 0, losesLocks: 0 };
 
@@ -128,12 +129,16 @@ export class Saboteur {
 
   #deal(mayDeal) {
     const isEligible = (kind) => mayDeal(this.#faultByKind[kind]);
-    if (!this.#deck.some(isEligible))
-      this.#deck.push(
-        ...Object.entries(this.#faultByKind).flatMap(([kind, { weight = 1 }]) => Array(weight).fill(kind)),
-      );
+    while (!this.#deck.some(isEligible)) this.#addDeck();
     const eligible = this.#deck.filter(isEligible);
     const first = eligible.find((kind) => this.#faultByKind[kind].comesFirst && !(kind in this.countByKind));
     return this.#deck.splice(this.#deck.indexOf(first ?? this.random.pick(eligible)), 1)[0];
+  }
+
+  /** A weight need not be whole: one of 0.5 is in every other deck. */
+  #addDeck() {
+    const decks = this.#decksDealt++;
+    for (const [kind, { weight = 1 }] of Object.entries(this.#faultByKind))
+      this.#deck.push(...Array(Math.round((decks + 1) * weight) - Math.round(decks * weight)).fill(kind));
   }
 }
