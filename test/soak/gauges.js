@@ -14,15 +14,25 @@ const PASSING_RECORDS = [
 
 const descriptorsOf = (pid) => readdirSync(`/proc/${pid}/fd`).map((fd) => `/proc/${pid}/fd/${fd}`);
 const peakMemoryOf = (pid) => 1024 * Number(/^VmHWM:\s*(\d+)/m.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]);
-const sharedStateOf = (keeper) => descriptorsOf(keeper).find((path) => readlinkSync(path).startsWith('/memfd:'));
+
+function isSharedState(descriptor) {
+  try {
+    return readlinkSync(descriptor).startsWith('/memfd:pnfs-mount');
+  } catch {
+    // It has just been closed.
+    return false;
+  }
+}
+
+const sharedStateOf = (daemon) => descriptorsOf(daemon).find(isSharedState);
 
 /** Reads a copy, because to open the state is to take it over. */
-async function recordCountsOf(keeper, scratch) {
-  await run('cp', ['--sparse=always', sharedStateOf(keeper), scratch]);
+async function recordCountsOf(daemon, scratch) {
+  await run('cp', ['--sparse=always', sharedStateOf(daemon), scratch]);
   const fd = openSync(scratch, 'r+');
   try {
     const ledger = inheritLedger(fd);
-    return Object.fromEntries(Object.keys(RECORDS).map((name) => [name, ledger[name].takeInherited().length]));
+    return Object.fromEntries(Object.keys(RECORDS).map((name) => [name, ledger[name].inheritedCount]));
   } finally {
     closeSync(fd);
     rmSync(scratch);
@@ -45,7 +55,7 @@ export class Gauges {
         daemonDescriptors: descriptorsOf(daemon).length,
         keeperBytes: peakMemoryOf(keeper),
         keeperDescriptors: descriptorsOf(keeper).length,
-        sharedBytes: 512 * statSync(sharedStateOf(keeper)).blocks,
+        sharedBytes: 512 * statSync(sharedStateOf(daemon)).blocks,
       });
     }
     const { clients, sessions, opens, locks, delegations, layouts, revoked } = await sandbox.state();
@@ -58,7 +68,7 @@ export class Gauges {
     this.counters = await run.sandbox.counters();
     const left = {};
     for (const [index, mount] of run.mounts.entries()) {
-      const counts = await recordCountsOf(this.#keeperOf(mount), join(dirname(mount.dir), 'state'));
+      const counts = await recordCountsOf(mount.currentPid(), join(dirname(mount.dir), 'state'));
       this.#note({ records: Object.values(counts).reduce((sum, count) => sum + count) });
       for (const name of PASSING_RECORDS) left[`records of ${name} of mount ${index}`] = counts[name];
     }

@@ -4,7 +4,7 @@
  */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { allEnded } from '../../dist/support/async.js';
-import { daemonsOf, isRunning } from '../support/mount.js';
+import { daemonsOf } from '../support/mount.js';
 import { eventually } from '../support/process.js';
 
 /** Most of the pause is the start of Node. From its first connection on, a successor takes about this long. */
@@ -26,12 +26,13 @@ async function interruptTakeover({ random, side: { mount, link } }, meanwhile) {
 
 async function killSuccessor(scene) {
   const { mount } = scene.side;
-  let victims;
-  await interruptTakeover(scene, () => {
-    victims = daemonsOf(mount.dir);
-    for (const pid of victims) if (isRunning(pid)) process.kill(pid, 'SIGKILL');
+  const first = mount.currentPid();
+  let second;
+  await interruptTakeover(scene, async () => {
+    second = await eventually('a successor', () => daemonsOf(mount.dir).find((pid) => pid !== first));
+    process.kill(second, 'SIGKILL');
   });
-  await eventually('a third daemon', () => !victims.includes(mount.currentPid()), LIMIT_MS);
+  await eventually('a third daemon', () => mount.currentPid() !== second, LIMIT_MS);
 }
 
 /** While the other fault lasts, or while the client recovers from it. */
@@ -55,7 +56,10 @@ const KILLS = {
 /** `count` is how many a deck has, of all kinds together. */
 export const kills = (count) =>
   Object.fromEntries(
-    Object.entries(KILLS).map(([kind, { share, strike }]) => [kind, { weight: count * share, strike, endsDaemon: true }]),
+    Object.entries(KILLS).map(([kind, { share, strike }]) => [
+      kind,
+      { weight: count * share, strike, endsDaemon: true },
+    ]),
   );
 
 export const isKill = (kind) => kind in KILLS;

@@ -225,7 +225,13 @@ export async function runModel({ config, options = [], extraFaults, gauges, seed
     await run.exercise({ isDone, stepsPerFault, faultsPerBystanderCheck });
     const statuses = await run.finish();
     const bytesVerified = run.workers.reduce((sum, worker) => sum + worker.bytesVerified, 0);
-    return { steps: run.steps, longestStepMs: run.longestStepMs, faults: run.saboteur.countByKind, bytesVerified, statuses };
+    return {
+      steps: run.steps,
+      longestStepMs: run.longestStepMs,
+      faults: run.saboteur.countByKind,
+      bytesVerified,
+      statuses,
+    };
   } catch (error) {
     throw run.explain(error, seed);
   } finally {
