@@ -14,7 +14,7 @@ try {
       `its state is of version ${offered}, and the installed copy takes only ${TAKEN_VERSIONS.join(' or ')}`,
     );
   if (nativeHelper() === undefined) throw new Error('the installed copy has no native helper');
-  await Promise.all([import('./serve.js'), import('../mount/heir.js'), import('../fuse/device/mount.js')]);
+  await Promise.all([import('./serve.js'), import('../mount/bequest.js'), import('../fuse/device/mount.js')]);
   await checkLateCode();
 } catch (error) {
   console.log(messageOf(error));

@@ -4,15 +4,13 @@ import { realpathSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Installation } from '../control/service.js';
-import { OwnMount } from '../fuse/mounting.js';
 import { STATE_VERSION } from '../handover/arena.js';
 import { canBeKept, keeperPid, nameSuccessor, ownCommand, releaseMount, reportServing } from '../handover/keeper.js';
 import { createLedger, type Ledger } from '../handover/ledger.js';
 import { type Mount, type MountHooks, type MountRequest, resumeMount, startMount } from '../mount/mount.js';
 import { isWithin } from '../mount/paths.js';
-import { type Inherited, inherited } from '../mount/succession.js';
-import { deferred } from '../support/async.js';
-import { messageOf, UserError } from '../support/errors.js';
+import { inherited } from '../mount/succession.js';
+import { messageOf } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
 import { Slab } from '../support/slab.js';
 
@@ -22,7 +20,6 @@ const ENTRY = relative(ROOT, realpathSync(process.argv[1] ?? ROOT));
 /** Every version has it there, and takes a STATE_VERSION as its argument. */
 const ACCEPTANCE = 'dist/cli/accept.js';
 const ACCEPTANCE_MS = 45_000;
-const LOOK_MS = 250;
 
 /** Mounts, or takes up the mount that this process has inherited. */
 export async function startKept(
@@ -33,7 +30,9 @@ export async function startKept(
   const isWanted = keeperPid() !== undefined || (hooks.isHeldOutside === true && canBeKept(request.options));
   const ledger = left?.ledger ?? (isWanted ? newLedger(request, hooks.log) : undefined);
   if (ledger !== undefined) Slab.shareThrough(ledger.slabs);
-  const mount = await (left ? takeUp(left, hooks) : startMount(request, { ...hooks, ledger }));
+  const mount = await (left
+    ? resumeMount(left, { ...hooks, onTakenUp: reportServing, onGivenUp: releaseMount })
+    : startMount(request, { ...hooks, ledger }));
   if (mount.descriptors !== undefined) nameSuccessor(ownCommand(), ...mount.descriptors);
   reportServing();
   void mount.detached.then(releaseMount);
@@ -50,31 +49,6 @@ function newLedger({ mountPoint, options: { chapFile } }: MountRequest, log: Log
     log.warn({ reason: messageOf(error) }, 'there is no shared memory, so the mount will not outlive this daemon');
     return undefined;
   }
-}
-
-/** Once the mount is to end, the server is waited for no longer than at any other stop. */
-async function takeUp(left: Inherited, hooks: MountHooks): Promise<Mount> {
-  const { request, ledger, fuseFd: fd } = left;
-  const { mountPoint, source, options } = request;
-  const overdue = deferred<undefined>();
-  const hasEnded = (): boolean => ledger.arena.helper.isBroken(fd);
-  let endingMs = 0;
-  const timer = setInterval(() => {
-    if (hooks.signal?.aborted || hasEnded()) endingMs += LOOK_MS;
-    if (endingMs > options.stopTimeoutMs) overdue.resolve(undefined);
-  }, LOOK_MS);
-  const hadUnsafeWrites = ledger.writes.inheritedCount > 0;
-  const resumed = resumeMount(left, { ...hooks, onTakenUp: reportServing });
-  const mount = await Promise.race([resumed, overdue.promise]).finally(() => clearInterval(timer));
-  if (mount !== undefined) return mount;
-  const connection = { ...left, fd, leftovers: [] };
-  if (!hasEnded())
-    await new OwnMount({ ...options, mountPoint, source: source.text, inherited: connection, log: hooks.log }).detach();
-  releaseMount();
-  throw new UserError(
-    'the mount has ended before its server answered a new daemon.',
-    hadUnsafeWrites ? 'Write the files that were open again once the server is back.' : 'No written data was waiting.',
-  );
 }
 
 /** Resolves if that copy starts, and can take up state of our version. */

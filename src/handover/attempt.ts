@@ -6,10 +6,8 @@ export type Progress = RecordOf<'progress'>;
 
 export class Attempt {
   onEnd: (() => void) | undefined;
-  /** An earlier daemon sent its change, and nobody can tell whether the server made it. */
-  readonly isInDoubt: boolean;
-  /** An earlier daemon has made its change, or may have. */
-  readonly mayBeDone: boolean;
+  /** The kind of progress that this daemon found. A change that was `sent` is settled only once its server answers. */
+  #found: Progress['kind'] | 'none' | undefined;
 
   constructor(
     private readonly ledger: Ledger,
@@ -19,9 +17,16 @@ export class Attempt {
     /** An earlier daemon had the request. */
     readonly isRepeat = false,
     private row?: RowOf<'progress'>,
-  ) {
-    this.mayBeDone = this.progress !== undefined;
-    this.isInDoubt = this.progress?.kind === 'doubtful';
+  ) {}
+
+  /** An earlier daemon sent its change, and nobody can tell whether the server made it. */
+  get isInDoubt(): boolean {
+    return this.#asFound() === 'doubtful';
+  }
+
+  /** An earlier daemon has made its change, or may have. */
+  get mayBeDone(): boolean {
+    return this.#asFound() !== 'none';
   }
 
   /** How far earlier daemons got. Ask before noting anything. */
@@ -31,6 +36,7 @@ export class Attempt {
 
   /** With nothing, the next daemon starts afresh. */
   note(progress: Progress | undefined): void {
+    this.#asFound();
     if (progress === undefined || this.request.isRemoved) this.row?.remove();
     else this.row = this.ledger.progress.put(this.row, progress, this.id);
   }
@@ -40,5 +46,10 @@ export class Attempt {
     this.request.remove();
     this.row?.remove();
     this.onEnd?.();
+  }
+
+  #asFound(): Progress['kind'] | 'none' {
+    this.#found ??= this.progress?.kind ?? 'none';
+    return this.#found;
   }
 }

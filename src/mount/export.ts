@@ -38,7 +38,7 @@ const RELEASE_MS = 3000;
 export interface Shared {
   readonly storage: Storage;
   readonly volumeCounter: { count: number };
-  /** On a mount that can outlive its daemon. */
+  /** On a mount that can outlive its daemon: the tables of this server. */
   readonly ledger?: Ledger | undefined;
 }
 
@@ -52,8 +52,8 @@ export interface OpenExport {
   readonly storage: Storage;
   /** Only with `-o metastripe`. */
   readonly metastripe: Metastripe | undefined;
-  /** Saves what it can within `stoptimeo`, and says goodbye. Gives the files that are not saved. Never rejects. */
-  close(): Promise<string[]>;
+  /** Saves what it can within `limitMs` or else `stoptimeo`, and says goodbye. Gives the unsaved files. Never rejects. */
+  close(limitMs?: number): Promise<string[]>;
 }
 
 export const endpointFor = (source: Source, options: MountOptions): Endpoint => ({
@@ -76,13 +76,12 @@ export async function openExport(
 }
 
 /** Opens the export that a dead daemon had open. It waits for the server for as long as that takes. */
-export async function reopenExport(heir: Heir, log: Logger): Promise<OpenExport> {
-  const { place, ledger } = heir.inherited;
-  const storage = await storageFor(place.options, log, ledger);
-  return openLocation(place.source, place.options, log, { storage, ledger, volumeCounter: { count: 0 } }, heir);
+export function reopenExport(heir: Heir, log: Logger, shared: Shared): Promise<OpenExport> {
+  const { place, ledger } = heir.server;
+  return openLocation(place.source, place.options, log, { ...shared, ledger }, heir);
 }
 
-const storageFor = async (options: MountOptions, log: Logger, ledger: Ledger | undefined): Promise<Storage> =>
+export const storageFor = async (options: MountOptions, log: Logger, ledger: Ledger | undefined): Promise<Storage> =>
   new Storage(await readStorageSettings(options), { ioTimeoutMs: options.ioTimeoutMs, log, ledger });
 
 /** Like `openExport`, but fails with a Referral instead of following it. */
@@ -127,7 +126,7 @@ export async function openLocation(
     };
     client.flavors.settle();
     storage.addUser();
-    return { ...parts, close: () => close(parts, options.stopTimeoutMs).finally(() => negotiation.close()) };
+    return { ...parts, close: (ms = options.stopTimeoutMs) => close(parts, ms).finally(() => negotiation.close()) };
   }
 
   const freshSettings = (): ClientOptions => ({
@@ -172,6 +171,9 @@ async function close(parts: Omit<OpenExport, 'close'>, ms: number): Promise<stri
 
 const patienceOf = ({ timeoutMs, retransmissions }: MountOptions): number => timeoutMs * (retransmissions + 1);
 
+/** How long a call may go unanswered. */
+export const callMsOf = (options: MountOptions): number => (options.soft ? patienceOf(options) : Infinity);
+
 export const stepMsOf = (options: MountOptions): number => Math.min(MOUNT_STEP_MS, patienceOf(options));
 
 const dialOptions = ({ reservedPort, family, timeoutMs }: MountOptions): DialOptions => ({
@@ -187,7 +189,7 @@ function clientOptions(endpoint: Endpoint, dial: DialOptions, options: MountOpti
     dial,
     connections,
     timeoutMs,
-    patienceMs: options.soft ? patienceOf(options) : Infinity,
+    patienceMs: callMsOf(options),
     identity: newIdentity(),
     role: 'mds',
     minorVersions,

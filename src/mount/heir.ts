@@ -1,16 +1,18 @@
 /**
- * Opens the export for a daemon that follows a dead one. The order is what keeps the data safe:
+ * Opens one server's export for a daemon that follows a dead one. The order is what keeps the data safe:
  *
  * 1. The changes to names that were under way are settled, on the dead daemon's session.
  * 2. Nothing that it sent can land any more: its sessions are destroyed, and its iSCSI commands have ended.
  * 3. The same client id gets a new session, and its opens and locks are taken up.
  * 4. The unsafe writes are sent again. Only then are requests served.
  */
-import { findLeftovers, type Leftover } from '../fuse/device/journal.js';
+import type { Leftover } from '../fuse/device/journal.js';
+import type { Progress } from '../handover/attempt.js';
 import type { RowOf } from '../handover/ledger.js';
 import { type ClientOptions, Nfs4Client } from '../nfs4/client.js';
 import { DeadSession } from '../nfs4/dead-session.js';
 import type { InheritedWrite } from '../pnfs/unsafe-write.js';
+import { formatEndpoint } from '../rpc/address.js';
 import { dialToPeer } from '../rpc/dial.js';
 import type { FlavorName } from '../rpc/protection.js';
 import { backoffMs, ignore, sleep, within } from '../support/async.js';
@@ -18,35 +20,54 @@ import { messageOf } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
 import { NfsFileSystem } from '../vfs/nfs-file-system.js';
 import type { FileSystemParts } from '../vfs/server/server.js';
+import { unsavedPathsIn } from '../vfs/succession/unsaved-paths.js';
 import { stepMsOf } from './export.js';
 import type { Negotiation } from './kerberos.js';
 import type { Storage } from './storage.js';
-import { followClientId, type Inherited } from './succession.js';
+import { followClientId, type InheritedServer } from './succession.js';
 
 /** For the end of a session with another server, where no write can have been under way. */
 const PEER_WAIT_MS = 1000;
 
-export class Heir {
+/** What the heirs of one mount have in common. */
+export interface Kin {
+  readonly log: Logger;
   readonly leftovers: readonly Leftover[];
+  /** Whether the request has made progress on this heir's server. */
+  isOwn(leftover: Leftover): boolean;
+  /** Resolves when no iSCSI command of the dead daemon can run any more. */
+  outwaitDisks(storage: Storage): Promise<void>;
+}
+
+export class Heir {
+  readonly #begun: readonly Leftover[];
   readonly #writes: readonly InheritedWrite[];
   readonly #clientRow: RowOf<'client'>;
   #unendedSessions = 0;
 
-  /** Claims the bytes that the dead daemon has left, so it comes before any slab is taken. */
+  /** Claims the bytes of the unsafe writes. They and their rows stay as they are for as long as the server is away. */
   constructor(
-    readonly inherited: Inherited,
-    private readonly log: Logger,
+    readonly server: InheritedServer,
+    private readonly kin: Kin,
   ) {
-    const { ledger, fuseFd } = inherited;
-    this.leftovers = findLeftovers(ledger, fuseFd);
+    const { ledger } = server;
+    this.#begun = kin.leftovers.filter(kin.isOwn);
     const writes = ledger.writes.takeInherited().map((row) => ({ row, ...row.value }));
     for (const { row } of writes.filter(({ row }) => row.mark === 0)) row.remove();
     this.#writes = writes
       .filter(({ row }) => !row.isRemoved)
       .sort((a, b) => a.order - b.order)
       .map(({ row, offset, place }) => ({ row, offset, ...ledger.slabs.claim(place, row.mark) }));
-    ledger.slabs.releaseInherited();
     this.#clientRow = ledger.client.takeInherited()[0] as RowOf<'client'>;
+  }
+
+  /** While the export is not open: the files of which the server lacks some bytes. */
+  get unsavedPaths(): string[] {
+    return unsavedPathsIn(this.server.ledger, this.#writes);
+  }
+
+  get name(): string {
+    return formatEndpoint(this.server.place.endpoint);
   }
 
   get unsafeBytes(): number {
@@ -61,11 +82,11 @@ export class Heir {
 
   /** Steps 1 to 3. It waits for the server for as long as that takes. */
   async connect(fresh: ClientOptions, negotiation: Negotiation, storage: Storage): Promise<Nfs4Client> {
-    const { owner, verifier, minorVersion, flavors, place } = this.inherited;
+    const { owner, verifier, minorVersion, flavors, place } = this.server;
     const identity = { ...fresh.identity, owner: Buffer.from(owner, 'hex'), verifier: Buffer.from(verifier, 'hex') };
     const security = await this.#persistently(() => negotiation.prepare(identity.credential, flavors[0]));
     const options = { ...fresh, identity, security, endpoints: [place.endpoint], minorVersions: [minorVersion] };
-    await Promise.all([this.#endSessions(options), this.#outwaitDisks(storage)]);
+    await Promise.all([this.#endSessions(options), this.#writes.length > 0 && this.kin.outwaitDisks(storage)]);
     const { clientId } = this.#clientRow.value;
     const client = await this.#persistently(() => Nfs4Client.succeed(options, clientId, stepMsOf(place.options)));
     client.flavors.settle(flavors[1]);
@@ -74,10 +95,9 @@ export class Heir {
 
   /** Steps 3 and 4. */
   openFileSystem(parts: FileSystemParts): Promise<NfsFileSystem> {
-    const { ledger } = this.inherited;
-    const unanswered = new Map(
-      this.leftovers.map(({ id, progress }) => [id, progress?.isRemoved ? undefined : progress?.value]),
-    );
+    const { ledger } = this.server;
+    const unanswered = new Map<number, Progress | undefined>(this.kin.leftovers.map(({ id }) => [id, undefined]));
+    for (const { id, progress } of this.#begun) if (!progress?.isRemoved) unanswered.set(id, progress?.value);
     const resume = (): Promise<void> => {
       const { isRecovering } = this.#clientRow.value;
       followClientId(parts.client, ledger, this.#clientRow);
@@ -87,50 +107,42 @@ export class Heir {
   }
 
   async #endSessions(options: ClientOptions): Promise<void> {
-    const { ledger, place } = this.inherited;
+    const { ledger, place } = this.server;
     const { ioTimeoutMs } = place.options;
     const sessions = ledger.sessions.takeInherited().map((row) => {
       const record = row.value;
-      const isMounted = record.address === place.endpoint.address && record.port === place.endpoint.port;
+      const isHome = record.address === place.endpoint.address && record.port === place.endpoint.port;
       const peer = record.isDataServer ? 'dataServer' : 'named';
-      const dial = isMounted ? options.dial : dialToPeer(options.dial, peer, options.dial.timeoutMs);
+      const dial = isHome ? options.dial : dialToPeer(options.dial, peer, options.dial.timeoutMs);
       const security = options.security && { ...options.security, flavor: record.flavor as FlavorName };
-      return { row, isMounted, session: new DeadSession(record, { ...options, dial, security }) };
+      return { row, isHome, session: new DeadSession(record, { ...options, dial, security }) };
     });
-    const settling = this.leftovers.map(async ({ progress: row }) => {
-      const sent = row?.value;
+    const settling = this.#begun.map(async ({ progress: row }) => {
+      // On a soft mount the request may fail meanwhile, which removes the row.
+      const sent = row?.isRemoved ? undefined : row?.value;
       if (row === undefined || sent?.kind !== 'sent') return;
+      const isAwaited = (): boolean => !row.isRemoved && row.value.kind === 'sent';
       const carrier = sessions.find(({ session }) => session.hasCarried(sent));
-      const limitMs = carrier?.isMounted ? Infinity : ioTimeoutMs;
+      const limitMs = carrier?.isHome ? Infinity : ioTimeoutMs;
       const doubtful = { kind: 'doubtful' } as const;
       const outcome = carrier
-        ? await within(limitMs, carrier.session.settle(sent), () => new Error()).catch(() => doubtful)
+        ? await within(limitMs, carrier.session.settle(sent, isAwaited), () => new Error()).catch(() => doubtful)
         : doubtful;
       if (outcome === undefined) row.remove();
       else row.set(outcome);
     });
     await Promise.all(settling);
-    const endings = sessions.map(async ({ row, isMounted, session }) => {
+    const endings = sessions.map(async ({ row, isHome, session }) => {
       this.#unendedSessions++;
       const ended = session.destroy().then(() => {
         row.remove();
         this.#unendedSessions--;
       });
       // The mount may have been doing without that server for days.
-      const limitMs = isMounted ? Infinity : this.#writes.length > 0 ? ioTimeoutMs : PEER_WAIT_MS;
+      const limitMs = isHome ? Infinity : this.#writes.length > 0 ? ioTimeoutMs : PEER_WAIT_MS;
       await within(limitMs, ended, () => new Error()).catch(ignore);
     });
     await Promise.all(endings);
-  }
-
-  /** A disk obeys any command, so there is no going round one that is silent. Every write under way is an unsafe one. */
-  async #outwaitDisks(storage: Storage): Promise<void> {
-    const rows = this.inherited.ledger.units.takeInherited();
-    if (rows.length > 0 && this.#writes.length > 0) {
-      const initiator = await storage.initiator();
-      for (const { value: unit } of rows) await initiator.outwait(unit);
-    }
-    for (const row of rows) row.remove();
   }
 
   async #persistently<T>(step: () => Promise<T>): Promise<T> {
@@ -138,7 +150,8 @@ export class Heir {
       try {
         return await step();
       } catch (error) {
-        if (attempt === 0) this.log.warn({ reason: messageOf(error) }, 'waiting to take the mount up');
+        if (attempt === 0)
+          this.kin.log.warn({ server: this.name, reason: messageOf(error) }, 'waiting to take the mount up');
         await sleep(backoffMs(attempt, 50, 2000));
       }
     }

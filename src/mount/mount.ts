@@ -7,8 +7,9 @@ import { mountAt, readMountTable } from '../fuse/mount-table.js';
 import { inheritedDescriptor, openFuseDevice } from '../fuse/mounting.js';
 import type { Ledger } from '../handover/ledger.js';
 import { deferred, ignore, within } from '../support/async.js';
+import { UserError } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
-import { type OpenExport, openExport, reopenExport } from './export.js';
+import { type OpenExport, openExport, storageFor } from './export.js';
 import { type FileLayout, type MountStatus, statusOf } from './inspection.js';
 import type { LogDestination } from './log.js';
 import { checkFilesOutside, clearMountPoint, finishForcedUnmount, resolveMountPoint } from './mount-point.js';
@@ -18,10 +19,16 @@ import { layoutBeyondReferrals, withReferrals } from './referral-status.js';
 import { type RetryHooks, retrying } from './retry.js';
 import type { Source } from './source.js';
 import { missingDevices } from './storage.js';
-import { followClientId, type Inherited, settledOf } from './succession.js';
+import { type Inherited, keepExport, settledOf } from './succession.js';
 
 /** Whatever is not done by then, the successor does. */
 const LEAVING_MS = 1000;
+
+/**
+ * How long a successor holds all requests back for its servers, after which each waits for its own. It grows with the
+ * deaths that a request is blamed for: the journal can try suspects one at a time only once their server is there.
+ */
+const PROMPT_MS = 1000;
 
 export interface MountRequest {
   readonly source: Source;
@@ -41,6 +48,8 @@ export interface MountHooks extends RetryHooks {
   readonly logDestination?: LogDestination;
   /** For a successor: the server's side is taken up, and requests are about to be served. */
   onTakenUp?(): void;
+  /** For a successor: the mount has ended before its server answered, and needs no other. */
+  onGivenUp?(): void;
 }
 
 export interface Mount {
@@ -48,7 +57,7 @@ export interface Mount {
   readonly device: string | undefined;
   /** With a ledger: the descriptors of /dev/fuse and of the state. Whoever holds them can start a successor. */
   readonly descriptors: readonly number[] | undefined;
-  /** Why a successor could not take up all of the mount as it is now, if it could not. */
+  /** Why a successor could not take the mount up now, if it could not. */
   whyNotHandOver(): string | undefined;
   /** Opens the export once more, as a successor must: with the secrets, tickets and server as they are now. */
   rehearse(): Promise<void>;
@@ -102,12 +111,9 @@ export async function startMount(asked: MountRequest, hooks: MountHooks): Promis
   });
   try {
     const { ledger } = hooks;
-    if (ledger !== undefined) {
-      opened.fileSystem.keepIn(ledger);
-      followClientId(opened.client, ledger);
-    }
+    keepExport(opened);
     const monitor = new CallMonitor();
-    const namespace = new Namespace(opened, log);
+    const namespace = Namespace.of(opened, log);
     const fuse = await frontEnd(namespace.fileSystem, { ...fuseOptionsOf(request), ledger, monitor, log });
     if (limits !== undefined) hooks.onNotice?.(limits);
     const device = deviceOf(request.mountPoint);
@@ -122,16 +128,20 @@ export async function startMount(asked: MountRequest, hooks: MountHooks): Promis
   }
 }
 
-/** Takes up the mount of a daemon that has died. It waits for the server for as long as that takes. */
+/**
+ * Takes up the mount of a daemon that has died. It waits for the mounted server for as long as that takes, and answers
+ * the kernel meanwhile. Once the mount is to end, the server is waited for no longer than at any other stop.
+ */
 export async function resumeMount(inherited: Inherited, hooks: MountHooks): Promise<Mount> {
-  const { log } = hooks;
-  const { request, ledger, fuseFd: fd, device, kernelMinorVersion } = inherited;
-  const [{ frontEnd }, { Heir }] = await Promise.all([loadFrontEnd(request.options), import('./heir.js')]);
-  const heir = new Heir(inherited, log);
-  const { leftovers, unsafeBytes } = heir;
-  const namespace = new Namespace(await reopenExport(heir, log), log);
+  const { log, signal } = hooks;
+  const { request, place, ledger, fuseFd: fd, device, kernelMinorVersion } = inherited;
+  const [{ frontEnd }, { Bequest }] = await Promise.all([loadFrontEnd(request.options), import('./bequest.js')]);
+  const bequest = new Bequest(inherited, log);
+  const { leftovers, unsafeBytes } = bequest;
+  const shared = bequest.sharing(await storageFor(place.options, log, ledger));
+  const namespace = Namespace.inherit(bequest, shared, log, hooks.onTakenUp ?? ignore);
+  await namespace.mostlyTakenUp(PROMPT_MS * leftovers.reduce((most, { row }) => Math.max(most, 1 + row.mark), 1));
   const monitor = new CallMonitor();
-  hooks.onTakenUp?.();
   const connection = { fd, device, kernelMinorVersion, leftovers };
   const fuse = await frontEnd(namespace.fileSystem, {
     ...fuseOptionsOf(request),
@@ -140,8 +150,36 @@ export async function resumeMount(inherited: Inherited, hooks: MountHooks): Prom
     monitor,
     log,
   });
+  let hasEnded = false;
+  const ending = new Promise<void>((resolve) => {
+    void fuse.ended.then(() => {
+      hasEnded = true;
+      resolve();
+    });
+    if (signal?.aborted) resolve();
+    signal?.addEventListener('abort', () => resolve());
+  });
+  const takenUp = namespace.takenUp();
+  await Promise.race([takenUp, ending]);
+  const late = new Error();
+  await within(request.options.stopTimeoutMs, takenUp, () => late).catch((error: unknown) =>
+    error === late ? giveUp(namespace, fuse, hooks) : Promise.reject(error),
+  );
   log.info({ requests: leftovers.length, unsafeBytes }, 'took the mount up');
-  return running(request, namespace, fuse, monitor, log, device);
+  // The descriptor is closed by then, and must not be passed on.
+  return running(request, namespace, hasEnded ? { ...fuse, connection: undefined } : fuse, monitor, log, device);
+}
+
+async function giveUp(namespace: Namespace, fuse: FuseMount, hooks: MountHooks): Promise<never> {
+  await fuse.unmount();
+  hooks.onGivenUp?.();
+  const unsaved = await namespace.close(0);
+  throw new UserError(
+    'the mount has ended before its server answered a new daemon.',
+    unsaved.length > 0
+      ? `Write the files that were open again once the server is back: ${unsaved.join(', ')}`
+      : 'No written data was waiting.',
+  );
 }
 
 function fuseOptionsOf({ source, mountPoint, options }: MountRequest): Omit<FuseOptions, 'log'> {
@@ -201,10 +239,7 @@ function running(
   return {
     device,
     descriptors: ledger && fuse.connection && [fuse.connection.fd, ledger.arena.fd],
-    whyNotHandOver: () => {
-      if (isEnding) return 'it is being unmounted';
-      return namespace.fileSystem.hasOpenFilesBeyondReferrals ? 'files are open beyond a referral' : undefined;
-    },
+    whyNotHandOver: () => (isEnding ? 'it is being unmounted' : undefined),
     rehearse: async () => {
       const { source, options } = namespace.mounted.place;
       await (await openExport(source, options, log)).close();

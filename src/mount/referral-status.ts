@@ -1,5 +1,6 @@
 /** What a mount says of the servers that referrals have led it to. */
-import type { DeviceTotals } from '../pnfs/statistics.js';
+import { type DeviceTotals, noBytes } from '../pnfs/statistics.js';
+import { formatEndpoint } from '../rpc/address.js';
 import { type FileLayout, layoutOf, layoutTypeName, type MountStatus } from './inspection.js';
 import type { JoinedServer, Namespace } from './namespace.js';
 import { barredLayouts, protectionOf } from './protection.js';
@@ -25,22 +26,25 @@ function sum<T>(first: T, second: unknown): T {
   return { ...first, ...Object.fromEntries(added) };
 }
 
-function describe({ opened, layoutTypes }: JoinedServer): ReferredServer {
-  const { client, pnfs, place } = opened;
-  const protection = protectionOf(client);
+function describe({ opened, heir, place, layoutTypes }: JoinedServer, mounted: MountStatus): ReferredServer {
+  // The options hold for every server, and TLS is among them.
+  const protection = opened
+    ? protectionOf(opened.client)
+    : { transport: mounted.protection.transport, flavor: heir?.server.flavors[1] ?? 'sys' };
   const offered = [...layoutTypes].map(layoutTypeName);
   const barred = barredLayouts(offered, protection, place.options);
   return {
-    address: client.name,
-    connected: client.isConnected,
+    address: opened?.client.name ?? formatEndpoint(place.endpoint),
+    connected: opened?.client.isConnected ?? false,
     protection,
-    layouts: { offered, allowed: place.options.layouts, held: pnfs.layoutsHeld, barred },
-    bytes: pnfs.statistics.snapshot().bytes,
-    unsavedBytes: pnfs.unsafeBytes,
+    layouts: { offered, allowed: place.options.layouts, held: opened?.pnfs.layoutsHeld ?? 0, barred },
+    bytes: opened?.pnfs.statistics.snapshot().bytes ?? { read: noBytes(), written: noBytes() },
+    unsavedBytes: opened?.pnfs.unsafeBytes ?? heir?.unsafeBytes ?? 0,
   };
 }
 
-function including(status: MountStatus, { opened }: JoinedServer): MountStatus {
+function including(status: MountStatus, { opened, heir }: JoinedServer): MountStatus {
+  if (opened === undefined) return sum(status, { memory: { unsavedBytes: heir?.unsafeBytes } });
   const { client, pnfs, fileSystem } = opened;
   const { bytes, fallbacks, recalls, devices } = pnfs.statistics.snapshot();
   const layouts = { held: pnfs.layoutsHeld };
@@ -59,7 +63,8 @@ function including(status: MountStatus, { opened }: JoinedServer): MountStatus {
 /** Makes the mounted server's counters those of the whole mount: whoever watches `unsavedBytes` must see all of them. */
 export function withReferrals(status: MountStatus, { referred, failures }: Namespace): MountStatus {
   if (referred.length === 0 && Object.keys(failures).length === 0) return status;
-  return { ...referred.reduce(including, status), referrals: { servers: referred.map(describe), failures } };
+  const servers = referred.map((server) => describe(server, status));
+  return { ...referred.reduce(including, status), referrals: { servers, failures } };
 }
 
 /** `path` is from the root of the mount. */

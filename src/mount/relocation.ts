@@ -20,6 +20,9 @@ export function isServerOf({ source, endpoint }: Place, { host, port }: Endpoint
   return port === endpoint.port && names.some((name) => name?.toLowerCase() === host.toLowerCase());
 }
 
+/** As it was before it was dialled, so that a successor tells servers apart as the first daemon did. */
+export const asNamed = (place: Place): Place => ({ ...place, endpoint: { ...place.endpoint, address: undefined } });
+
 /** What the user said of the mounted server's address and name does not hold for another server. */
 export function relocate(mounted: Place, location: Location): Pick<Place, 'source' | 'options'> {
   const { server, path } = location;

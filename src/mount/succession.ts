@@ -5,25 +5,47 @@ import { claimState } from '../handover/claim.js';
 import { takeDescriptors } from '../handover/keeper.js';
 import { inheritLedger, type Ledger, type RowOf } from '../handover/ledger.js';
 import type { Nfs4Client } from '../nfs4/client.js';
+import type { Endpoint } from '../rpc/address.js';
 import type { FlavorName } from '../rpc/protection.js';
 import { ExitCode, messageOf, UserError } from '../support/errors.js';
 import type { OpenExport } from './export.js';
 import type { LogDestination } from './log.js';
 import type { MountRequest } from './mount.js';
 import { DEFAULT_MOUNT_OPTIONS } from './options/settings.js';
-import type { Place } from './relocation.js';
+import { asNamed, type Place, relocate } from './relocation.js';
 
-/** What is settled once a mount has been made. */
-export interface Settled {
-  readonly request: MountRequest;
-  /** Where the export is, after any referral, with the address that answered. */
-  readonly place: Place;
+/** Who we are to one server. */
+interface Introduction {
   /** In hexadecimal. */
   readonly owner: string;
   readonly verifier: string;
   readonly minorVersion: number;
   /** That of the lease, and that of the export. */
   readonly flavors: readonly [FlavorName, FlavorName];
+}
+
+/** What is settled once a referred server has been joined. */
+interface Referred extends Introduction {
+  /** With the address that answered. */
+  readonly endpoint: Endpoint;
+  /** Those of the file systems that referrals have led to. */
+  readonly layoutTypes: readonly number[];
+}
+
+/** One of a dead daemon's servers, with its own tables. */
+export interface InheritedServer extends Introduction {
+  readonly number: number;
+  readonly place: Place;
+  readonly ledger: Ledger;
+  /** The mounted server has none. */
+  readonly referral?: { readonly row: RowOf<'referredServers'>; readonly layoutTypes: readonly number[] };
+}
+
+/** What is settled once a mount has been made. */
+export interface Settled extends Introduction {
+  readonly request: MountRequest;
+  /** Where the export is, after any referral, with the address that answered. */
+  readonly place: Place;
   readonly device: string | undefined;
   /** Of the kernel's FUSE protocol. */
   readonly kernelMinorVersion: number;
@@ -42,18 +64,46 @@ export function settledOf(
   kernelMinorVersion: number,
   logDestination: LogDestination | undefined,
 ): Settled {
-  const { identity, security } = client.options;
   return {
     request,
     place: { ...place, endpoint: client.endpoint },
-    owner: identity.owner.toString('hex'),
-    verifier: identity.verifier.toString('hex'),
-    minorVersion: client.registration.minorVersion,
-    flavors: [security?.flavor ?? 'sys', client.flavors.inForce[0] ?? 'sys'],
+    ...introductionOf(client),
     device,
     kernelMinorVersion,
     logDestination,
   };
+}
+
+function introductionOf({ options: { identity, security }, registration, flavors }: Nfs4Client): Introduction {
+  return {
+    owner: identity.owner.toString('hex'),
+    verifier: identity.verifier.toString('hex'),
+    minorVersion: registration.minorVersion,
+    flavors: [security?.flavor ?? 'sys', flavors.inForce[0] ?? 'sys'],
+  };
+}
+
+/** From now on, records all that a successor needs of this export. Before any request. */
+export function keepExport({ client, fileSystem, shared: { ledger } }: OpenExport): void {
+  if (ledger === undefined) return;
+  fileSystem.keepIn(ledger);
+  followClientId(client, ledger);
+}
+
+export function referredRecordOf({ client }: OpenExport, layoutTypes: Iterable<number>): string {
+  const referred: Referred = { endpoint: client.endpoint, ...introductionOf(client), layoutTypes: [...layoutTypes] };
+  return JSON.stringify(referred);
+}
+
+export function referredServersIn({ ledger, place: mounted }: Inherited): InheritedServer[] {
+  const servers = ledger.referredServers.takeInherited().map((row) => {
+    const { endpoint, layoutTypes, ...introduction } = JSON.parse(row.value) as Referred;
+    const server = { host: endpoint.host, port: endpoint.port };
+    const place = { ...relocate(asNamed(mounted), { server, path: '/' }), endpoint };
+    const number = row.mark;
+    return { ...introduction, number, place, ledger: ledger.ofServer(number), referral: { row, layoutTypes } };
+  });
+  return servers.sort((a, b) => a.number - b.number);
 }
 
 const [fuseFd, stateFd] = takeDescriptors('PNFS_MOUNT_INHERITED');

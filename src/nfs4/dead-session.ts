@@ -42,15 +42,22 @@ export class DeadSession {
     return (args as { sessionId: Buffer }).sessionId.equals(this.record.id);
   }
 
-  /** Finds out what has become of a change that it carried. Before `destroy`. Never rejects. */
-  async settle(sent: Sent): Promise<Progress | undefined> {
+  /**
+   * Finds out what has become of a change that it carried. Before `destroy`. Never rejects.
+   * It is sent only while it `isAwaited`: a change that has been given up on must not be made later.
+   */
+  async settle(sent: Sent, isAwaited: () => boolean): Promise<Progress | undefined> {
     const { minorVersion, credential } = sent;
     const flavor = sent.flavor as FlavorName | undefined;
     const requests = decodeRequests(sent.requests);
+    const ifAwaited = (): Request[] => {
+      if (!isAwaited()) throw new RpcError('aborted', 'nobody waits for the change');
+      return requests;
+    };
     try {
       await this.#link.admit(credential, flavor, STEP_MS);
       for (let attempt = 0; ; attempt++) {
-        const call = { minorVersion, credential, flavor, deadline: Infinity, requests: () => requests };
+        const call = { minorVersion, credential, flavor, deadline: Infinity, requests: ifAwaited };
         const { status, results } = await this.#link.transmit(call);
         if (results.length > 0 && status !== 'RETRY_UNCACHED_REP') return progressAfter(requests, results);
         // The server is still at work on the first copy.

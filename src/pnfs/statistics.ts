@@ -33,7 +33,7 @@ const MAX_REASONS = 64;
 const MAX_DEVICES = 1024;
 const OTHERS = 'others';
 
-const noBytes = (): Record<PathName, number> =>
+export const noBytes = (): Record<PathName, number> =>
   Object.fromEntries(['mds', ...LAYOUT_NAMES].map((path) => [path, 0])) as Record<PathName, number>;
 
 const noTotals = (): IoTotals => ({ operations: 0, bytes: 0, elapsedMs: 0 });

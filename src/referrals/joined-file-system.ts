@@ -4,27 +4,21 @@
  * server's numbers pass unchanged, so a mount with no referral keeps no table here and sends nothing more.
  */
 import { constants } from 'node:fs';
+import type { Ledger } from '../handover/ledger.js';
 import { hasStatus } from '../nfs4/errors.js';
 import { ErrnoError } from '../support/errors.js';
 import type * as fs from '../vfs/file-system.js';
 import { type Caller, type HandleId, type NodeId, ROOT_NODE } from '../vfs/file-system.js';
-import type { NfsFileSystem } from '../vfs/nfs-file-system.js';
 import type { FileSystemOptions } from '../vfs/options.js';
 import { credentialOf } from '../vfs/server/server.js';
-import type { Junction } from './junction.js';
+import { Grips } from './grips.js';
 import { type Guide, Junctions } from './junctions.js';
-import { Aliases, FIRST_REFERRED, firstReferredIn, Member, type Target } from './members.js';
+import { Aliases, type Bearings, FIRST_REFERRED, type Member, type Passage, type Target } from './members.js';
+import type { MemberFileSystem } from './waiting-room.js';
 
 /** Where one of the kernel's nodes leads, and the nearest junction on the way. */
 interface Spot extends Target {
-  readonly junction?: Junction;
-}
-
-/** An open file or directory. */
-interface Grip {
-  readonly member: Member;
-  readonly handle: HandleId;
-  readonly junction?: Junction;
+  readonly junction?: Passage;
 }
 
 /** The arguments that pass through untouched, so that an optional one cannot be left behind. */
@@ -38,31 +32,38 @@ const isDirectory = ({ stat }: fs.Entry): boolean => (stat.mode & constants.S_IF
 const crossing = (): ErrnoError => new ErrnoError('EXDEV', 'a referral lies between the two');
 
 export class JoinedFileSystem implements fs.FileSystem {
-  readonly mounted: Member;
-  readonly #members: Member[] = [];
+  readonly #members: Member[];
   readonly #aliases: Aliases;
   readonly #junctions: Junctions;
-  readonly #gripsByHandle = new Map<HandleId, Grip>();
-  #nextHandle: HandleId;
+  readonly #grips: Grips;
   #kernel: fs.KernelCaches | undefined;
 
-  constructor(mounted: NfsFileSystem, guide: Guide, options: FileSystemOptions, generation = 0) {
-    this.#nextHandle = firstReferredIn(generation);
-    this.#aliases = new Aliases(firstReferredIn(generation));
-    this.mounted = new Member(mounted, true);
-    this.#members.push(this.mounted);
-    this.#junctions = new Junctions(this.#aliases, guide, options);
+  constructor(
+    private readonly mounted: Member,
+    guide: Guide,
+    options: FileSystemOptions,
+    ledger?: Ledger,
+  ) {
+    this.#members = [mounted];
+    this.#aliases = new Aliases(ledger);
+    this.#junctions = new Junctions(this.#aliases, guide, options, ledger);
+    this.#grips = new Grips(ledger);
   }
 
-  get hasOpenFilesBeyondReferrals(): boolean {
-    return this.#gripsByHandle.size > 0;
-  }
-
-  join(fileSystem: NfsFileSystem): Member {
-    const member = new Member(fileSystem, false);
+  join(member: Member): void {
     this.#members.push(member);
     if (this.#kernel !== undefined) member.attachKernel(this.#kernel);
-    return member;
+  }
+
+  /** Takes up an earlier daemon's numbers, once all its members have joined. `unanswered` are the ids of its requests. */
+  inherit(unanswered: ReadonlySet<number>): void {
+    const bearings: Bearings = {
+      member: (server) => this.#members.find(({ number }) => number === server) as Member,
+      passage: (node) => this.#junctions.withNode(node) ?? { node, path: '' },
+    };
+    this.#junctions.inherit(bearings.member);
+    this.#aliases.inherit(bearings);
+    this.#grips.inherit(bearings, unanswered);
   }
 
   /** `path` starts at the root of the mount, and holds no symbolic link. */
@@ -155,10 +156,11 @@ export class JoinedFileSystem implements fs.FileSystem {
   }
 
   link(caller: Caller, node: NodeId, newParent: NodeId, newName: Buffer): Promise<fs.Entry> {
-    return this.#on(node, (from, linked) =>
-      this.#making(newParent, (to, inner) =>
-        to === from ? to.link(caller, linked, inner, newName) : Promise.reject(crossing()),
-      ),
+    return this.#at(node, (from) =>
+      this.#changing(newParent, undefined, async (to) => {
+        if (to.member !== from.member) throw crossing();
+        return this.#adopt(to, await to.member.fileSystem.link(caller, from.inner, to.inner, newName));
+      }),
     );
   }
 
@@ -188,7 +190,9 @@ export class JoinedFileSystem implements fs.FileSystem {
   }
 
   opendir(caller: Caller, node: NodeId): Promise<HandleId> {
-    return this.#at(node, async (spot) => this.#grip(spot, await spot.member.fileSystem.opendir(caller, spot.inner)));
+    return this.#at(node, async (spot) =>
+      this.#grip(caller, spot, await spot.member.fileSystem.opendir(caller, spot.inner)),
+    );
   }
 
   readdir(
@@ -197,7 +201,7 @@ export class JoinedFileSystem implements fs.FileSystem {
     position: bigint,
     accept: (entry: fs.DirectoryEntry) => boolean,
   ): Promise<void> {
-    const grip = this.#gripsByHandle.get(handle);
+    const grip = this.#grips.find(handle);
     if (grip === undefined) return this.mounted.fileSystem.readdir(caller, handle, position, accept);
     return grip.member.fileSystem.readdir(caller, grip.handle, position, (listed) => {
       const claim = (): fs.Entry | undefined => {
@@ -210,19 +214,19 @@ export class JoinedFileSystem implements fs.FileSystem {
 
   releasedir(handle: HandleId): void {
     this.#with(handle, (to, inner) => to.releasedir(inner));
-    this.#gripsByHandle.delete(handle);
+    void this.#grips.remove(handle);
   }
 
   open(caller: Caller, node: NodeId, ...rest: AfterNode<'open'>): Promise<fs.Opened> {
     if (node < FIRST_REFERRED) return this.mounted.fileSystem.open(caller, node, ...rest);
     return this.#at(node, async (spot) =>
-      this.#opened(spot, await spot.member.fileSystem.open(caller, spot.inner, ...rest)),
+      this.#opened(caller, spot, await spot.member.fileSystem.open(caller, spot.inner, ...rest)),
     );
   }
 
   create(caller: Caller, parent: NodeId, ...rest: AfterNode<'create'>): Promise<fs.Entry & fs.Opened> {
     return this.#changing(parent, undefined, async (spot) =>
-      this.#opened(spot, this.#adopt(spot, await spot.member.fileSystem.create(caller, spot.inner, ...rest))),
+      this.#opened(caller, spot, this.#adopt(spot, await spot.member.fileSystem.create(caller, spot.inner, ...rest))),
     );
   }
 
@@ -244,8 +248,7 @@ export class JoinedFileSystem implements fs.FileSystem {
 
   release(handle: HandleId): Promise<void> {
     const released = this.#with(handle, (to, inner) => to.release(inner));
-    this.#gripsByHandle.delete(handle);
-    return released;
+    return handle < FIRST_REFERRED ? released : this.#grips.remove(handle, released);
   }
 
   testLock(handle: HandleId, ...rest: AfterHandle<'testLock'>): Promise<fs.Lock | undefined> {
@@ -296,7 +299,7 @@ export class JoinedFileSystem implements fs.FileSystem {
     return this.#junctions.withNode(node)?.isOverdue === true;
   }
 
-  #junctionAbove(directory: NodeId): Junction | undefined {
+  #junctionAbove(directory: NodeId): Passage | undefined {
     if (directory < FIRST_REFERRED) return undefined;
     return this.#junctions.withNode(directory) ?? this.#aliases.get(directory).junction;
   }
@@ -310,7 +313,7 @@ export class JoinedFileSystem implements fs.FileSystem {
     return junction.reached.then((target) => use({ ...target, junction }));
   }
 
-  #on<T>(node: NodeId, use: (to: NfsFileSystem, inner: NodeId) => Promise<T>): Promise<T> {
+  #on<T>(node: NodeId, use: (to: MemberFileSystem, inner: NodeId) => Promise<T>): Promise<T> {
     return this.#at(node, ({ member, inner }) => use(member.fileSystem, inner));
   }
 
@@ -325,7 +328,7 @@ export class JoinedFileSystem implements fs.FileSystem {
     );
   }
 
-  #making(parent: NodeId, make: (to: NfsFileSystem, inner: NodeId) => Promise<fs.Entry>): Promise<fs.Entry> {
+  #making(parent: NodeId, make: (to: MemberFileSystem, inner: NodeId) => Promise<fs.Entry>): Promise<fs.Entry> {
     return this.#changing(parent, undefined, async (spot) =>
       this.#adopt(spot, await make(spot.member.fileSystem, spot.inner)),
     );
@@ -336,14 +339,12 @@ export class JoinedFileSystem implements fs.FileSystem {
     return { ...entry, node: this.#aliases.adopt({ member, inner: entry.node }, junction, isDirectory(entry)) };
   }
 
-  #opened<O extends fs.Opened>(spot: Spot, opened: O): O {
-    return spot.member.isMounted ? opened : { ...opened, handle: this.#grip(spot, opened.handle) };
+  #opened<O extends fs.Opened>(caller: Caller, spot: Spot, opened: O): O {
+    return spot.member.isMounted ? opened : { ...opened, handle: this.#grip(caller, spot, opened.handle) };
   }
 
-  #grip({ member, junction }: Spot, handle: HandleId): HandleId {
-    if (junction === undefined) return handle;
-    this.#gripsByHandle.set(this.#nextHandle, { member, junction, handle });
-    return this.#nextHandle++;
+  #grip({ attempt }: Caller, { member, junction }: Spot, handle: HandleId): HandleId {
+    return junction === undefined ? handle : this.#grips.add({ member, junction, handle }, attempt?.id);
   }
 
   #innerHandle(handle: HandleId | undefined): HandleId | undefined {
@@ -351,8 +352,8 @@ export class JoinedFileSystem implements fs.FileSystem {
   }
 
   /** The mounted server's file system refuses a handle that nobody knows. */
-  #with<T>(handle: HandleId, use: (to: NfsFileSystem, inner: HandleId) => T): T {
-    const grip = handle < FIRST_REFERRED ? undefined : this.#gripsByHandle.get(handle);
+  #with<T>(handle: HandleId, use: (to: MemberFileSystem, inner: HandleId) => T): T {
+    const grip = this.#grips.find(handle);
     return grip === undefined ? use(this.mounted.fileSystem, handle) : use(grip.member.fileSystem, grip.handle);
   }
 }

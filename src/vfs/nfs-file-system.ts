@@ -117,7 +117,7 @@ export class NfsFileSystem implements fs.FileSystem {
   /** Finds a directory by its path from the server's root, as `open` does. Its node comes with one reference. */
   async enter(path: string): Promise<{ node: NodeId; layoutTypes: readonly number[] }> {
     const directory = await findExport(this.#server, path);
-    directory.references++;
+    this.#server.inodes.refer(directory);
     this.#server.inodes.unpin(directory);
     return { node: directory.node, layoutTypes: directory.volume.traits?.layoutTypes ?? [] };
   }

@@ -106,7 +106,7 @@ t.test('a daemon loads nothing late but through its pack', async (t) => {
   const files = readdirSync(src, { recursive: true }).filter((file) => /^(?!cli|deploy|sandbox).*\.ts$/.test(file));
   t.strictSame(
     files.flatMap(bareImportsIn).sort(),
-    ['../fuse/device/mount.js', '../fuse/fuse-native/library.js', '../fuse/fuse-native/mount.js', './heir.js'],
+    ['../fuse/device/mount.js', '../fuse/fuse-native/library.js', '../fuse/fuse-native/mount.js', './bequest.js'],
     'these are imported once, before the server is asked',
   );
 

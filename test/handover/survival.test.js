@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import t from 'tap';
 import { CLUSTERS } from '../support/model.js';
-import { isRunning, keepersOf, pnfsMount, useMount } from '../support/mount.js';
+import { isRunning, keepersOf, useMount } from '../support/mount.js';
 import { Application, Fcntl, Flock, O_DIRECTORY, O_RDWR } from '../support/posix/application.js';
 import { eventually } from '../support/process.js';
 import { seeded } from '../support/random.js';
@@ -61,20 +61,6 @@ t.test('locks that rest on a write delegation', async (t) => {
   await app.close(kept);
   t.equal(String(await sandbox.readFile('kept')), 'next');
   t.strictSame(await sandbox.locks('kept'), []);
-});
-
-t.test('beyond a referral, open files fail and new ones work', async (t) => {
-  const [near, far] = await Promise.all([useSandbox(t, {}), useSandbox(t, {})]);
-  await near.refer('far', [{ server: `${far.host}.${far.port >> 8}.${far.port & 255}`, path: '/export' }]);
-  const { mount, app } = await useApplication(t, near);
-  const fd = await app.create('far/file');
-  await app.write(fd, 'unsafe');
-  t.match(await pnfsMount(['restart', mount.dir]), { code: 32, stderr: /files are open beyond a referral/ });
-  await mount.crash();
-  await app.writeFile('far/other', 'other');
-  await t.rejects(app.write(fd, 'more'), { code: 'EBADF' });
-  await t.rejects(app.close(fd), { code: 'EBADF' });
-  t.equal(String(await far.readFile('other')), 'other');
 });
 
 t.test('with delegations', async (t) => {

@@ -59,6 +59,7 @@ function answerInterrupt(fd: number, id: number, errno: number): boolean {
 /** A request that an earlier daemon had. */
 export interface Leftover {
   readonly id: number;
+  readonly node: number;
   readonly row: RowOf<'requests'>;
   readonly payload: Payload | undefined;
   /** The caller may bring it up to date. */
@@ -86,7 +87,7 @@ export function findLeftovers(ledger: Ledger, fd: number): Leftover[] {
       continue;
     }
     const payload = place === 0 ? undefined : ledger.slabs.claim(place, message.readUInt32LE(0) - WRITE_HEADERS_SIZE);
-    leftovers.push({ id, row, payload, progress: progressById.get(id) });
+    leftovers.push({ id, node: new FieldReader(message).skip(16).u64(), row, payload, progress: progressById.get(id) });
     progressById.delete(id);
   }
   for (const row of progressById.values()) row.remove();

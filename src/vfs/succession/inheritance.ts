@@ -67,7 +67,8 @@ export class Inheritance {
     const state = this.#takeUpState();
     await estate.resume();
     const root = server.inodes.get(ROOT_NODE);
-    await this.#patiently(() => server.traitsOf(root, server.client.options.identity.credential));
+    // Files below the root may be within reach when the root itself no longer is.
+    await this.#patiently(() => server.traitsOf(root, server.client.options.identity.credential)).catch(ignore);
     const turns = new Semaphore(FILES_AT_ONCE);
     const reopening = [...this.#remainsByInode].map(([inode, remains]) =>
       turns.run(() => this.#reopen(inode, remains)),
