@@ -19,7 +19,7 @@ export interface Diversion {
 }
 
 export interface RecordSink {
-  /** Sees the start of a long record that has not all arrived. */
+  /** Sees the start of a long record that has not all arrived. If it declines a short start, it sees a longer one. */
   divert(head: Buffer, recordLength: number): Diversion | undefined;
   /** Owns the buffer from here on. */
   record(record: Buffer): void;
@@ -40,8 +40,8 @@ export class RecordReader {
   /** Earlier fragments of a record that has several. */
   #earlier: Buffer[] = [];
   #earlierLength = 0;
-  /** After one diverted record, another is likely: a short read leaves less of it to copy. */
-  #streaming = false;
+  /** After one long diverted record, another like it is likely. Reading only as far as its payload leaves none to copy. */
+  #likelyHead: number | undefined;
 
   constructor(
     private readonly sink: RecordSink,
@@ -52,7 +52,9 @@ export class RecordReader {
   nextBuffer(): Buffer {
     const target = this.#fragment?.target;
     if (target !== undefined && this.#filled < target.length) return target.subarray(this.#filled);
-    return this.#scratch.subarray(this.#held, this.#streaming ? this.#held + 2 * HEAD_LENGTH : undefined);
+    if (this.#likelyHead === undefined) return this.#scratch.subarray(this.#held);
+    const headEnd = this.#left + MARK_LENGTH + this.#likelyHead;
+    return this.#scratch.subarray(this.#held, this.#held < headEnd ? headEnd : this.#held + HEAD_LENGTH);
   }
 
   /** The socket has been told to read into the diversion's target, and cannot be told otherwise until it has. */
@@ -112,11 +114,14 @@ export class RecordReader {
       );
     }
     const arrived = bytes.length - MARK_LENGTH;
-    if (arrived < Math.min(length, HEAD_LENGTH)) return undefined;
+    const hasWholeHead = arrived >= Math.min(length, HEAD_LENGTH);
+    if (!hasWholeHead && arrived !== this.#likelyHead) return undefined;
 
     const canDivert = isLast && this.#earlier.length === 0 && arrived < length;
     const diversion = canDivert ? this.sink.divert(bytes.subarray(MARK_LENGTH), length) : undefined;
-    this.#streaming = diversion !== undefined && length > SCRATCH_LENGTH;
+    if (!hasWholeHead && diversion === undefined) return undefined;
+    const isLong = diversion !== undefined && length > SCRATCH_LENGTH;
+    this.#likelyHead = isLong ? diversion.start || HEAD_LENGTH : undefined;
     this.#fragment = diversion ?? this.#gather(length, isLast);
     this.#filled = 0;
     this.#left = length - this.#fragment.start;

@@ -24,8 +24,9 @@ t.test('records come out whole, however the stream is cut', async (t) => {
     const received = [];
     const divert = (head, length) => {
       if (random.chance(0.3)) return undefined;
+      const start = random.pick([120, random.below(1000)]);
+      if (start > head.length) return undefined;
       diverted++;
-      const start = random.below(1000);
       const record = Buffer.concat([head.subarray(0, start)], length);
       return { start, target: record.subarray(start), finish: () => received.push(record) };
     };
@@ -41,6 +42,27 @@ t.test('records come out whole, however the stream is cut', async (t) => {
     );
   }
   t.ok(diverted > 20, 'many were received in place');
+});
+
+t.test('in a run of like records, no payload passes through the reader', async (t) => {
+  const [HEAD, PAYLOAD] = [120, 200_001];
+  const record = seeded(1).bytes(HEAD + PAYLOAD + 3);
+  const stream = Buffer.concat(Array(4).fill(fragment(record, true)));
+  const [targets, inPlace] = [[], []];
+  const divert = () => ({ start: HEAD, target: Buffer.alloc(PAYLOAD), finish() {} });
+  const reader = new RecordReader({ divert, record: () => t.fail('gathered') }, record.length);
+  for (let at = 0; at < stream.length; ) {
+    const into = reader.nextBuffer();
+    if (reader.isReadingInPlace) {
+      inPlace.push(into.length);
+      targets.push(into);
+    }
+    const length = stream.copy(into, 0, at);
+    at += length;
+    reader.received(length);
+  }
+  t.same(inPlace.slice(1), [PAYLOAD, PAYLOAD, PAYLOAD]);
+  t.ok(targets.slice(1).every((target) => target.equals(record.subarray(HEAD, -3))));
 });
 
 t.test('a record has a bound', async (t) => {
