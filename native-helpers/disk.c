@@ -12,8 +12,11 @@
 #include <linux/magic.h>
 #include <linux/pr.h>
 #include <pthread.h>
+#include <sched.h>
 #include <semaphore.h>
+#include <stdatomic.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/statfs.h>
@@ -22,10 +25,15 @@
 
 #define MAX_RESIDENT_PAGES 512
 
+/* The state of the caller's buffer. The kernel never gets that one, because a request cannot be taken back from it. */
+enum loan { LENT, IN_USE, RECALLED };
+
 struct request {
   int64_t (*perform)(const struct request *request);
   int32_t fd;
   struct bytes buffer;
+  uint8_t *lent;
+  atomic_uchar *loan;
   int64_t offset;
   int64_t start_by_ms;
   struct pr_registration registration;
@@ -49,9 +57,20 @@ static __thread struct deadline write_deadline;
 
 static int64_t or_errno(int64_t result) { return result < 0 ? -errno : result; }
 
+static bool change_loan(atomic_uchar *loan, unsigned char from, unsigned char to) {
+  return atomic_compare_exchange_strong(loan, &from, to);
+}
+
+static bool copy_while_lent(const struct request *request, uint8_t *to, const uint8_t *from, size_t length) {
+  if (!change_loan(request->loan, LENT, IN_USE)) return false;
+  memcpy(to, from, length);
+  return change_loan(request->loan, IN_USE, LENT);
+}
+
 static int64_t perform_read(const struct request *request) {
   if (boot_clock_ms() > request->start_by_ms) return -ECANCELED;
-  return or_errno(pread(request->fd, request->buffer.data, request->buffer.length, request->offset));
+  int64_t result = or_errno(pread(request->fd, request->buffer.data, request->buffer.length, request->offset));
+  return result <= 0 || copy_while_lent(request, request->lent, request->buffer.data, result) ? result : -ECANCELED;
 }
 
 static void swap_for_dead(int fd) { dup3(dead_fd, fd, O_CLOEXEC); }
@@ -72,6 +91,7 @@ static int prepare_for_writes(void) {
 static int64_t perform_write(const struct request *request) {
   int64_t result = dead_fd < 0 ? prepare_for_writes() : 0;
   if (result < 0) return result;
+  if (!copy_while_lent(request, request->buffer.data, request->lent, request->buffer.length)) return -ECANCELED;
   int fd = fcntl(request->fd, F_DUPFD_CLOEXEC, 0);
   if (fd < 0) return -errno;
   write_deadline.has_passed = false;
@@ -157,14 +177,32 @@ static napi_value start(napi_env env, struct request wanted, napi_value buffer, 
 
 HELPER_FUNCTION(diskClock) { return make_number(env, boot_clock_ms()); }
 
+static bool get_member(napi_env env, napi_value object, const char *name, struct bytes *bytes) {
+  napi_value member;
+  return napi_get_named_property(env, object, name, &member) == napi_ok && get_bytes(env, member, bytes);
+}
+
 HELPER_FUNCTION(diskTransfer) {
   struct request request = {0};
+  struct bytes lent, loan;
   bool writing;
   REQUIRE(get_int32(env, args[0], &request.fd) && get_bool(env, args[1], &writing));
-  REQUIRE(get_bytes(env, args[2], &request.buffer) && get_int64(env, args[3], &request.offset));
-  REQUIRE(get_int64(env, args[4], &request.start_by_ms));
+  REQUIRE(get_member(env, args[2], "own", &request.buffer) && get_member(env, args[2], "lent", &lent));
+  REQUIRE(get_member(env, args[2], "state", &loan));
+  REQUIRE(get_int64(env, args[3], &request.offset) && get_int64(env, args[4], &request.start_by_ms));
+  if (lent.length != request.buffer.length || loan.length != 1) return throw_system_error(env, "diskTransfer", EINVAL);
+  request.lent = lent.data;
+  request.loan = (atomic_uchar *)loan.data;
   request.perform = writing ? perform_write : perform_read;
   return start(env, request, args[2], args[5]);
+}
+
+HELPER_FUNCTION(diskRecall) {
+  struct bytes state;
+  REQUIRE(get_member(env, args[0], "state", &state) && state.length == 1);
+  atomic_uchar *loan = (atomic_uchar *)state.data;
+  while (*loan != RECALLED && !change_loan(loan, LENT, RECALLED)) sched_yield();
+  return NULL;
 }
 
 HELPER_FUNCTION(diskFlush) {

@@ -1,8 +1,9 @@
+/** Reads and writes a disk of this host, within a time limit and right after its gate. */
 import { constants, readSync, writeSync } from 'node:fs';
 import { type FileHandle, open } from 'node:fs/promises';
 import { constants as system } from 'node:os';
 import { getSystemErrorName } from 'node:util';
-import type { Completion, DiskHelper } from '../../native/disk.js';
+import type { Completion, DiskHelper, Loan } from '../../native/disk.js';
 import { passthroughHelper } from '../../native/passthrough.js';
 import { Condition, ignore, Semaphore, within } from '../../support/async.js';
 import { MAX_IO, Slab } from '../../support/slab.js';
@@ -230,23 +231,19 @@ export class LocalDrive implements Drive {
     deadline: number,
   ): Promise<number> {
     let slab: Slab | undefined;
+    let loan: Loan | undefined;
     let abandoned = false;
     const work = this.#queue((done) => {
       if (abandoned) throw timedOut(this.name);
       slab = Slab.take(piece.length);
-      const own = slab.bytes.subarray(0, piece.length);
-      if (writing) own.set(piece);
+      loan = { lent: piece, own: slab.bytes.subarray(0, piece.length), state: Buffer.allocUnsafe(1).fill(0) };
       const clock = helper.diskClock();
       const startBy = clock + Math.floor(Math.min(START_WITHIN_MS, this.#admit(gate)?.remainingMs() ?? Infinity));
-      helper.diskTransfer(this.file.fd, writing, own, offset, startBy, done);
-    })
-      .then((result) => {
-        if (!writing && !abandoned && result > 0) slab?.bytes.copy(piece, 0, 0, result);
-        return result;
-      })
-      .finally(() => slab?.release());
+      helper.diskTransfer(this.file.fd, writing, loan, offset, startBy, done);
+    }).finally(() => slab?.release());
     const result = await within(deadline - performance.now(), work, () => {
       abandoned = true;
+      if (loan !== undefined) helper.diskRecall(loan);
       if (writing && slab !== undefined) {
         this.#overdueWrites.add(work);
         work.catch(ignore).then(() => this.#overdueWrites.delete(work));

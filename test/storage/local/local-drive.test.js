@@ -27,11 +27,14 @@ async function useDrive(t, helper, ioTimeoutMs = 20_000) {
   return { drive, path, options };
 }
 
-/** A disk that takes requests and does nothing until it is told to. */
-function stalled(base = uncached) {
+/** A disk that takes requests and does nothing until it is told to. With `isThreadStalled`, it has not even taken them. */
+function stalled(base = uncached, { isThreadStalled = false } = {}) {
   const held = [];
-  const diskTransfer = (fd, writing, buffer, offset, _startBy, done) =>
-    held.push(() => real.diskTransfer(fd, writing, buffer, offset, real.diskClock() + 60_000, done));
+  const diskTransfer = (fd, writing, loan, offset, _startBy, done) => {
+    const taken =
+      writing && !isThreadStalled ? { ...loan, lent: Buffer.from(loan.lent), state: Buffer.alloc(1) } : loan;
+    held.push(() => real.diskTransfer(fd, writing, taken, offset, real.diskClock() + 60_000, done));
+  };
   return { held, helper: { ...base, diskTransfer } };
 }
 
@@ -123,6 +126,17 @@ t.test('after a timeout the buffers are free, and settle waits for the write', a
   await eventually('the read', () => Slab.outstanding === 0);
   t.same(into, Buffer.alloc(512, 7));
   t.equal(held.length, 32, 'what timed out in the queue is never sent');
+});
+
+t.test('a thread that wakes after the timeout writes nothing of what the buffer holds by then', async (t) => {
+  const { held, helper } = stalled(uncached, { isThreadStalled: true });
+  const { drive, path } = await useDrive(t, helper, SHORT_TIMEOUT_MS);
+  const data = Buffer.alloc(512, 1);
+  await t.rejects(drive.write(0, data, open), { code: 'timeout' });
+  data.fill(9);
+  held[0]();
+  await drive.settle();
+  t.equal(readFileSync(path)[0], 0);
 });
 
 t.test('a disk that hangs is not opened again until it has answered', async (t) => {
