@@ -4,7 +4,7 @@ import { backoffMs, Mutex } from '../support/async.js';
 import { now } from '../support/clock.js';
 import { MAX_IO, MAX_STREAM_READ } from '../support/slab.js';
 import type { Core } from './core.js';
-import { DirectIoError, type LayoutName, type Placement } from './driver.js';
+import { DirectIoError, type Iomode, type LayoutName, type Placement } from './driver.js';
 import type { HeldLayout } from './held-layout.js';
 import type { FileHost } from './host.js';
 import { LayoutSeeker, type Refusal } from './layout-seeker.js';
@@ -39,6 +39,9 @@ const UNEXAMINED_WAIT_MS = 15_000;
 const MAX_MAP_REQUESTS = 4096;
 
 const SMALL_FILE: Refusal = { reason: 'the file is small', isPlanned: true };
+
+const largestTransfer = ({ offer }: HeldLayout, iomode: Iomode): number =>
+  iomode === 'read' && offer.driver.relaysReads ? MAX_STREAM_READ : MAX_IO;
 
 /** A transfer that has been handed to the MDS, and why. */
 interface AtMds {
@@ -91,8 +94,10 @@ export class Router {
     });
   }
 
-  /** Drivers take no more than MAX_IO, so only a file that will never have a layout can be read in larger pieces. */
+  /** More than MAX_IO only where that makes no read slower: a driver that takes less gets the parts one after another. */
   get largestRead(): number {
+    const layout = this.#seeker.layout;
+    if (layout !== undefined) return largestTransfer(layout, 'read');
     return this.#detourEnd === Infinity && this.#mds.limit('read') >= MAX_STREAM_READ ? MAX_STREAM_READ : MAX_IO;
   }
 
@@ -126,7 +131,8 @@ export class Router {
         continue;
       }
 
-      const length = Math.min(rest.bytes.length, layout.held(rest.iomode).reachFrom(rest.offset) - rest.offset);
+      const granted = layout.held(rest.iomode).reachFrom(rest.offset) - rest.offset;
+      const length = Math.min(rest.bytes.length, granted, largestTransfer(layout, rest.iomode));
       try {
         const part = length === rest.bytes.length ? rest : { ...rest, bytes: rest.bytes.subarray(0, length) };
         await layout.transfer(part);

@@ -6,7 +6,7 @@ export const PAGE = 4 * KiB;
 /** The largest read or write, towards the kernel and towards a server. */
 export const MAX_IO = MiB;
 
-/** The exception: a sequential reader asks this much at once of an MDS that offers no layouts and allows it. */
+/** The exception: a sequential reader asks this much at once of data servers, and of an MDS that offers no layouts. */
 export const MAX_STREAM_READ = 4 * MiB;
 
 /** The class above MAX_IO holds a whole FUSE request: a page for its headers, then the payload. */

@@ -89,6 +89,7 @@ export class ReadAhead {
       this.#runStart = offset;
     }
     this.#runEnd = offset + length;
+    if (this.#chunks.length === 0 || offset === this.#chunks.at(-1)?.end) this.#widen(right, request);
 
     if (range.end <= offset || !this.#covers(offset, range.end)) {
       const exact = this.readExactly(right, request, deliver);
@@ -133,8 +134,34 @@ export class ReadAhead {
     this.#idleTimer?.refresh();
   }
 
+  /** Even a reader with no share worth a window can fetch at once what the kernel is about to ask for piece by piece. */
+  #widen(right: IoRight, request: ReadRequest): void {
+    const { offset, length } = request;
+    const capacity = this.io.largestRead;
+    const isCrowded = streams.has(this) && memory.capacity / streams.size < WINDOW_FOR_LARGE_READS;
+    if (!isCrowded || length < MAX_IO || capacity <= MAX_IO || offset - this.#runStart < capacity) return;
+    const limit = this.#limitFrom(offset + length);
+    if (offset + 2 * length <= limit) this.#fetch(right, request, offset, capacity);
+  }
+
+  /** Adds a chunk, if there is memory for it, and gives its end. */
+  #fetch(right: IoRight, { ship }: ReadRequest, start: number, capacity: number): number | undefined {
+    if (!memory.tryAcquire(capacity)) return undefined;
+    const end = roundDown(start, MAX_IO) + capacity;
+    this.#chunks.push(new Chunk(this.io, right, start, end, ship !== undefined, () => memory.release(capacity)));
+    this.#mayHaveParked ||= ship !== undefined;
+    return end;
+  }
+
+  /** Where this run will probably end. */
+  #limitFrom(position: number): number {
+    let limit = this.io.size;
+    for (const start of runStartsByFile.get(this.io) ?? []) if (start >= position) limit = Math.min(limit, start);
+    return limit;
+  }
+
   /** Lets go of what the reader has passed, and reads ahead of it, no further than eight times as far as it has come. */
-  #slide(right: IoRight, { length, ship }: ReadRequest): void {
+  #slide(right: IoRight, request: ReadRequest): void {
     const position = this.#runEnd;
     while ((this.#chunks[0]?.end ?? Infinity) <= position) this.#chunks.shift()?.release();
     const run = position - this.#runStart;
@@ -143,21 +170,13 @@ export class ReadAhead {
     this.#idleTimer ??= this.#watchForIdleness();
     const share = memory.capacity / streams.size;
     const window = Math.min(8 * run, this.#window, share);
-    let start = this.#chunks.at(-1)?.end ?? position;
-    if (share <= KERNEL_REQUESTS_AHEAD * length || start - position > window - Math.min(BATCH, window / 2)) return;
+    let start: number | undefined = this.#chunks.at(-1)?.end ?? position;
+    if (share <= KERNEL_REQUESTS_AHEAD * request.length || start - position > window - Math.min(BATCH, window / 2))
+      return;
 
     const capacity = window >= WINDOW_FOR_LARGE_READS ? this.io.largestRead : MAX_IO;
-    const giveBack = (): void => memory.release(capacity);
-    const nextRuns = runStartsByFile.get(this.io)?.filter((runStart) => runStart >= position) ?? [];
-    for (
-      const limit = Math.min(position + window, this.io.size, ...nextRuns);
-      start < limit && memory.tryAcquire(capacity);
-    ) {
-      const end = roundDown(start, MAX_IO) + capacity;
-      this.#chunks.push(new Chunk(this.io, right, start, end, ship !== undefined, giveBack));
-      this.#mayHaveParked ||= ship !== undefined;
-      start = end;
-    }
+    const limit = Math.min(position + window, this.#limitFrom(position));
+    while (start !== undefined && start < limit) start = this.#fetch(right, request, start, capacity);
   }
 
   #noteRun(): void {
