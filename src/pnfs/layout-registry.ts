@@ -5,7 +5,7 @@ import { type Callbacks, deviceChange, deviceDeletion } from '../nfs4/wire/callb
 import { op } from '../nfs4/wire/compound.js';
 import { DeviceNotification } from '../nfs4/wire/layout-operations.js';
 import type { ArgsOf } from '../nfs4/wire/operation.js';
-import { fsidKey } from '../nfs4/wire/types.js';
+import { type FileHandle, fsidKey } from '../nfs4/wire/types.js';
 import { ignore, sleep } from '../support/async.js';
 import { now } from '../support/clock.js';
 import { Reader } from '../xdr/index.js';
@@ -102,6 +102,23 @@ export class LayoutRegistry {
 
   async returnAll(): Promise<void> {
     await Promise.all([...this.#layouts].map((layout) => layout.giveBack()));
+  }
+
+  /**
+   * Returns the layouts of a type that the server counts as ours, and of which we know nothing. That would take those in
+   * use too, so with any held it does nothing and gives false.
+   */
+  async returnUnknown(type: number, fileHandle: FileHandle): Promise<boolean> {
+    if (this.#layouts.size > 0 || this.#bulkReturn !== undefined) return false;
+    const request = op.layoutReturn({ reclaim: false, type, iomode: 'any', scope: { kind: 'all' } });
+    this.#bulkReturn = this.mds
+      .call([op.putFh(fileHandle), request])
+      .catch(ignore)
+      .then(() => {
+        this.#bulkReturn = undefined;
+      });
+    await this.#bulkReturn;
+    return true;
   }
 
   #returnIdleOnes(): void {

@@ -1,5 +1,5 @@
 /** Puts together the data path of one mount. */
-import type { TypedBody } from '../nfs4/wire/types.js';
+import type { FileHandle, TypedBody } from '../nfs4/wire/types.js';
 import { Semaphore } from '../support/async.js';
 import { MiB } from '../support/range.js';
 import type { Core, PnfsOptions } from './core.js';
@@ -66,6 +66,11 @@ export class Pnfs {
     const offer = (await this.#core.types.offersOf(fileSystem)).find(({ suspendedFor }) => suspendedFor === undefined);
     const body = offer?.driver.creationHint;
     return offer && body && { type: offer.type, body };
+  }
+
+  /** Returns an earlier daemon's layouts of one type. Gives false if that must wait, because others are in use. */
+  returnUnknownLayouts(type: number, fileHandle: FileHandle): Promise<boolean> {
+    return this.#core.layouts.returnUnknown(type, fileHandle);
   }
 
   /** Returns every layout and closes every device. Flush the files first. */

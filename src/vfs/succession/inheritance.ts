@@ -8,8 +8,6 @@ import type { Progress } from '../../handover/attempt.js';
 import type { Ledger, RowOf } from '../../handover/ledger.js';
 import type { Hold } from '../../nfs4/state/hold.js';
 import { InheritedState } from '../../nfs4/state/inherited-state.js';
-import { op } from '../../nfs4/wire/compound.js';
-import { LayoutType } from '../../nfs4/wire/types.js';
 import type { InheritedWrite } from '../../pnfs/unsafe-write.js';
 import { RpcError } from '../../rpc/errors.js';
 import type { Credential } from '../../rpc/message.js';
@@ -24,6 +22,7 @@ import type { OpenFile } from '../inodes/open-file.js';
 import { DirectoryReader } from '../names/directory-reader.js';
 import type { Resolver } from '../names/resolver.js';
 import type { Server } from '../server/server.js';
+import { returnLayouts } from './layouts.js';
 
 export interface Estate {
   readonly ledger: Ledger;
@@ -74,8 +73,7 @@ export class Inheritance {
       turns.run(() => this.#reopen(inode, remains)),
     );
     const [files] = await Promise.all([Promise.all(reopening), state.giveBackTheRest()]);
-    await this.#returnLayouts([root, ...this.#remainsByInode.keys()]);
-    await server.state.inheritedLayouts.audit().catch(ignore);
+    await returnLayouts(server, root, [...this.#remainsByInode.keys()]);
     for (const write of estate.writes) {
       const { file, hold } = this.files.get(write.row.value.handle);
       await file.io.inherit(hold, write);
@@ -205,23 +203,5 @@ export class Inheritance {
           throw error;
       }
     }
-  }
-
-  /**
-   * The server would otherwise recall them before it gave us others. A file layout is forgotten instead (RFC 5661, section
-   * 12.5.5.1), because some servers take its return for the end of an upload.
-   */
-  async #returnLayouts(inodes: readonly Inode[]): Promise<void> {
-    const inodesByType = new Map(
-      inodes
-        .flatMap((inode) => (inode.volume.traits?.layoutTypes ?? []).map((type) => [type, inode] as const))
-        .reverse(),
-    );
-    inodesByType.delete(LayoutType.files);
-    const returns = [...inodesByType].map(([type, { fileHandle }]) => {
-      const request = op.layoutReturn({ reclaim: false, type, iomode: 'any', scope: { kind: 'all' } });
-      return this.server.client.call([op.putFh(fileHandle), request], { noDelay: true }).catch(ignore);
-    });
-    await Promise.all(returns);
   }
 }

@@ -1,11 +1,12 @@
-/** A server reports revoked state until it is freed, and until then the mount uses no layouts. */
+/** The layouts of a dead daemon. A server reports a revoked one until it is freed, and meanwhile the mount uses none. */
+import { setTimeout as sleep } from 'node:timers/promises';
 import t from 'tap';
 import { useMount } from '../support/mount.js';
 import { useApplication } from '../support/posix/application.js';
 import { eventually } from '../support/process.js';
 import { useSandbox } from '../support/sandbox.js';
 
-t.jobs = 3;
+t.jobs = 4;
 
 async function useFile(t, kind) {
   const sandbox = await useSandbox(t, { layouts: [{ kind }] });
@@ -47,6 +48,16 @@ t.test("a dead daemon's layout that is revoked two handovers later", async (t) =
   await sandbox.revoke('layout');
   t.match(await sandbox.state(), { revoked: 1 });
   await writesDirectly();
+});
+
+t.test("a dead daemon's file layout goes back once its file is closed, and no sooner", async (t) => {
+  const { sandbox, mount, app, fd, save } = await useFile(t, 'files');
+  await save();
+  await mount.crash();
+  await sleep(1200);
+  t.match(await sandbox.state(), { layouts: 1 });
+  await app.close(fd);
+  await eventually('the return', async () => (await sandbox.state()).layouts === 0, 10_000);
 });
 
 t.test('a layout whose grant never arrived goes with the client id, once nothing is open', async (t) => {
