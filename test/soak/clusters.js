@@ -8,5 +8,6 @@ export const SOAKED = {
   ...CLUSTERS,
   'flexfiles-v4': { config: { layouts: [{ ...mirrored, versions: ['4.1'] }] } },
   delegated: { config: { ...CLUSTERS.files.config, delegations: true, writeDelegations: true } },
+  referred: { config: CLUSTERS.files.config, isReferred: true },
   metastripe: METASTRIPE_CLUSTER,
 };

@@ -9,7 +9,7 @@ import { run } from '../support/process.js';
 /** With nothing open and no call under way, there is no reason for any of these. */
 const PASSING_RECORDS = [
   ...['requests', 'progress', 'hiddenNames', 'directories', 'descriptors', 'opens'],
-  ...['lockOwners', 'locks', 'writes', 'failures'],
+  ...['lockOwners', 'locks', 'writes', 'failures', 'grips'],
 ];
 
 const descriptorsOf = (pid) => readdirSync(`/proc/${pid}/fd`).map((fd) => `/proc/${pid}/fd/${fd}`);
@@ -32,7 +32,11 @@ async function recordCountsOf(daemon, scratch) {
   const fd = openSync(scratch, 'r+');
   try {
     const ledger = inheritLedger(fd);
-    return Object.fromEntries(Object.keys(RECORDS).map((name) => [name, ledger[name].inheritedCount]));
+    const countByName = Object.fromEntries(Object.keys(RECORDS).map((name) => [name, 0]));
+    const referred = ledger.referredServers.takeInherited().map(({ mark }) => ledger.ofServer(mark));
+    for (const tables of [ledger, ...referred])
+      for (const name in RECORDS) countByName[name] += tables[name].inheritedCount;
+    return countByName;
   } finally {
     closeSync(fd);
     rmSync(scratch);

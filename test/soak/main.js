@@ -34,7 +34,7 @@ const command = new Command('npm run soak --')
   .description('Makes random calls through two mounts of a sandbox among random faults, and checks every result.')
   .option('--minutes <N>', 'how long to run, shared equally between the layouts', minutesIn, 15)
   .option('--faults <N>', 'run until this many faults have struck, instead of for --minutes', countFrom(1))
-  .option('--round <N>', 'with --faults, the most faults that one pair of mounts meets', countFrom(1), 500)
+  .option('--round <N>', 'with --faults, the most faults that one pair of mounts meets', countFrom(1), 300)
   .option('--kills <N>', 'how often a daemon is killed for every 25 or so other faults', countFrom(0), 3)
   .option('--calls <N>', 'about how many calls come between two faults', countFrom(1), 6)
   .option('--jobs <N>', 'how many rounds run side by side', countFrom(1), 5)
@@ -77,7 +77,7 @@ function explain({ name, seed }, dealt, error) {
 
 async function play(round) {
   const { name, seed } = round;
-  const { config, extraFaults } = SOAKED[name];
+  const { config, isReferred, extraFaults } = SOAKED[name];
   const [start, gauges] = [performance.now(), new Gauges()];
   let dealt = 1;
   const isDone = ({ saboteur }) => {
@@ -87,6 +87,7 @@ async function play(round) {
   try {
     const result = await runModel({
       config,
+      isReferred,
       seed: `${seed} ${name}`,
       extraFaults: { ...extraFaults, ...killFaults(kills) },
       stepsPerFault: calls,

@@ -70,7 +70,7 @@ class Run {
     if (!this.#hasEnded && this.#trace.push(`${Date.now()} ${who}: ${what}`) > this.traceLines) this.#trace.shift();
   };
 
-  async start({ config, options, extraFaults, gauges, seed }) {
+  async start({ config, isReferred, options, extraFaults, gauges, seed }) {
     const sandbox = await startSandbox(config);
     this.#cleanUps.push(sandbox.stop);
     const saboteur = new Saboteur(sandbox, seeded(`${seed} faults`), extraFaults);
@@ -80,23 +80,35 @@ class Run {
     while (this.mounts.length < 2) {
       const link = await Link.to(sandbox);
       this.#cleanUps.push(() => link.close());
-      const ways = sandbox.mountOptions.map((option) => option.replace(/^port=.*/, `port=${link.port}`));
-      const mount = await startMount(sandbox.source, [ways, MOUNT_OPTIONS, options]);
+      const { source, port, top } = isReferred
+        ? await this.#referralTo(link)
+        : { ...sandbox, port: link.port, top: '' };
+      const ways = sandbox.mountOptions.map((option) => option.replace(/^port=.*/, `port=${port}`));
+      const mount = await startMount(source, [ways, MOUNT_OPTIONS, options]);
       this.#cleanUps.push(mount.stop);
       this.mounts.push(mount);
-      const app = await Application.start(mount.dir);
+      const app = await Application.start(mount.path(top));
       this.#cleanUps.unshift(() => app.kill());
-      this.sides.push({ link, app, mount });
+      this.sides.push({ link, app, mount, dir: mount.path(top) });
     }
     while (this.workers.length < WORKERS) {
       const home = `worker${this.workers.length}`;
-      const apps = await Promise.all(this.mounts.map(({ dir }) => Application.start(dir)));
+      const apps = await Promise.all(this.sides.map(({ dir }) => Application.start(dir)));
       // Last of all: a call that hangs ends only with its daemon.
       this.#cleanUps.unshift(...apps.map((app) => () => app.kill()));
       const random = seeded(`${seed} ${home}`);
       this.workers.push(new Worker({ home, apps, sandbox, saboteur, random, note: this.note(home) }));
       await this.workers.at(-1).prepare();
     }
+  }
+
+  /** Another server to mount, which refers its directory `top` to the sandbox. No fault strikes it. */
+  async #referralTo({ port }) {
+    const referrer = await startSandbox({});
+    this.#cleanUps.push(referrer.stop);
+    const { host, exportPath: path } = this.sandbox;
+    await referrer.refer('far', [{ server: `${host}.${port >> 8}.${port & 255}`, path }]);
+    return { source: referrer.source, port: referrer.port, top: 'far' };
   }
 
   async exercise({ isDone, stepsPerFault, faultsPerBystanderCheck }) {
@@ -212,16 +224,18 @@ class Run {
 }
 
 /**
- * Runs the model on a sandbox of its own, made from `config`, and mounted with `options`. `extraFaults` are by name, in
+ * Runs the model on a sandbox of its own, made from `config`, and mounted with `options`, or with `isReferred`
+ * reached through a referral. `extraFaults` are by name, in
  * the form of model/faults.js. It goes on until it has made `steps` calls and met every kind of fault, or else until
  * `isDone()`. A failure has a `history` of `traceLines`. `gauges` are those of test/soak/gauges.js.
  */
-export async function runModel({ config, options = [], extraFaults, gauges, seed = 1, traceLines = 400, ...pace }) {
+export async function runModel({ config, isReferred, options = [], extraFaults, gauges, seed = 1, ...pace }) {
+  const { traceLines = 400 } = pace;
   const { steps = 600, stepsPerFault = 25, faultsPerBystanderCheck = 1 } = pace;
   const { isDone = (run) => run.steps >= steps && run.saboteur.hasDealtEveryKind } = pace;
   const run = new Run(traceLines);
   try {
-    await run.start({ config, options, extraFaults, gauges, seed });
+    await run.start({ config, isReferred, options, extraFaults, gauges, seed });
     await run.exercise({ isDone, stepsPerFault, faultsPerBystanderCheck });
     const statuses = await run.finish();
     const bytesVerified = run.workers.reduce((sum, worker) => sum + worker.bytesVerified, 0);
