@@ -18,9 +18,7 @@
 
 struct watch {
   uv_poll_t poll;
-  napi_env env;
-  napi_ref callback;
-  napi_async_context context;
+  struct callback callback;
   int32_t fd;
   bool is_paused;
   struct watch *next;
@@ -40,19 +38,6 @@ static struct {
 
 /* Then the event loop's other work gets its turn. */
 #define MAX_ROUNDS 16
-
-static void call_back(struct watch *watch) {
-  napi_env env = watch->env;
-  napi_handle_scope scope;
-  napi_value callback, error;
-  if (napi_open_handle_scope(env, &scope) != napi_ok) return;
-  napi_get_reference_value(env, watch->callback, &callback);
-  if (napi_make_callback(env, watch->context, callback, callback, 0, NULL, NULL) == napi_pending_exception) {
-    napi_get_and_clear_last_exception(env, &error);
-    napi_fatal_exception(env, error);
-  }
-  napi_close_handle_scope(env, scope);
-}
 
 static bool is_wanted(const struct watch *watch) {
   return !watch->is_paused && !uv_is_closing((const uv_handle_t *)&watch->poll);
@@ -88,11 +73,11 @@ static struct watch *await_next(uv_loop_t *loop) {
 /* An error on the descriptor also calls back: a read tells which, but only after the bytes that came before it. */
 static void on_readable(uv_poll_t *handle, int status, int events) {
   struct watch *watch = handle->data;
-  call_back(watch);
+  call_back(&watch->callback, NULL, NULL);
   if (status < 0 && is_wanted(watch)) uv_poll_start(handle, UV_READABLE, on_readable);
   for (int round = 0; round < MAX_ROUNDS && (watch = await_next(handle->loop)) != NULL; round++) {
     uv_update_time(handle->loop);
-    call_back(watch);
+    call_back(&watch->callback, NULL, NULL);
   }
 }
 
@@ -106,10 +91,9 @@ HELPER_FUNCTION(setLinger) {
 HELPER_FUNCTION(watchReadable) {
   int32_t fd;
   uv_loop_t *loop;
-  napi_value name, handle;
+  napi_value handle;
   REQUIRE(get_int32(env, args[0], &fd));
   REQUIRE(napi_get_uv_event_loop(env, &loop) == napi_ok);
-  REQUIRE(napi_create_string_utf8(env, "watchReadable", NAPI_AUTO_LENGTH, &name) == napi_ok);
   struct watch *watch = calloc(1, sizeof *watch);
   int failure = watch == NULL ? UV_ENOMEM : uv_poll_init(loop, &watch->poll, fd);
   if (failure != 0) {
@@ -117,10 +101,8 @@ HELPER_FUNCTION(watchReadable) {
     return throw_system_error(env, "poll", -failure);
   }
   watch->poll.data = watch;
-  watch->env = env;
   watch->fd = fd;
-  REQUIRE(napi_create_reference(env, args[1], 1, &watch->callback) == napi_ok);
-  REQUIRE(napi_async_init(env, args[1], name, &watch->context) == napi_ok);
+  REQUIRE(keep_callback(env, args[1], "watchReadable", &watch->callback));
   REQUIRE(napi_create_external(env, watch, NULL, NULL, &handle) == napi_ok);
   watch->next = watches;
   watches = watch;
@@ -131,8 +113,7 @@ HELPER_FUNCTION(watchReadable) {
 /* Not before the handle has closed, because the callback itself may be what stops the watch. */
 static void free_watch(uv_handle_t *poll) {
   struct watch *watch = poll->data;
-  napi_async_destroy(watch->env, watch->context);
-  napi_delete_reference(watch->env, watch->callback);
+  drop_callback(&watch->callback);
   free(watch);
 }
 

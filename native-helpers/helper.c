@@ -72,6 +72,34 @@ napi_value make_bool(napi_env env, bool flag) {
   return value;
 }
 
+bool keep_callback(napi_env env, napi_value function, const char *name, struct callback *callback) {
+  napi_value label;
+  callback->env = env;
+  return napi_create_string_utf8(env, name, NAPI_AUTO_LENGTH, &label) == napi_ok &&
+         napi_create_reference(env, function, 1, &callback->function) == napi_ok &&
+         napi_async_init(env, function, label, &callback->context) == napi_ok;
+}
+
+void drop_callback(const struct callback *callback) {
+  napi_async_destroy(callback->env, callback->context);
+  napi_delete_reference(callback->env, callback->function);
+}
+
+void call_back(const struct callback *callback, napi_value (*make_argument)(napi_env env, void *data), void *data) {
+  napi_env env = callback->env;
+  napi_handle_scope scope;
+  napi_value function, error;
+  if (napi_open_handle_scope(env, &scope) != napi_ok) return;
+  napi_value argument = make_argument == NULL ? NULL : make_argument(env, data);
+  napi_get_reference_value(env, callback->function, &function);
+  napi_status status = napi_make_callback(env, callback->context, function, function, argument != NULL, &argument, NULL);
+  if (status == napi_pending_exception) {
+    napi_get_and_clear_last_exception(env, &error);
+    napi_fatal_exception(env, error);
+  }
+  napi_close_handle_scope(env, scope);
+}
+
 napi_value make_system_error(napi_env env, const char *call, int error_number) {
   char name[64], text[256];
   napi_value code, message, error = NULL;

@@ -60,6 +60,18 @@ bool get_bytes_array(napi_env env, napi_value value, struct bytes *list, uint32_
 napi_value make_number(napi_env env, double number);
 napi_value make_bool(napi_env env, bool flag);
 
+/* A JavaScript function that the event loop calls from native code. */
+struct callback {
+  napi_env env;
+  napi_ref function;
+  napi_async_context context;
+};
+
+bool keep_callback(napi_env env, napi_value function, const char *name, struct callback *callback);
+void drop_callback(const struct callback *callback);
+/* `make_argument`, unless NULL, gives the one argument. What the function throws is an uncaught exception. */
+void call_back(const struct callback *callback, napi_value (*make_argument)(napi_env env, void *data), void *data);
+
 /* An Error like those of node:fs, with a `code` such as "ENOENT". */
 napi_value make_system_error(napi_env env, const char *call, int error_number);
 /* Throws that error and gives NULL, for `return throw_system_error(env, "ioctl", errno)`. */

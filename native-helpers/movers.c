@@ -44,9 +44,7 @@ static int epoll_fd = -1;
 
 /* Only the event loop uses these, but for `wake`. */
 static struct {
-  napi_env env;
-  napi_ref callback;
-  napi_async_context context;
+  struct callback callback;
   uv_async_t wake;
   uv_check_t each_turn;
   uv_timer_t sweep;
@@ -120,31 +118,27 @@ static void forget_job(struct job *job) {
   uv_check_stop(&loop.each_turn);
 }
 
-/* Calls back with three numbers for each job: its id, its result, and how many of its bytes went into a pipe. */
-static void report(void) {
-  pthread_mutex_lock(&queue_lock);
-  struct job *job = ended.first;
-  ended.first = NULL;
-  pthread_mutex_unlock(&queue_lock);
-  napi_env env = loop.env;
-  napi_handle_scope scope;
-  if (job == NULL || napi_open_handle_scope(env, &scope) != napi_ok) return;
-  napi_value numbers, callback, error;
+/* Three numbers for each job of a list: its id, its result, and how many of its bytes went into a pipe. */
+static napi_value describe_and_forget(napi_env env, void *first) {
+  napi_value numbers;
+  uint32_t index = 0;
   napi_create_array(env, &numbers);
-  for (uint32_t index = 0; job != NULL;) {
-    struct job *next = job->next;
+  for (struct job *job = first, *next; job != NULL; job = next) {
+    next = job->next;
     napi_set_element(env, numbers, index++, make_number(env, job->id));
     napi_set_element(env, numbers, index++, make_number(env, job->result));
     napi_set_element(env, numbers, index++, make_number(env, job->piped));
     forget_job(job);
-    job = next;
   }
-  napi_get_reference_value(env, loop.callback, &callback);
-  if (napi_make_callback(env, loop.context, callback, callback, 1, &numbers, NULL) == napi_pending_exception) {
-    napi_get_and_clear_last_exception(env, &error);
-    napi_fatal_exception(env, error);
-  }
-  napi_close_handle_scope(env, scope);
+  return numbers;
+}
+
+static void report(void) {
+  pthread_mutex_lock(&queue_lock);
+  struct job *first = ended.first;
+  ended.first = NULL;
+  pthread_mutex_unlock(&queue_lock);
+  if (first != NULL) call_back(&loop.callback, describe_and_forget, first);
 }
 
 static void on_wake(uv_async_t *handle) { report(); }
@@ -168,15 +162,11 @@ static void on_sweep(uv_timer_t *timer) {
 
 HELPER_FUNCTION(startMovers) {
   uv_loop_t *uv_loop;
-  napi_value name;
   if (epoll_fd >= 0) return throw_system_error(env, "startMovers", EALREADY);
   REQUIRE(get_int32(env, args[0], &loop.max_threads) && napi_get_uv_event_loop(env, &uv_loop) == napi_ok);
-  REQUIRE(napi_create_string_utf8(env, "movers", NAPI_AUTO_LENGTH, &name) == napi_ok);
-  REQUIRE(napi_create_reference(env, args[1], 1, &loop.callback) == napi_ok);
-  REQUIRE(napi_async_init(env, args[1], name, &loop.context) == napi_ok);
+  REQUIRE(keep_callback(env, args[1], "movers", &loop.callback));
   if ((epoll_fd = epoll_create1(EPOLL_CLOEXEC)) < 0) return throw_system_error(env, "epoll_create1", errno);
   for (int index = 0; index < MAX_LANES; index++) pthread_mutex_init(&lanes[index].running, NULL);
-  loop.env = env;
   uv_async_init(uv_loop, &loop.wake, on_wake);
   uv_check_init(uv_loop, &loop.each_turn);
   uv_timer_init(uv_loop, &loop.sweep);
