@@ -36,7 +36,9 @@ function cipherRate({ server, client }, flavor) {
   const data = Buffer.alloc(MiB, 1);
   for (let round = 0; round < ROUNDS; round++) {
     const token = charge(sending, () => (flavor === 'krb5p' ? server.wrap([data])[0] : server.sign([data])));
-    const isGenuine = charge(receiving, () => (flavor === 'krb5p' ? client.unwrap(token) : client.verify(data, token)));
+    const isGenuine = charge(receiving, () =>
+      flavor === 'krb5p' ? client.unwrap(token) : client.verify([data], token),
+    );
     if (!isGenuine) throw new Error('the two ends disagree');
   }
   const seconds = Math.max(receiving.seconds, (sending.seconds + receiving.seconds) / availableParallelism());

@@ -36,6 +36,12 @@ export const MAX_RECORD = MAX_STREAM_READ + 64 * KiB;
 const MAX_INCOMING_CALLS = 1024;
 const MAX_UNSENT_BYTES = 256 * MiB;
 
+/** Padding and a signature take less than this. */
+const MAX_SIGNED_TAIL = KiB;
+
+/** Throws unless a reply is genuine. `payload` lay at `start` of its record, and `tail` is all that came after it. */
+export type PayloadCheck = (start: number, payload: Buffer, tail: Buffer) => void;
+
 /** Stands in for the plain headers of one call and its reply, and protects what follows them. */
 export interface Seal {
   /** The results are signed or encrypted as a whole, so no part of them can be used before all has come. */
@@ -43,6 +49,8 @@ export interface Seal {
   writeCall(writer: xdr.Writer, xid: number, call: Call<unknown>): void;
   /** Reads on from the message type. Gives the results if they were wrapped, and throws unless they are genuine. */
   readReply(reader: xdr.Reader, call: Call<unknown>): Buffer | undefined;
+  /** For results that are signed but in clear: reads on to them in the start of a record. The check must pass before any use. */
+  readonly readSignedStart?: (reader: xdr.Reader, call: Call<unknown>) => PayloadCheck;
 }
 
 export interface Call<Result> {
@@ -56,7 +64,7 @@ export interface Call<Result> {
   encode(writer: xdr.Writer): void;
   /** May run twice for one reply. It must throw nothing but XdrError: return failures as values. */
   decode(reader: xdr.Reader): Result;
-  /** Receives the reply's `xdr.payload`, which must be its last item. */
+  /** Receives the reply's `xdr.payload`, which must be its last item. After a failure it may hold anything. */
   readonly into?: Buffer;
   /**
    * No answer in this time ends the connection, and every call on it. Nothing less would do: the socket may still
@@ -252,6 +260,8 @@ export class Connection {
     const call = this.#pendingByXid.get(xid)?.call;
     if (call?.into === undefined || head.readUInt32BE(4) !== MessageType.reply) return undefined;
     if (call.seal?.wrapsResults) {
+      const signed = this.#divertSigned(xid, call, head, recordLength);
+      if (signed !== undefined) return signed;
       this.#holdingArea ??= Buffer.allocUnsafeSlow(MAX_RECORD);
       const target = this.#holdingArea.subarray(0, recordLength);
       return { start: 0, target, finish: () => this.#onRecord(target) };
@@ -262,6 +272,38 @@ export class Connection {
       return reader.placed && { ...reader.placed, finish: () => this.#take(xid)?.resolve(result) };
     } catch {
       // The whole record will tell what is wrong, if anything is.
+      return undefined;
+    }
+  }
+
+  /** Signed data goes straight to the caller's buffer too, and is checked there before the caller hears of it. */
+  #divertSigned(xid: number, call: Call<unknown>, head: Buffer, recordLength: number): Diversion | undefined {
+    const { into, seal } = call;
+    if (into === undefined || seal?.readSignedStart === undefined) return undefined;
+    // The check covers the very bytes that were decoded, so they must outlast `head`.
+    const reader = new PlacingReader(Buffer.from(head), into, recordLength);
+    try {
+      reader.position = 8;
+      const check = seal.readSignedStart(reader, call);
+      const result = call.decode(reader);
+      if (reader.placed === undefined) return undefined;
+      const { start, target } = reader.placed;
+      const tailLength = recordLength - start - target.length;
+      if (tailLength > MAX_SIGNED_TAIL) return undefined;
+      const tail = Buffer.alloc(tailLength);
+      // What waits in a pipe cannot be checked.
+      Parking.around(into)?.setOpen(false);
+      const finish = (): void => {
+        const pending = this.#take(xid);
+        try {
+          check(start, target, tail);
+          pending?.resolve(result);
+        } catch (error) {
+          pending?.reject(this.#malformed(error));
+        }
+      };
+      return { start, target, tail, finish };
+    } catch {
       return undefined;
     }
   }

@@ -15,6 +15,8 @@ export interface Diversion {
   readonly start: number;
   /** Receives the payload. Set to undefined, it makes the rest be thrown away. */
   target: Buffer | undefined;
+  /** Receives what follows the payload. */
+  readonly tail?: Buffer;
   finish(): void;
 }
 
@@ -76,6 +78,13 @@ export class RecordReader {
 
   /** For a socket that brings its own buffers. */
   feed(chunk: Buffer): void {
+    // TLS comes here for every 16 KiB, so the usual case makes no objects.
+    const target = this.#fragment?.target;
+    if (target !== undefined && this.#filled + chunk.length <= target.length) {
+      target.set(chunk, this.#filled);
+      this.#advance(chunk.length);
+      return;
+    }
     for (let used = 0; used < chunk.length; ) {
       const length = chunk.copy(this.nextBuffer(), 0, used);
       used += length;
@@ -95,6 +104,11 @@ export class RecordReader {
       const length = Math.min(this.#left, bytes.length - at);
       const target = this.#fragment?.target;
       if (target !== undefined && this.#filled < target.length) bytes.copy(target, this.#filled, at, at + length);
+      const tail = this.#fragment?.tail;
+      if (tail !== undefined && this.#left - length < tail.length) {
+        const beforeTail = this.#left - tail.length;
+        bytes.copy(tail, Math.max(0, -beforeTail), at + Math.max(0, beforeTail), at + length);
+      }
       at += length;
       this.#advance(length);
     }

@@ -86,14 +86,14 @@ for (const [type, name] of Object.entries(TYPES)) {
     ]) {
       const passes = (message) => {
         const parts = [message.subarray(0, 7), message.subarray(7)];
-        return to.verify(message, from.sign(parts)) && to.unwrap(Buffer.concat(from.wrap(parts)))?.equals(message);
+        return to.verify([message], from.sign(parts)) && to.unwrap(Buffer.concat(from.wrap(parts)))?.equals(message);
       };
       t.same(
         LENGTHS.filter((length) => !passes(random.bytes(length))),
         [],
         direction,
       );
-      t.notOk(to.verify(sample.subarray(1), from.sign([sample])), 'but not a changed message');
+      t.notOk(to.verify([sample.subarray(1)], from.sign([sample])), 'but not a changed message');
     }
   });
 }

@@ -54,7 +54,7 @@ export class CallbackGuard {
     if (gss === undefined) return this.#hasSeenSignature && procedure !== 0 ? { refusal: AuthStatus.tooWeak } : {};
     const { version, step, sequence, service, handle } = xdr.decode(wire.credential, gss.credential);
     const offer = this.#offers.find((each) => each.handle.equals(handle));
-    if (!offer?.context.agreement.tokens.verify(gss.signed, gss.signature))
+    if (!offer?.context.agreement.tokens.verify([gss.signed], gss.signature))
       return { refusal: AuthStatus.gssCredential };
     if (version !== wire.VERSION || step !== 'data') return { refusal: AuthStatus.badCredential };
     if (service !== offer.flavor) return { refusal: AuthStatus.tooWeak };

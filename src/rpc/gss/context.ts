@@ -86,7 +86,7 @@ export class Context {
       throw new KerberosError(fault === 'clockSkew' || fault === 'expired' ? fault : 'rejected', why);
     }
     const agreement = await exchange.finish(token);
-    if (window === 0 || !agreement.tokens.verify(xdr.encode(xdr.uint32, window), verifier.body))
+    if (window === 0 || !agreement.tokens.verify([xdr.encode(xdr.uint32, window)], verifier.body))
       throw new RpcError('malformed', `${connection.peer} sent a sequence window that fails the Kerberos check`);
     return new Context(connection, terms, agreement, handle, window);
   }
@@ -138,6 +138,10 @@ export class Context {
     const { tokens } = this.agreement;
     const { flavor } = this.terms;
     const envelope = new Envelope(tokens, step === 'data' ? flavor : 'krb5', sequence);
+    const pastHeader = (reader: xdr.Reader, { procedure }: Call<unknown>): xdr.Reader => {
+      if (envelope.isReplyVerifier(readUnsignedHeader(reader, procedure))) return reader;
+      throw new xdr.XdrError('its verifier fails the Kerberos check');
+    };
     return {
       wrapsResults: flavor !== 'krb5',
       writeCall: (writer, xid, call) => {
@@ -148,11 +152,8 @@ export class Context {
         opaqueAuth.encode(writer, { flavor: AuthFlavor.gss, body: tokens.sign(header.chunks()) });
         envelope.write(writer, call.encode);
       },
-      readReply(reader, { procedure }) {
-        if (!envelope.isReplyVerifier(readUnsignedHeader(reader, procedure)))
-          throw new xdr.XdrError('its verifier fails the Kerberos check');
-        return envelope.open(reader);
-      },
+      readReply: (reader, call) => envelope.open(pastHeader(reader, call)),
+      readSignedStart: flavor === 'krb5i' ? (reader, call) => envelope.openStart(pastHeader(reader, call)) : undefined,
     };
   }
 }

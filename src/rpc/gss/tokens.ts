@@ -9,7 +9,7 @@ import { AesKey, isSameMac } from './aes.js';
 
 export interface Tokens {
   sign(message: readonly Buffer[]): Buffer;
-  verify(message: Buffer, token: Buffer): boolean;
+  verify(message: readonly Buffer[], token: Buffer): boolean;
   wrap(message: readonly Buffer[]): Buffer[];
   /** Undefined unless the token is genuine and was encrypted. It may spoil `token`. */
   unwrap(token: Buffer): Buffer | undefined;
@@ -55,9 +55,9 @@ export class AesTokens implements Tokens {
     return Buffer.concat([header, this.#out.sign.checksum([...message, header])]);
   }
 
-  verify(message: Buffer, token: Buffer): boolean {
+  verify(message: readonly Buffer[], token: Buffer): boolean {
     if (!this.#isFromPeer(token, TokenId.mic, 0)) return false;
-    const checksum = this.#in.sign.checksum([message, token.subarray(0, HEADER_LENGTH)]);
+    const checksum = this.#in.sign.checksum([...message, token.subarray(0, HEADER_LENGTH)]);
     return isSameMac(checksum, token.subarray(HEADER_LENGTH));
   }
 
@@ -103,7 +103,7 @@ export async function libraryTokens(exported: Buffer): Promise<Tokens> {
   await library.gssImport(context, exported);
   return {
     sign: (message) => library.gssSign(context, Buffer.concat(message)),
-    verify: (message, token) => library.gssVerify(context, message, token),
+    verify: (message, token) => library.gssVerify(context, Buffer.concat(message), token),
     wrap: (message) => [library.gssWrap(context, Buffer.concat(message))],
     unwrap: (token) => library.gssUnwrap(context, token),
   };

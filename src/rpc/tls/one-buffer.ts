@@ -19,7 +19,8 @@ export function readIntoOneBuffer(socket: TLSSocket): boolean {
   const { _handle: handle } = socket as { _handle?: { useUserBuffer?(buffer: Buffer): void } };
   if (!bufferField || !callbackField || !handle?.useUserBuffer || socket.readableLength > 0) return false;
   const buffer = Buffer.allocUnsafeSlow(MAX_PLAINTEXT);
-  const deliver = (length: number): void => void socket.emit('data', buffer.subarray(0, length));
+  const deliver = (length: number): void =>
+    void socket.emit('data', length === MAX_PLAINTEXT ? buffer : buffer.subarray(0, length));
   Object.assign(socket, { [bufferField]: buffer, [callbackField]: deliver });
   handle.useUserBuffer(buffer);
   return true;

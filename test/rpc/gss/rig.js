@@ -36,7 +36,7 @@ export async function useRig(t, { window = 32 } = {}) {
     const { step, handle, service, sequence } = credentialOf(call);
     if (step === 'init') return { envelope: new Envelope(acceptor, 'krb5', window) };
     const unanswered = rig.contexts.get(handle.toString());
-    if (!unanswered || !acceptor.verify(call.gss.signed, call.gss.signature)) return { refusal: 13 };
+    if (!unanswered || !acceptor.verify([call.gss.signed], call.gss.signature)) return { refusal: 13 };
     rig.widestSpan = Math.max(rig.widestSpan, sequence - Math.min(...unanswered.add(sequence)) + 1);
     return { envelope: new Envelope(acceptor, step === 'data' ? service : 'krb5', sequence) };
   };
