@@ -1,6 +1,7 @@
 /** The client id, and the operations that go outside any session (RFC 5661, sections 18.34 to 18.37 and 18.50). */
 import { randomBytes, randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
+import type { Ledger } from '../handover/ledger.js';
 import { RpcError } from '../rpc/errors.js';
 import type { Credential } from '../rpc/message.js';
 import { backoffMs } from '../support/async.js';
@@ -11,6 +12,7 @@ import { BACK_CHANNEL_LIMITS } from './back-channel.js';
 import { hasStatus, Nfs4Error } from './errors.js';
 import { CLEAN_UPS } from './flavors.js';
 import type { Link } from './link.js';
+import { SessionNumbers } from './session-numbers.js';
 import { MAX_SLOTS } from './slots.js';
 import { CALLBACK_COMPOUND } from './wire/callback-operations.js';
 import { OPERATIONS, type Operations, op } from './wire/compound.js';
@@ -45,6 +47,8 @@ export interface RegistrationOptions {
   readonly role: 'mds' | 'dataServer';
   /** Tried in this order. */
   readonly minorVersions: readonly number[];
+  /** Where sessions and their numbers are recorded, so that a successor can end them and make the next. */
+  readonly ledger?: Ledger | undefined;
 }
 
 export interface SessionGrant {
@@ -108,6 +112,8 @@ export class Registration {
   isProtected = false;
   #wantsProtection: boolean;
   #nextSequenceId: number | undefined;
+  /** The server already had a session of this client id when it was last asked. */
+  #isConfirmed = false;
   #hasHadSession = false;
   #isNewClient = true;
 
@@ -129,11 +135,8 @@ export class Registration {
   async createSession(deadline: number): Promise<SessionGrant> {
     for (let attempt = 0; ; attempt++) {
       try {
-        return await this.#requestSession(
-          this.#nextSequenceId ?? (await this.#exchangeId(deadline)),
-          deadline,
-          attempt,
-        );
+        const sequenceId = this.#nextSequenceId ?? (await this.#findSequenceId(deadline, attempt));
+        return await this.#requestSession(sequenceId, deadline, attempt);
       } catch (error) {
         this.#nextSequenceId = undefined;
         const isFinal = !(error instanceof Nfs4Error) || hasStatus(error, 'MINOR_VERS_MISMATCH', 'DELAY');
@@ -170,17 +173,47 @@ export class Registration {
     return this.#alone(op.destroySession(sessionId), deadline);
   }
 
-  destroyClientId(deadline: number): Promise<void> {
-    return this.#alone(op.destroyClientId(this.clientId), deadline);
+  async destroyClientId(deadline: number): Promise<void> {
+    await this.#alone(op.destroyClientId(this.clientId), deadline);
+    this.#numbers.set(this, undefined);
   }
 
   /** Comes back as if after a reboot, at which a server frees all that a client held (RFC 5661, section 8.4.1). */
   async disown(deadline: number): Promise<void> {
     const identity = { ...this.options.identity, verifier: randomBytes(8) };
-    const successor = new Registration(this.link, { ...this.options, identity, minorVersions: [this.minorVersion] });
+    const successor = new Registration(this.link, {
+      ...this.options,
+      identity,
+      minorVersions: [this.minorVersion],
+      ledger: undefined,
+    });
     const { sessionId } = await successor.createSession(deadline);
     await successor.destroySession(sessionId, deadline);
     await successor.destroyClientId(deadline);
+  }
+
+  get #numbers(): SessionNumbers {
+    return SessionNumbers.of(this.options.identity, this.options.ledger);
+  }
+
+  /**
+   * For a confirmed client id, what the server offers need mean nothing, and our own count comes first. But servers differ
+   * on whether a refused CREATE_SESSION uses its number up (section 18.36.4), so after a refusal the others are tried.
+   */
+  async #findSequenceId(deadline: number, attempt: number): Promise<number> {
+    const offered = await this.#exchangeId(deadline);
+    const known = this.#isConfirmed ? this.#numbers.get(this) : undefined;
+    if (known === undefined) return offered;
+    const following = (known.next + 1) >>> 0;
+    const likeliest = offered === following ? following : known.next;
+    if (attempt > 0) return [likeliest, following][attempt - 1] ?? offered;
+    if (!known.isSent && known.next === offered) return offered;
+    // The answer may be a repeat of one that was never heard, whose back channel is on a connection that has gone.
+    const { sessionId } = await this.#sendCreateSession(known.next, [UNSIGNED_CALLBACKS], deadline);
+    await this.destroySession(sessionId, deadline).catch((error: unknown) => {
+      if (!(error instanceof Nfs4Error)) throw error;
+    });
+    return following;
   }
 
   async #exchangeId(deadline: number): Promise<number> {
@@ -190,7 +223,9 @@ export class Registration {
     const request = op.exchangeId({ ...identity, flags, protection, implementation: undefined });
     try {
       const granted = await this.#alone(request, deadline);
-      this.#isNewClient ||= granted.clientId !== this.clientId || (granted.flags & ExchangeFlag.confirmed) === 0;
+      this.#isConfirmed = (granted.flags & ExchangeFlag.confirmed) !== 0;
+      this.#isNewClient ||= granted.clientId !== this.clientId || !this.#isConfirmed;
+      if (granted.clientId !== this.clientId) this.#numbers.set(this, undefined);
       this.clientId = granted.clientId;
       this.roles = granted.flags;
       this.isProtected = granted.protection.kind === 'machine';
@@ -212,24 +247,36 @@ export class Registration {
   async #requestSession(sequenceId: number, deadline: number, attempt: number): Promise<SessionGrant> {
     this.link.callbackGuard.reset();
     const signed = attempt < TRIES_WITH_SIGNED_CALLBACKS ? this.offerSignedCallbacks() : undefined;
-    const { sessionId, fore, flags } = await this.#alone(
-      op.createSession({
-        clientId: this.clientId,
-        sequenceId,
-        flags: SessionFlag.backChannel,
-        fore: WANTED,
-        back: BACK_CHANNEL_LIMITS,
-        callbackProgram: CALLBACK_COMPOUND.program,
-        callbackSecurity: [...(signed ? [signed] : []), UNSIGNED_CALLBACKS],
-      }),
-      deadline,
-    );
+    const security = [...(signed ? [signed] : []), UNSIGNED_CALLBACKS];
+    const { sessionId, fore, flags } = await this.#sendCreateSession(sequenceId, security, deadline);
+    this.#numbers.set(this, { next: (sequenceId + 1) >>> 0, isSent: false });
     this.#nextSequenceId = (sequenceId + 1) >>> 0;
     const limits = this.#usable(fore);
     const isNewClient = this.#isNewClient;
     this.#isNewClient = false;
     this.#hasHadSession = true;
     return { sessionId, limits, isNewClient, hasBackChannel: (flags & SessionFlag.backChannel) !== 0 };
+  }
+
+  /** The caller notes that the number is used up, once it has dealt with the session. */
+  async #sendCreateSession(sequenceId: number, callbackSecurity: CallbackSecurity[], deadline: number) {
+    const request = op.createSession({
+      clientId: this.clientId,
+      sequenceId,
+      flags: SessionFlag.backChannel,
+      fore: WANTED,
+      back: BACK_CHANNEL_LIMITS,
+      callbackProgram: CALLBACK_COMPOUND.program,
+      callbackSecurity,
+    });
+    const earlier = this.#numbers.get(this);
+    this.#numbers.set(this, { next: sequenceId, isSent: true });
+    try {
+      return await this.#alone(request, deadline);
+    } catch (error) {
+      if (hasStatus(error, 'SEQ_MISORDERED')) this.#numbers.set(this, earlier);
+      throw error;
+    }
   }
 
   #usable(granted: ChannelLimits): ChannelLimits {

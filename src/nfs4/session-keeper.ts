@@ -16,7 +16,6 @@
  */
 
 import type { EventEmitter } from 'node:events';
-import type { Ledger } from '../handover/ledger.js';
 import { RpcError } from '../rpc/errors.js';
 import { backoffMs, ignore } from '../support/async.js';
 import { now } from '../support/clock.js';
@@ -38,8 +37,6 @@ export interface KeeperOptions extends LinkOptions, RegistrationOptions, Reclaim
   readonly identity: RegistrationOptions['identity'];
   /** How long a call may go unanswered before it fails: Infinity for a hard mount. */
   readonly patienceMs: number;
-  /** Where sessions are recorded, so that a successor can end them. */
-  readonly ledger?: Ledger | undefined;
 }
 
 const GOODBYE_MS = 3000;

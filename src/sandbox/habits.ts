@@ -61,6 +61,9 @@ export const HABITS = [
 
   /** Client ids outlive a restart, and their state does not. Only SEQ4_STATUS_RESTART_RECLAIM_NEEDED says so. */
   'keepsClientIds',
+
+  /** For a confirmed client id, EXCHANGE_ID gives the first sequence id again, as RFC 5661, section 18.35.3, allows. */
+  'hidesSequenceId',
 ] as const;
 
 export type Habit = (typeof HABITS)[number];

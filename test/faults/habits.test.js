@@ -32,7 +32,11 @@ const ROWS = [
   { habits: ['returnEndsUpload'], layout: { kind: 'files' } },
   { habits: ['returnEndsUpload'], layout: { kind: 'flexfiles' } },
   { habits: ['keepsChangingVerifier'], layout: { kind: 'files' } },
-  { habits: ['cannotBindConnections', 'keepsClientIds'], layout: { kind: 'files' }, also: goesOnDirectly },
+  {
+    habits: ['cannotBindConnections', 'keepsClientIds', 'hidesSequenceId'],
+    layout: { kind: 'files' },
+    also: goesOnDirectly,
+  },
 ];
 
 /** After a lost connection and after a restart, a file that stayed open is written under a layout again. */

@@ -155,7 +155,7 @@ export class Clients {
     client.renewedAt = performance.now();
     return {
       clientId: client.id,
-      sequenceId: client.sequenceId,
+      sequenceId: hasHabit(this.config, 'hidesSequenceId') ? 1 : client.sequenceId,
       flags: this.role.roles() + (client.lastGrant === undefined ? 0 : ExchangeFlag.confirmed),
       protection: { kind: 'none' },
       serverOwner: { minor: 0n, major: this.#serverOwner },
