@@ -4,8 +4,15 @@ import type { RecordOf } from './records.js';
 
 export type Progress = RecordOf<'progress'>;
 
+export type Created = Extract<Progress, { kind: 'created' | 'createdEmpty' }>;
+
+export const isCreated = (progress: Progress | undefined): progress is Created =>
+  progress?.kind === 'created' || progress?.kind === 'createdEmpty';
+
 export class Attempt {
   onEnd: (() => void) | undefined;
+  /** Stands for how the file was before the request's change to its bytes, or 0. It is kept with the next `note`. */
+  witness: number;
   /** The kind of progress that this daemon found. A change that was `sent` is settled only once its server answers. */
   #found: Progress['kind'] | 'none' | undefined;
 
@@ -17,7 +24,9 @@ export class Attempt {
     /** An earlier daemon had the request. */
     readonly isRepeat = false,
     private row?: RowOf<'progress'>,
-  ) {}
+  ) {
+    this.witness = row?.isRemoved === false ? row.secondMark : 0;
+  }
 
   /** An earlier daemon sent its change, and nobody can tell whether the server made it. */
   get isInDoubt(): boolean {
@@ -37,8 +46,9 @@ export class Attempt {
   /** With nothing, the next daemon starts afresh. */
   note(progress: Progress | undefined): void {
     this.#asFound();
-    if (progress === undefined || this.request.isRemoved) this.row?.remove();
-    else this.row = this.ledger.progress.put(this.row, progress, this.id);
+    if (progress === undefined || this.request.isRemoved) return void this.row?.remove();
+    this.row = this.ledger.progress.put(this.row, progress, this.id);
+    this.row.secondMark = this.witness;
   }
 
   /** The request has been answered, and its work has ended. */

@@ -73,7 +73,7 @@ export class Dispatcher {
     };
     try {
       return await layout.during(async () => {
-        const results = await server.call(requests, { credential: options.credential, gate });
+        const results = await server.call(requests, { credential: options.credential, attempt: options.attempt, gate });
         onDone?.(results);
         return results;
       });

@@ -185,7 +185,7 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
     const mutates = ({ spec }: Request): boolean => spec.mutates === true && !options.isRepeatable;
     const keeper = this.#keeper;
     const { epoch } = keeper;
-    let cacheReply = requests.some(mutates);
+    let cacheReply = requests.some(mutates) || options.attempt !== undefined;
     let deadline = now() + (options.patienceMs ?? this.options.patienceMs);
     let mayBeRepeat = options.attempt?.isInDoubt === true;
     let transmissions = 0;
@@ -243,7 +243,7 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
       const hasMutated = requests.slice(0, results.length).some(mutates);
       if (status === 'RETRY_UNCACHED_REP' && !requests.some(mutates) && ++sessions <= MAX_SESSIONS_PER_CALL) continue;
       if (status === 'DEADSESSION' && !hasMutated && ++sessions <= MAX_SESSIONS_PER_CALL) continue;
-      if (status === 'REP_TOO_BIG_TO_CACHE' && cacheReply && !hasMutated && !requests[results.length]?.spec.mutates) {
+      if (status === 'REP_TOO_BIG_TO_CACHE' && cacheReply && !requests.slice(0, results.length + 1).some(mutates)) {
         cacheReply = false;
         continue;
       }

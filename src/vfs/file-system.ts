@@ -168,6 +168,7 @@ export interface CopyRequest {
   readonly to: HandleId;
   readonly toOffset: number;
   readonly length: number;
+  readonly attempt?: Attempt | undefined;
 }
 
 export interface Usage {
@@ -269,7 +270,7 @@ export interface FileSystem {
   setLock(handle: HandleId, request: LockRequest, wait?: AbortSignal): Promise<void>;
 
   /** `mode` is that of fallocate(2). */
-  fallocate(handle: HandleId, mode: number, offset: number, length: number): Promise<void>;
+  fallocate(handle: HandleId, mode: number, offset: number, length: number, attempt?: Attempt): Promise<void>;
   seek(handle: HandleId, offset: number, what: 'data' | 'hole'): Promise<number>;
   /** Gives the number of bytes copied. */
   copyRange(request: CopyRequest): Promise<number>;

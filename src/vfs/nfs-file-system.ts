@@ -1,6 +1,7 @@
 /** Finds the inode or descriptor that each call of a front end is about, and hands the call to its room. */
 
 import { constants } from 'node:fs';
+import type { Attempt } from '../handover/attempt.js';
 import type { Ledger } from '../handover/ledger.js';
 import type { StateCounts } from '../nfs4/state/client-state.js';
 import type { LayoutMap } from '../pnfs/router.js';
@@ -186,7 +187,7 @@ export class NfsFileSystem implements fs.FileSystem {
 
   async setattr(caller: Caller, node: NodeId, changes: fs.StatChanges, handle?: HandleId): Promise<fs.CachedStat> {
     const inode = this.#inode(node);
-    await setAttributes(this.#server, credentialOf(caller), inode, changes, this.#files.find(handle));
+    await setAttributes(this.#server, credentialOf(caller), inode, changes, this.#files.find(handle), caller.attempt);
     return statOf(this.#server, inode);
   }
 
@@ -280,11 +281,7 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   async open(caller: Caller, node: NodeId, flags: number): Promise<fs.Opened> {
-    return this.#keep(
-      await this.#files.open(this.#inode(node), flags, credentialOf(caller), caller.pid),
-      flags,
-      caller,
-    );
+    return this.#keep(await this.#files.open(this.#inode(node), flags, credentialOf(caller), caller), flags, caller);
   }
 
   async create(
@@ -340,8 +337,8 @@ export class NfsFileSystem implements fs.FileSystem {
     return setLock(this.#server, this.#files.get(handle), request, wait);
   }
 
-  async fallocate(handle: HandleId, mode: number, offset: number, length: number): Promise<void> {
-    return fallocate(this.#server, this.#files.get(handle), mode, offset, length);
+  async fallocate(handle: HandleId, mode: number, offset: number, length: number, attempt?: Attempt): Promise<void> {
+    return fallocate(this.#server, this.#files.get(handle), mode, offset, length, attempt);
   }
 
   async seek(handle: HandleId, offset: number, what: 'data' | 'hole'): Promise<number> {

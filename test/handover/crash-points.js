@@ -10,6 +10,9 @@ if (process.argv[1]?.endsWith('/daemon.js')) {
   const { Opcode } = await import('../../dist/fuse/device/protocol.js');
 
   const die = () => process.kill(process.pid, 'SIGKILL');
+  // A truncation, a punch and a copy have no name, so a length of 6666 asks.
+  const UNHEARD_LENGTH = Buffer.from(BigUint64Array.of(6666n).buffer);
+  const ALTERATIONS = [Opcode.SETATTR, Opcode.FALLOCATE, Opcode.COPY_FILE_RANGE];
   const requestsById = new Map();
   let isCloseFatal = false;
   const says = ({ opcode, message, payload }, word) =>
@@ -33,7 +36,11 @@ if (process.argv[1]?.endsWith('/daemon.js')) {
     const request = requestsById.get(id);
     const isFirst = progress?.kind === 'sent' || progress?.kind === 'appending';
     if (isFirst && asks(request, '@unsent')) die(note());
-    if (!isFirst && asks(request, '@unheard')) die();
+    if (
+      !isFirst &&
+      (asks(request, '@unheard') || (ALTERATIONS.includes(request?.opcode) && asks(request, UNHEARD_LENGTH)))
+    )
+      die();
   });
   for (const name of ['reply', 'fail']) {
     before(Request.prototype, name, (request, answer) => {

@@ -110,9 +110,9 @@ export const fileOperations: Operations = {
     return setLock(request, fs, waiting.signal);
   },
 
-  [Opcode.FALLOCATE]({ args }, fs) {
+  [Opcode.FALLOCATE]({ args, caller }, fs) {
     const [handle, offset, length, mode] = [args.u64(), args.u64(), args.u64(), args.u32()];
-    return fs.fallocate(handle, mode, offset, length);
+    return fs.fallocate(handle, mode, offset, length, caller.attempt);
   },
 
   async [Opcode.LSEEK](request, fs) {
@@ -126,7 +126,8 @@ export const fileOperations: Operations = {
     const { args } = request;
     const [from, fromOffset, to, toOffset] = [args.u64(), args.u64(), args.skip(8).u64(), args.u64()];
     const length = Math.min(args.u64(), LONGEST_COPY);
-    request.reply([numberReply(await fs.copyRange({ from, fromOffset, to, toOffset, length }))]);
+    const { attempt } = request.caller;
+    request.reply([numberReply(await fs.copyRange({ from, fromOffset, to, toOffset, length, attempt }))]);
   },
 
   // Older kernels would hand ENOSYS on to isatty(3) and its kind.

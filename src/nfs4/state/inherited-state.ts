@@ -2,7 +2,7 @@
  * Takes up the opens, locks and delegations of a daemon that has died. The server still has them under the same client
  * id, so nothing is sent for those in use. The rest, which that daemon was getting or giving back, are given back.
  */
-import type { Progress } from '../../handover/attempt.js';
+import type { Created } from '../../handover/attempt.js';
 import type { Ledger, RowOf } from '../../handover/ledger.js';
 import type { Credential } from '../../rpc/message.js';
 import { ignore } from '../../support/async.js';
@@ -16,8 +16,6 @@ import type { FileState } from './file-state.js';
 import { Hold } from './hold.js';
 import { LockOwner } from './lock-owner.js';
 import { OpenState } from './open-state.js';
-
-type Created = Extract<Progress, { kind: 'created' }>;
 
 const keyOf = (owner: Buffer): string => owner.toString('latin1');
 

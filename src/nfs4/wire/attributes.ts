@@ -106,7 +106,10 @@ type Table = Record<string, readonly [number, xdr.Codec<unknown>]>;
 type ValuesOf<T extends Table> = { -readonly [Name in keyof T]?: xdr.Infer<T[Name][1]> };
 
 /** A codec for the standard attributes and those of an extension, whose numbers must be higher and in order. */
-export function attributesWith<const Extra extends Table>(extra: Extra): xdr.Codec<Attributes & ValuesOf<Extra>> {
+export function attributesWith<const Extra extends Table>(
+  extra: Extra,
+  stopsAtUnknown = false,
+): xdr.Codec<Attributes & ValuesOf<Extra>> {
   const table: Table = { ...ATTRIBUTES, ...extra };
   const known = Object.entries(table).map(([name, [bit, codec]]) => ({ name, bit, codec }));
   const attributeByBit = new Map(known.map((attribute) => [attribute.bit, attribute]));
@@ -128,6 +131,7 @@ export function attributesWith<const Extra extends Table>(extra: Extra): xdr.Cod
       for (const bit of mask) {
         // Values carry no lengths, so one that is not understood hides all that follow.
         const attribute = attributeByBit.get(bit);
+        if (attribute === undefined && stopsAtUnknown) break;
         if (attribute === undefined) throw new xdr.XdrError(`attribute ${bit} is not known`);
         values[attribute.name] = attribute.codec.decode(list);
       }
@@ -137,3 +141,6 @@ export function attributesWith<const Extra extends Table>(extra: Extra): xdr.Cod
 }
 
 export const attributes: xdr.Codec<Attributes> = attributesWith({});
+
+/** For a reply that may also have the attributes of an extension, which are passed over. */
+export const standardAttributes: xdr.Codec<Attributes> = attributesWith({}, true);

@@ -1,5 +1,6 @@
 /** Reading and changing the attributes of one inode. */
 import { constants } from 'node:fs';
+import type { Attempt } from '../../handover/attempt.js';
 import { hasStatus } from '../../nfs4/errors.js';
 import { type Attributes, maskOf } from '../../nfs4/wire/attributes.js';
 import { op } from '../../nfs4/wire/compound.js';
@@ -13,6 +14,7 @@ import { PERMISSION_BITS } from '../flags.js';
 import type { Inode } from '../inodes/inode.js';
 import type { FileUser } from '../inodes/open-file.js';
 import { MAX_NAME } from '../names/resolver.js';
+import { isAlterationDue } from '../server/alterations.js';
 import { credentialOf, type Server } from '../server/server.js';
 import { statOf } from '../server/stat.js';
 
@@ -44,10 +46,17 @@ export async function setAttributes(
   inode: Inode,
   changes: StatChanges,
   descriptor: FileUser | undefined,
+  attempt?: Attempt,
 ): Promise<void> {
   const { mode, uid, gid, size, atime, mtime } = changes;
   if ([mode, uid, gid, size, atime, mtime].every((change) => change === undefined)) return;
   server.requireWritable();
+  // What an earlier daemon has set may have taken away the right to set it.
+  if (attempt?.progress?.kind === 'done') {
+    await server.refresh(inode, credential);
+    if (size === undefined && inode.isOpen) await inode.kernel.beforeAttributes();
+    return;
+  }
   if (size !== undefined && size > Number.MAX_SAFE_INTEGER) throw new ErrnoError('EFBIG');
   const attributes: Attributes = {
     size,
@@ -67,7 +76,7 @@ export async function setAttributes(
         inode,
         op.setAttr({ stateid, attributes: { ...attributes, ...owners } }),
         hold?.credential ?? credential,
-        { mayResize: size !== undefined },
+        { mayResize: size !== undefined, attempt },
       );
     return hold ? hold.withStateid(withState) : withState(ANONYMOUS_STATEID);
   };
@@ -79,7 +88,11 @@ export async function setAttributes(
       return sendNames();
     });
   // Under Kerberos, a number may be someone else's at the server (RFC 5661, section 5.9).
-  const apply = server.client.flavors.ofFile(inode.fileHandle) === 'sys' ? sendNumbers : sendNames;
+  const sendOwners = server.client.flavors.ofFile(inode.fileHandle) === 'sys' ? sendNumbers : sendNames;
+  const apply = async (): Promise<void> => {
+    if (size === undefined || (await isAlterationDue(server, inode, hold?.credential ?? credential, attempt, size)))
+      await sendOwners();
+  };
 
   // Writes that came first must not move the times afterwards, nor be refused under the new owner or mode.
   const { file } = inode;

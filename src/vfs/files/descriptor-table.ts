@@ -1,13 +1,14 @@
 /** Opens, creates and releases regular files, and finds their descriptors by handle. */
 
 import { constants } from 'node:fs';
+import type { Attempt } from '../../handover/attempt.js';
 import type { Hold } from '../../nfs4/state/hold.js';
 import { Share } from '../../nfs4/wire/state-operations.js';
 import type { Credential } from '../../rpc/message.js';
 import { ignore, within } from '../../support/async.js';
 import { ErrnoError } from '../../support/errors.js';
 import { setAttributes } from '../attributes/metadata.js';
-import type { Entry, HandleId, Opened } from '../file-system.js';
+import type { Caller, Entry, HandleId, Opened } from '../file-system.js';
 import { shareOf } from '../flags.js';
 import type { Inode, Place } from '../inodes/inode.js';
 import { OpenFile } from '../inodes/open-file.js';
@@ -65,7 +66,7 @@ export class DescriptorTable {
     return descriptor;
   }
 
-  async open(inode: Inode, flags: number, credential: Credential, thread: number | undefined): Promise<Opened> {
+  async open(inode: Inode, flags: number, credential: Credential, { pid: thread, attempt }: Caller): Promise<Opened> {
     const openedBy = this.names.kernelNames.usedBy(thread, inode);
     if (inode.type !== 'file') throw new ErrnoError(inode.isDirectory ? 'EISDIR' : 'EINVAL');
     if (shareOf(flags) & Share.write) this.server.requireWritable();
@@ -80,7 +81,7 @@ export class DescriptorTable {
       }
     });
     const file = inode.file as OpenFile;
-    const opened = await this.#begin(file, opening, flags, (flags & constants.O_TRUNC) !== 0);
+    const opened = await this.#begin(file, opening, flags, (flags & constants.O_TRUNC) !== 0, attempt);
     this.get(opened.handle).openedBy = openedBy;
     return opened;
   }
@@ -91,14 +92,17 @@ export class DescriptorTable {
     mode: NewMode,
     flags: number,
     credential: Credential,
-    made?: { inode: Inode; hold: Hold },
+    attempt: Attempt | undefined,
+    made?: { inode: Inode; hold: Hold; wasEmpty: boolean },
   ): Promise<Entry & Opened> {
     const { server, names } = this;
     const traits = await server.traitsOf(place.parent, credential);
     const { inode, hold } = made ?? (await openNew(server, names, place, { mode, flags }, credential));
     try {
       const file = this.#enter(inode, inode.volume.traits ?? traits);
-      const opened = await this.#begin(file, { hold }, flags, (flags & constants.O_TRUNC) !== 0 && file.io.size > 0);
+      // Whatever has been written to a new file since is another client's.
+      const wasEmpty = (flags & constants.O_EXCL) !== 0 || made?.wasEmpty === true || file.io.size === 0;
+      const opened = await this.#begin(file, { hold }, flags, (flags & constants.O_TRUNC) !== 0 && !wasEmpty, attempt);
       inode.pins++;
       const entry = await names.handOver(place, inode);
       this.get(opened.handle).openedBy = [names.kernelNames.at(place)].filter((name) => name !== undefined);
@@ -190,7 +194,13 @@ export class DescriptorTable {
     return descriptor;
   }
 
-  async #begin(file: OpenFile, { hold, contents }: Opening, flags: number, truncates: boolean): Promise<Opened> {
+  async #begin(
+    file: OpenFile,
+    { hold, contents }: Opening,
+    flags: number,
+    truncates: boolean,
+    attempt: Attempt | undefined,
+  ): Promise<Opened> {
     const { inode } = file;
     const handle = this.newHandle();
     const descriptor = this.#add(file, hold, flags, handle);
@@ -198,7 +208,7 @@ export class DescriptorTable {
     const admission = flags & constants.O_TRUNC ? false : inode.kernel.admitOpener(descriptor);
     if (contents !== undefined) this.server.smallFiles.keep(inode, contents);
     try {
-      if (truncates) await setAttributes(this.server, hold.credential, inode, { size: 0 }, descriptor);
+      if (truncates) await setAttributes(this.server, hold.credential, inode, { size: 0 }, descriptor, attempt);
     } catch (error) {
       await this.release(handle);
       throw error;

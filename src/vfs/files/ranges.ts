@@ -1,4 +1,5 @@
 /** What NFSv4.2 does to ranges of a file at the server (RFC 7862, section 15). */
+import type { Attempt } from '../../handover/attempt.js';
 import { hasStatus } from '../../nfs4/errors.js';
 import { op } from '../../nfs4/wire/compound.js';
 import { optional } from '../../nfs4/wire/operation.js';
@@ -8,6 +9,7 @@ import { ErrnoError } from '../../support/errors.js';
 import { MiB } from '../../support/range.js';
 import type { CopyRequest } from '../file-system.js';
 import { FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE } from '../flags.js';
+import { isAlterationDue } from '../server/alterations.js';
 import { GET_STAT, type Server } from '../server/server.js';
 import type { Descriptor } from './descriptor.js';
 
@@ -27,16 +29,22 @@ export async function fallocate(
   mode: number,
   offset: number,
   length: number,
+  attempt: Attempt | undefined,
 ): Promise<void> {
   const isPunch = mode === (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE);
   if (!hasVersion42(server) || (mode !== 0 && !isPunch)) throw new ErrnoError('EOPNOTSUPP');
   if (offset + length > Number.MAX_SAFE_INTEGER) throw new ErrnoError('EFBIG');
   const build = isPunch ? op.deallocate : op.allocate;
-  await file.io.exclusively(() =>
-    hold.withStateid((stateid) =>
-      server.change(file.inode, build({ stateid, offset, length }), hold.credential, { mayResize: true }),
-    ),
-  );
+  await file.io.exclusively(async () => {
+    // To allocate destroys nothing, so in doubt it is done again.
+    const isDue = isPunch
+      ? await isAlterationDue(server, file.inode, hold.credential, attempt)
+      : attempt?.progress?.kind !== 'done';
+    if (!isDue) return;
+    await hold.withStateid((stateid) =>
+      server.change(file.inode, build({ stateid, offset, length }), hold.credential, { mayResize: true, attempt }),
+    );
+  });
   if (file.inode.ageMs === Infinity) await server.refresh(file.inode, hold.credential);
 }
 
@@ -80,6 +88,9 @@ export async function copyRange(
   target: Descriptor,
   request: CopyRequest,
 ): Promise<number> {
+  const { attempt } = request;
+  const earlier = attempt?.progress;
+  if (earlier?.kind === 'copied') return Math.min(earlier.length, request.length);
   const isPossible = (): boolean => seesData(server, source) && seesData(server, target);
   if (!isPossible() || source.file === target.file) throw new ErrnoError('EOPNOTSUPP');
   const { fromOffset, toOffset } = request;
@@ -105,7 +116,7 @@ export async function copyRange(
     ] as const;
     const sentAt = now();
     inode.expire();
-    const options = { credential: target.hold.credential, isRepeatable: true };
+    const options = { credential: target.hold.credential, isRepeatable: true, attempt };
     const [, , copied, verifier, attributes] = await server.call(source.file.inode, requests, options);
     inode.observeOwnChange(attributes, sentAt);
     if (copied.callbackId !== undefined || copied.length > length)
@@ -116,7 +127,9 @@ export async function copyRange(
   }
 
   return io.exclusively(async () => {
-    for (let attempt = 0; attempt < MAX_COPY_ATTEMPTS; attempt++) {
+    // It is due, or else this fails.
+    await isAlterationDue(server, inode, target.hold.credential, attempt);
+    for (let tries = 0; tries < MAX_COPY_ATTEMPTS; tries++) {
       const copied = await source.hold
         .withStateid((from) => target.hold.withStateid((to) => copy(from, to)))
         .catch((error: unknown) => {

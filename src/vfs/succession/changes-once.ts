@@ -2,7 +2,7 @@
  * Makes the changes to directories that the kernel asks for, unless an earlier daemon has made them for the same request.
  * Then only the answer is still owed. nfs4/once.ts says how that is known.
  */
-import type { Attempt } from '../../handover/attempt.js';
+import { type Attempt, isCreated } from '../../handover/attempt.js';
 import { holdOfCreated } from '../../nfs4/state/inherited-state.js';
 import { op } from '../../nfs4/wire/compound.js';
 import { now } from '../../support/clock.js';
@@ -61,9 +61,13 @@ export class ChangesOnce {
   async create(caller: Caller, place: Place, mode: NewMode, flags: number): Promise<Entry & Opened> {
     const { server, files } = this;
     const credential = credentialOf(caller);
-    const created = caller.attempt?.progress;
-    if (created?.kind !== 'created')
-      return this.#noting(caller.attempt, place, () => files.create(place, mode, flags, credential));
+    const { attempt } = caller;
+    const created = attempt?.progress;
+    if (!isCreated(created)) {
+      // With a witness, the file was there and its truncation has been sent. A second OPEN must not make that forgotten.
+      const opening = attempt?.witness === 0 ? attempt : undefined;
+      return this.#noting(opening, place, () => files.create(place, mode, flags, credential, attempt));
+    }
     const hold = holdOfCreated(server.state, created, credential, shareOf(flags));
     const sentAt = now();
     const [, attributes] = await server.client
@@ -75,7 +79,11 @@ export class ChangesOnce {
     const inode = server.inodes.intern(created.fileHandle, { attributes, sentAt });
     this.#doubt(place);
     inode.place = place;
-    return files.create(place, mode, flags, credential, { inode, hold });
+    return files.create(place, mode, flags, credential, attempt, {
+      inode,
+      hold,
+      wasEmpty: created.kind === 'createdEmpty',
+    });
   }
 
   /** The one change that is sent for `place` is the request's. Those for hidden names do no harm if made twice. */

@@ -4,7 +4,7 @@
  * Their rows stay as they are until the state that they describe ends, so a daemon that dies in the middle of this
  * leaves its own successor no less than it found.
  */
-import type { Progress } from '../../handover/attempt.js';
+import { isCreated, type Progress } from '../../handover/attempt.js';
 import type { Ledger, RowOf } from '../../handover/ledger.js';
 import type { Hold } from '../../nfs4/state/hold.js';
 import { InheritedState } from '../../nfs4/state/inherited-state.js';
@@ -124,7 +124,7 @@ export class Inheritance {
 
   #takeUpState(): InheritedState {
     const { ledger, unanswered } = this.estate;
-    const created = [...unanswered.values()].filter((progress) => progress?.kind === 'created');
+    const created = [...unanswered.values()].filter(isCreated);
     const state = new InheritedState(this.server.state, ledger, created);
     for (const row of ledger.descriptors.takeInherited()) {
       const { handle, node, flags, credential, openOwner } = row.value;
