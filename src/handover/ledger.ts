@@ -6,6 +6,7 @@
  * What belongs to the mount as a whole is in the mounted server's.
  */
 import type * as xdr from '../xdr/index.js';
+import { Aftermath } from './aftermath.js';
 import { Arena } from './arena.js';
 import { Cells, FIRST_KIND } from './cells.js';
 import { RECORDS, type RecordOf } from './records.js';
@@ -19,6 +20,7 @@ export type RowOf<N extends Name> = Row<RecordOf<N>>;
 export type Ledger = { readonly [N in Name]: Table<RecordOf<N>> } & {
   readonly arena: Arena;
   readonly slabs: SharedSlabs;
+  readonly aftermath: Aftermath;
   /** The tables of the server with this number. The mounted server's is 0. */
   ofServer(server: number): Ledger;
   /** Removes the inherited rows of each server whose tables nobody has asked for. */
@@ -43,7 +45,8 @@ function ledgerIn(arena: Arena): Ledger {
       unclaimed.delete(kind);
       return [name, new Table(cells, kind, codec as xdr.Codec<unknown>, inherited)];
     });
-    const ledger = { ...Object.fromEntries(tables), arena, slabs, ofServer, discardOtherServers };
+    const parts = { ...Object.fromEntries(tables), arena, slabs, ofServer, discardOtherServers };
+    const ledger = { ...parts, aftermath: new Aftermath(parts) };
     ledgersByServer.set(server, ledger);
     return ledger;
   }

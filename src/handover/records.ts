@@ -14,6 +14,7 @@ const number = xdr.size64;
 const credential = xdr.struct({ uid: xdr.uint32, gid: xdr.uint32, groups: xdr.array(xdr.uint32, 65_536) });
 /** The part of a stateid that never changes. */
 const stateid = bytes;
+const unit = xdr.struct({ host: text, port: xdr.uint32, targetName: text, lun: bytes });
 
 export const RECORDS = {
   /** JSON: the request, and whatever else is settled once the mount is made. */
@@ -30,9 +31,9 @@ export const RECORDS = {
     flavor: text,
     isDataServer: xdr.bool,
   }),
-  /** The iSCSI initiator's part of its sessions' ids, and the logical units to which it has sent commands. */
+  /** The iSCSI initiator's part of its sessions' ids, and, in version 1 only, the logical units that it has used. */
   initiator: bytes,
-  units: xdr.struct({ host: text, port: xdr.uint32, targetName: text, lun: bytes }),
+  units: unit,
 
   /** A request as the kernel sent it, until its work has ended. Marks: the deaths blamed on it; where its data is. */
   requests: xdr.nothing,
@@ -127,6 +128,38 @@ export const RECORDS = {
 
   /** A layout that the server may still count as ours. A successor never uses it, but must free it if it is revoked. */
   layouts: stateid,
+
+  /**
+   * A request to storage for the unsafe write `order`, until it is answered or its layout has been returned. `component`
+   * and the range are as the layout type's error report names them. `isUnfenced`: the MDS cannot make the server refuse it.
+   */
+  unanswered: xdr.struct({
+    order: number,
+    fileHandle: bytes,
+    type: xdr.uint32,
+    deviceId: bytes,
+    component: bytes,
+    offset: number,
+    length: number,
+    storage: xdr.union({
+      nfs3: [0, { isUnfenced: xdr.bool }],
+      session: [1, { isUnfenced: xdr.bool }],
+      disk: [2, { unit }],
+      osd: [3, { unit }],
+    }),
+  }),
+  /**
+   * Bytes of the file that share their parity with the write `order`, while data and parity are being written. Mark: their
+   * index among those that share it.
+   */
+  neighbours: xdr.struct({
+    order: number,
+    offset: number,
+    length: number,
+    place: number,
+    wasRebuilt: xdr.bool,
+    change: xdr.optional(xdr.uint64),
+  }),
 } as const;
 
 export type RecordOf<Name extends keyof typeof RECORDS> = xdr.Infer<(typeof RECORDS)[Name]>;

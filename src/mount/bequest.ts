@@ -25,18 +25,15 @@ export class Bequest {
     const serversByNode = this.leftovers.some(({ progress }) => progress) ? serversByNodeIn(ledger) : undefined;
     const isFor = (server: number, { node, progress }: Leftover): boolean =>
       progress !== undefined && (serversByNode?.get(node) ?? 0) === server;
-    let outwaited: Promise<void> | undefined;
     this.heirs = servers.map(
       (server) =>
         new Heir(server, {
           log,
           leftovers: this.leftovers,
           isOwn: (leftover) => isFor(server.number, leftover),
-          outwaitDisks: (storage) => (outwaited ??= this.#outwaitDisks(storage)),
         }),
     );
     ledger.slabs.releaseInherited();
-    if (this.unsafeBytes === 0) for (const row of ledger.units.takeInherited()) row.remove();
   }
 
   get unsafeBytes(): number {
@@ -48,12 +45,5 @@ export class Bequest {
     const volumes = this.heirs.flatMap(({ server }) => server.ledger.volumes.peekInherited());
     const count = volumes.reduce((most, { index }) => Math.max(most, index + 1), 0);
     return { storage, ledger: this.#ledger, volumeCounter: { count } };
-  }
-
-  /** A disk obeys any command, so there is no going round one that is silent. Every write under way is an unsafe one. */
-  async #outwaitDisks(storage: Storage): Promise<void> {
-    const rows = this.#ledger.units.takeInherited();
-    for (const { value: unit } of rows) await (await storage.initiator()).outwait(unit);
-    for (const row of rows) row.remove();
   }
 }

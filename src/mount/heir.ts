@@ -2,7 +2,7 @@
  * Opens one server's export for a daemon that follows a dead one. The order is what keeps the data safe:
  *
  * 1. The changes to names that were under way are settled, on the dead daemon's session.
- * 2. Nothing that it sent can land any more: its sessions are destroyed, and its iSCSI commands have ended.
+ * 2. Its sessions are destroyed. Its other writes are seen to by each file that had one (pnfs/arrears.ts).
  * 3. The same client id gets a new session, and its opens and locks are taken up.
  * 4. The unsafe writes are sent again. Only then are requests served.
  */
@@ -35,8 +35,6 @@ export interface Kin {
   readonly leftovers: readonly Leftover[];
   /** Whether the request has made progress on this heir's server. */
   isOwn(leftover: Leftover): boolean;
-  /** Resolves when no iSCSI command of the dead daemon can run any more. */
-  outwaitDisks(storage: Storage): Promise<void>;
 }
 
 export class Heir {
@@ -86,7 +84,7 @@ export class Heir {
     const identity = { ...fresh.identity, owner: Buffer.from(owner, 'hex'), verifier: Buffer.from(verifier, 'hex') };
     const security = await this.#persistently(() => negotiation.prepare(identity.credential, flavors[0]));
     const options = { ...fresh, identity, security, endpoints: [place.endpoint], minorVersions: [minorVersion] };
-    await Promise.all([this.#endSessions(options), this.#writes.length > 0 && this.kin.outwaitDisks(storage)]);
+    await Promise.all([this.#endSessions(options), storage.outwaitDeadDaemon(this.server.ledger)]);
     const { clientId } = this.#clientRow.value;
     const client = await this.#persistently(() => Nfs4Client.succeed(options, clientId, stepMsOf(place.options)));
     client.flavors.settle(flavors[1]);

@@ -6,6 +6,7 @@ import type { DiskFinder } from '../storage/finder.js';
 import type { LunAddress } from '../storage/iscsi/address.js';
 import type { Chap } from '../storage/iscsi/chap.js';
 import type { Initiator } from '../storage/iscsi/initiator.js';
+import { within } from '../support/async.js';
 import { late } from '../support/late.js';
 import type { Logger } from '../support/log.js';
 import type { MountOptions } from './options/settings.js';
@@ -14,6 +15,9 @@ const loadAddress = late('lun-address', () => import('../storage/iscsi/address.j
 const loadChap = late('chap', () => import('../storage/iscsi/chap.js'));
 const loadInitiator = late('initiator', () => import('../storage/iscsi/initiator.js'));
 const loadFinder = late('disk-finder', () => import('../storage/finder.js'));
+
+/** A target that is well has answered by then, and the dead daemon's layouts can all be returned at once. */
+const TARGET_WAIT_MS = 500;
 
 export interface StorageSettings {
   readonly devices: string[];
@@ -69,6 +73,13 @@ export class Storage {
       ([{ DiskFinder }, initiator]) => new DiskFinder({ devices, luns, initiator, ...this.context }),
     );
     return this.#disks;
+  }
+
+  /** Begins to wait for the iSCSI writes that a dead daemon left unanswered. Only their files wait for the end. */
+  async outwaitDeadDaemon({ aftermath }: Ledger): Promise<void> {
+    const ended = aftermath.outwaitTargets(async (target) => (await this.initiator()).outwait(target));
+    const warning = 'an iSCSI target may still hold a write of the last daemon, and its files wait';
+    await within(TARGET_WAIT_MS, ended, () => new Error()).catch(() => this.context.log.warn(warning));
   }
 
   /** For each server of the mount, which then calls `close`. */

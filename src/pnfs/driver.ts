@@ -6,6 +6,7 @@
  * core commits what it can, returns the layout, and sends the bytes again under a fresh layout or through the MDS.
  */
 
+import type { RecordOf } from '../handover/records.js';
 import type { Nfs4Client } from '../nfs4/client.js';
 import type { IoRight } from '../nfs4/io-right.js';
 import type { Operations } from '../nfs4/wire/compound.js';
@@ -15,6 +16,7 @@ import type { FileHandle, Stateid } from '../nfs4/wire/types.js';
 import type { Logger } from '../support/log.js';
 import type { Gate } from '../support/permit.js';
 import type { Range } from '../support/range.js';
+import type { Slab } from '../support/slab.js';
 
 export const LAYOUT_NAMES = ['scsi', 'block', 'flexfiles', 'files', 'objects'] as const;
 export type LayoutName = (typeof LAYOUT_NAMES)[number];
@@ -61,6 +63,8 @@ export interface DriverContext {
 }
 
 export interface Device {
+  /** Where opening it connects to nothing. Fails with `forgetDevice` while its server is silent. */
+  reach?(id: Buffer): Promise<unknown>;
   /** Called once no layout uses it and the core has forgotten it, or at unmount. */
   close(): Promise<void>;
 }
@@ -103,6 +107,8 @@ export interface LayoutDriver<D extends Device = Device> {
   openDevice(address: Buffer, id: Buffer, type: number): Promise<D>;
   /** An empty layout for a file. */
   begin(file: LayoutFile<D>): Layout;
+  /** The body of a LAYOUTRETURN which says that these writes, of a dead daemon, got no answer. */
+  reportUnanswered?(writes: readonly StorageWrite[], stateid: Stateid): Buffer;
   /** At unmount, after every device has been closed. */
   close?(): Promise<void>;
 }
@@ -145,6 +151,27 @@ export interface Segment extends Range {
   readonly fileSize: number;
 }
 
+/** One request to storage, in the terms of the layout type's error report. */
+export type StorageWrite = Omit<RecordOf<'unanswered'>, 'order' | 'fileHandle' | 'type'>;
+
+/** Bytes of the file that a write leaves alone, though it changes their parity. */
+export interface StripeNeighbour {
+  readonly offset: number;
+  readonly bytes: Buffer;
+  /** From `Slab.forWriting`. */
+  readonly slab: Slab;
+  /** Their component could not be read. */
+  readonly wasRebuilt: boolean;
+}
+
+/** What a successor must know of a write, should this daemon die during `send`. */
+export interface WriteNotes {
+  /** For a request that could land after the death, unless returning the layout or the keeper sees to that. */
+  untilAnswered(request: StorageWrite, send: () => Promise<void>): Promise<void>;
+  /** For data and its parity. */
+  untilWhole(neighbours: readonly StripeNeighbour[], send: () => Promise<void>): Promise<void>;
+}
+
 /** One read or write, of at most 1 MiB unless the driver `relaysReads`, within segments that were added. A write segment serves reads too. */
 export interface DirectIo {
   readonly offset: number;
@@ -156,6 +183,8 @@ export interface DirectIo {
    * throws pass unchanged. It throws once the layout may no longer be used. Its permit must get to the storage layer.
    */
   readonly gate: Gate;
+  /** For a write on a mount that can outlive its daemon. */
+  readonly notes?: WriteNotes | undefined;
 }
 
 /** One LAYOUTCOMMIT. */
@@ -192,6 +221,8 @@ export interface Layout {
    * or is named in the result, which is the body of the LAYOUTRETURN. Never rejects.
    */
   finish(): Promise<Buffer>;
+  /** Whether the byte at `offset` is read by working it out from parity. */
+  isRebuilt?(offset: number): boolean;
   /** Where the bytes of the segments held live, in file order. */
   describe(): Placement[];
 }

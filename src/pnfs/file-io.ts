@@ -4,9 +4,10 @@ import type { IoRight } from '../nfs4/io-right.js';
 import { ignore, Mutex } from '../support/async.js';
 import { ErrnoError, messageOf } from '../support/errors.js';
 import { PAGE, Slab } from '../support/slab.js';
+import { Arrears } from './arrears.js';
 import type { Core } from './core.js';
 import type { FileHost } from './host.js';
-import { Activity } from './path.js';
+import { Activity, type Transfer } from './path.js';
 import { type LayoutMap, Router } from './router.js';
 import type { InheritedWrite } from './unsafe-write.js';
 import { WriteBehind } from './write-behind.js';
@@ -25,6 +26,7 @@ export class FileIo {
   readonly #exclusion = new Mutex();
   /** Running or queued. I/O waits here: two who queued for the mutex would each keep finding the other in it. */
   readonly #exclusions = new Activity();
+  #arrears: Arrears | undefined;
   #version = 0;
   #lastFailure: WriteFailure | undefined;
 
@@ -43,7 +45,7 @@ export class FileIo {
       size: () => this.size,
       admit: (right) => core.mds.admit(right.credential, host.fileHandle),
       keep: (write) => host.keepWrite?.(write),
-      send: (transfer) => this.#router.transfer(transfer),
+      send: (transfer) => this.#transfer(transfer),
       commit: () => this.#router.commit(),
       onFailure: (error) => this.noteFailure(error),
       onHeldUp: (error) => core.log.warn({ reason: messageOf(error) }, 'written data cannot be saved yet, and is kept'),
@@ -105,7 +107,7 @@ export class FileIo {
       const isCovered = overlay.some(({ start, bytes }) => start <= offset && start + bytes.length >= end);
       const stored = isCovered
         ? end - offset
-        : await this.#router.transfer({
+        : await this.#transfer({
             iomode: 'read',
             right,
             offset,
@@ -141,6 +143,15 @@ export class FileIo {
       this.#version++;
       this.#calls.leave();
     }
+  }
+
+  /** Takes up what an earlier daemon had under way at storage for a write. For all of them, before any `inherit`. */
+  inheritArrears(right: IoRight, { row }: InheritedWrite): void {
+    const aftermath = this.core.mds.options.ledger?.aftermath;
+    const interruption = aftermath?.take(row.value.order);
+    if (aftermath === undefined || interruption === undefined) return;
+    this.#arrears ??= new Arrears(this.core, aftermath, this.host, this.#router, right, this);
+    this.#arrears.add(interruption);
   }
 
   /** Takes up a write that an earlier daemon accepted. They must come in their order, and before any new one. */
@@ -223,6 +234,7 @@ export class FileIo {
     if (!this.#calls.isIdle) await this.#writes.ticketWait.unlessOn(() => this.#calls.idle());
     await this.flushForOnlooker();
     const isFlushed = this.#calls.isIdle && this.#writes.isEmpty;
+    if (isFlushed) await this.#arrears?.writeOff();
     // In either case, as the caller may have found the layout out of date.
     await this.#router.releaseLayout();
     try {
@@ -230,5 +242,11 @@ export class FileIo {
     } finally {
       this.#version++;
     }
+  }
+
+  #transfer(transfer: Transfer): Promise<number> {
+    if (this.#arrears?.areSettled !== false) return this.#router.transfer(transfer);
+    const cleared = this.#writes.isEmpty ? this.#arrears.writeOff() : this.#arrears.settle();
+    return cleared.then(() => this.#router.transfer(transfer));
   }
 }

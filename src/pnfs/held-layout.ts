@@ -39,6 +39,7 @@ import {
 } from './driver.js';
 import { STAT_AFTERWARDS, WHOLE_FILE_COMMIT } from './file-requests.js';
 import type { FileHost } from './host.js';
+import { LayoutNotes } from './layout-notes.js';
 import type { RegisteredLayout } from './layout-registry.js';
 import { type LayoutRequest, LayoutState } from './layout-state.js';
 import { type Trust, WindowedTrust } from './layout-trust.js';
@@ -74,6 +75,7 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
   readonly #transfers = new Activity();
   readonly #additions = new Activity();
   readonly #committing = new Mutex();
+  readonly #notes: LayoutNotes;
   readonly #trust: Trust;
   /** The same object, where the layout is good only within the recall window. */
   readonly #windowed: WindowedTrust | undefined;
@@ -94,6 +96,7 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
     const { layoutBlockSize = 0 } = host.fileSystem;
     this.blockSize = layoutBlockSize >= 512 && layoutBlockSize <= 64 * MAX_IO ? layoutBlockSize : PAGE;
     this.state = new LayoutState(core.mds, host.fileHandle, offer.type);
+    this.#notes = new LayoutNotes(core.mds.options.ledger, host.fileHandle, offer.type);
     this.#trust = core.layouts.newTrust(offer.driver);
     this.#windowed = this.#trust instanceof WindowedTrust ? this.#trust : undefined;
     this.#layout = offer.driver.begin(this.#fileForDriver());
@@ -133,6 +136,15 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
     return this.#layout.prefersFreshLayout;
   }
 
+  /** The file's change attribute, as of the last grant or commit. */
+  get change(): bigint | undefined {
+    return this.#notes.change;
+  }
+
+  isRebuilt(offset: number): boolean {
+    return this.#layout.isRebuilt?.(offset) ?? false;
+  }
+
   held(iomode: Iomode): Pick<RangeSet, 'reachFrom' | 'nextStartAfter'> {
     return this.#held[iomode];
   }
@@ -144,10 +156,11 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
   /** LAYOUTGET. Fails with the server's Nfs4Error, a DirectIoError or GateClosed. */
   async extend(right: IoRight, request: LayoutRequest): Promise<void> {
     this.#seemsIdle = false;
-    const { segments, fileSize } = await this.state.get(right, request, () => {
+    const { segments, fileSize, change } = await this.state.get(right, request, () => {
       this.#trust.begin();
       if (!this.isUsable || !this.core.mds.isInGoodStanding) throw new GateClosed();
     });
+    this.#notes.change = change;
     this.#additions.enter();
     try {
       // Without the size, a driver cannot tell the last block's data from what must be zeroed.
@@ -161,7 +174,7 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
   }
 
   /** Moves the whole of `transfer`, which must lie in held segments. Fails with a DirectIoError or GateClosed. */
-  async transfer({ iomode, right, offset, bytes, mustBeStable }: Transfer): Promise<void> {
+  async transfer({ iomode, right, offset, bytes, mustBeStable, row, isRepair, fileSize }: Transfer): Promise<void> {
     const end = offset + bytes.length;
     const gate = (): Permit | undefined => this.#gate(iomode, right, offset, end);
     const window = this.#windowed?.window;
@@ -172,9 +185,9 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
       if (window?.hasHeadroom === false) await this.#confirm();
       gate();
       if (iomode === 'write') {
-        await this.#layout.write({ offset, right, gate, isStable: mustBeStable?.() }, bytes);
-        const { start: first = offset, end: last = end } = this.#uncommitted ?? {};
-        this.#uncommitted = { start: Math.min(first, offset), end: Math.max(last, end) };
+        const notes = this.#notes.about(row);
+        await this.#layout.write({ offset, right, gate, isStable: mustBeStable?.(), notes }, bytes);
+        this.#noteWritten(offset, isRepair ? Math.min(end, fileSize) : end);
       } else {
         const safeUntil = window?.closesAt;
         await this.#layout.read({ offset, right, gate }, bytes);
@@ -229,7 +242,8 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
   giveBack(): Promise<void> {
     this.#returned ??= this.close()
       .then((body) => this.#return(body))
-      .catch((error) => this.core.log.warn({ reason: messageOf(error) }, 'a layout could not be returned'));
+      .catch((error) => this.core.log.warn({ reason: messageOf(error) }, 'a layout could not be returned'))
+      .then(() => this.#notes.clear());
     return this.#returned;
   }
 
@@ -253,6 +267,11 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
     if (!isGranted || !isEntitled || !this.isUsable) throw new GateClosed();
     if (this.#windowed !== undefined && this.#windowed.remainingMs() <= 0) throw new GateClosed();
     return this.#windowed;
+  }
+
+  #noteWritten(offset: number, end: number): void {
+    const { start: first = offset, end: last = end } = this.#uncommitted ?? {};
+    this.#uncommitted = { start: Math.min(first, offset, end - 1), end: Math.max(last, end) };
   }
 
   /** Waits until the server has lately been heard to leave us the layout, or fails. */
@@ -316,7 +335,7 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
       // The last piece carries the size, also when the last bytes went to blocks that need no commit of their own.
       const end = index === updates.length - 1 ? Math.max(range.end, whole.end) : range.end;
       const start = Math.min(range.start, roundDown(written.end - 1, unit));
-      attributes = await this.state.commit(
+      attributes = await this.#sendCommit(
         this.offer.driver.commitsWithoutRange ? NO_RANGE : { start, end },
         Math.min(end, written.end) - 1,
         body,
@@ -340,7 +359,11 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
 
   async #commitFailure(): Promise<void> {
     if (this.iomode === 'read') return;
-    for (const { body } of await this.#updates()) await this.state.commit(NO_RANGE, undefined, body);
+    for (const { body } of await this.#updates()) await this.#sendCommit(NO_RANGE, undefined, body);
+  }
+
+  #sendCommit(...commit: Parameters<LayoutState['commit']>): ReturnType<LayoutState['commit']> {
+    return this.#notes.committing(() => this.state.commit(...commit));
   }
 
   #updates(): Promise<readonly LayoutUpdate[]> {

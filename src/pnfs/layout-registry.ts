@@ -143,6 +143,9 @@ export class LayoutRegistry {
 
   #onRecall(recall: Recall): void {
     const { type, scope } = recall;
+    // To say that we hold none would let the server reuse blocks that a dead daemon's write may yet reach.
+    if (this.mds.options.ledger?.aftermath.isAwaitedBy(scope.kind === 'file' ? scope.fileHandle : undefined))
+      throw new Nfs4Error('DELAY');
     const isNamed = ({ host, offer, state }: RegisteredLayout): boolean => {
       // The stateid says which layout is meant. One server names the wrong type, and drops the layout unless we say OK.
       if (scope.kind === 'file') return host.fileHandle.equals(scope.fileHandle) && state.noteRecall(scope.stateid);

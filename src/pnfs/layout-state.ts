@@ -22,10 +22,11 @@ export interface LayoutRequest extends Range {
 export interface Grant {
   readonly segments: readonly WireSegment[];
   readonly fileSize: number | undefined;
+  readonly change: bigint | undefined;
 }
 
 const FIRST_REPLY_BYTES = 64 * KiB;
-const SIZE_AFTERWARDS = optional(op.getAttr(maskOf('size')));
+const SIZE_AFTERWARDS = optional(op.getAttr(maskOf('change', 'size')));
 
 /** A server may hold a LAYOUTGET until its recall is satisfied, so a return waits for one no longer than this. */
 const PENDING_GET_WAIT_MS = 1000;
@@ -201,6 +202,18 @@ export class LayoutState {
     }
   }
 
+  /** One LAYOUTRETURN, which fails unless the server has taken `body`. */
+  async returnWith(body: Buffer): Promise<void> {
+    await this.#call((stateid) => [
+      op.layoutReturn({
+        reclaim: false,
+        type: this.type,
+        iomode: 'any',
+        scope: { kind: 'file', offset: 0, length: Infinity, stateid, body },
+      }),
+    ]);
+  }
+
   async #insistOnReturn(body: Buffer): Promise<boolean> {
     for (let attempt = 1; ; attempt++) {
       try {
@@ -214,14 +227,7 @@ export class LayoutState {
 
   async #return(body: Buffer): Promise<boolean> {
     try {
-      await this.#call((stateid) => [
-        op.layoutReturn({
-          reclaim: false,
-          type: this.type,
-          iomode: 'any',
-          scope: { kind: 'file', offset: 0, length: Infinity, stateid, body },
-        }),
-      ]);
+      await this.returnWith(body);
     } catch (error) {
       if (hasStatus(error, 'RECALLCONFLICT')) return false;
       if (hasStatus(error, 'STALE_CLIENTID', 'NOMATCHING_LAYOUT')) return true;
@@ -255,7 +261,7 @@ export class LayoutState {
       const [, granted, attributes] = await this.mds.call([op.putFh(this.fileHandle), get, SIZE_AFTERWARDS], options);
       this.#epoch = this.mds.epoch;
       this.#advance(granted.stateid);
-      return { segments: granted.segments, fileSize: attributes?.size };
+      return { segments: granted.segments, fileSize: attributes?.size, change: attributes?.change };
     } catch (error) {
       if (!hasStatus(error, 'TOOSMALL', 'REP_TOO_BIG')) throw error;
       if (maxBytes < limit) return this.#sendGet(stateid, request, options, limit);

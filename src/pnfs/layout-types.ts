@@ -102,6 +102,16 @@ export class LayoutTypes {
     return offers;
   }
 
+  /** Even one that is barred. */
+  async driverOf(type: number): Promise<LayoutDriver | undefined> {
+    const [source] = this.#sourcesFor([type]);
+    return source && this.#load(source);
+  }
+
+  isBarred(type: number): boolean {
+    return this.#sourcesFor([type]).some((source) => source.whyBarred?.() !== undefined);
+  }
+
   async close(): Promise<void> {
     await Promise.all(
       [...this.#driverByName.values()].map((loading) => loading.then((driver) => driver?.close?.()).catch(ignore)),

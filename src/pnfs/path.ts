@@ -1,4 +1,5 @@
 /** What the direct path and the path through the MDS have in common. */
+import type { RowOf } from '../handover/ledger.js';
 import type { Parking } from '../movers/parking.js';
 import type { IoRight } from '../nfs4/io-right.js';
 import { Condition } from '../support/async.js';
@@ -20,6 +21,10 @@ export interface Transfer {
   readonly isLast?: boolean;
   /** Unstable writes have been lost, so this one should be FILE_SYNC. Asked anew for each try. */
   mustBeStable?(): boolean;
+  /** The record of the unsafe write. */
+  readonly row?: RowOf<'writes'> | undefined;
+  /** It mends a stripe, which may reach past the end of the file. The file does not grow by it. */
+  readonly isRepair?: boolean;
 }
 
 /** Counts the operations under way, so that a change of path can wait for them. */

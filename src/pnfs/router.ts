@@ -101,6 +101,10 @@ export class Router {
     return this.#detourEnd === Infinity && this.#mds.limit('read') >= MAX_STREAM_READ ? MAX_STREAM_READ : MAX_IO;
   }
 
+  get layout(): HeldLayout | undefined {
+    return this.#seeker.layout;
+  }
+
   /** Gives the number of bytes moved, which is short only for a read that met the end of the file at the MDS. */
   async transfer(whole: Transfer): Promise<number> {
     let rest = whole;
@@ -137,7 +141,7 @@ export class Router {
         const part = length === rest.bytes.length ? rest : { ...rest, bytes: rest.bytes.subarray(0, length) };
         await layout.transfer(part);
         // The commit that is under way would be taken to cover it.
-        if (this.#commits === 0) this.#sampler.noteDirect(part);
+        if (this.#commits === 0 && !whole.isRepair) this.#sampler.noteDirect(part);
         if (length === rest.bytes.length) return whole.bytes.length;
         rest = { ...rest, offset: rest.offset + length, bytes: rest.bytes.subarray(length) };
         interruptions = 0;

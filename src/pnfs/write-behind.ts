@@ -325,7 +325,7 @@ export class WriteBehind {
   async #sendUntilTaken(write: UnsafeWrite): Promise<void> {
     const persistence = this.#persistence;
     const isLast = this.#unsafe.size === 1 && this.#flushes.length > 0;
-    const { right, start: offset, bytes } = write;
+    const { right, start: offset, bytes, row } = write;
     const runEnd = (): number => this.#runEndFrom(write);
     const mustBeStable = (): boolean => persistence.wantsStableWrites;
     write.ordeal ??= persistence.begin();
@@ -334,7 +334,7 @@ export class WriteBehind {
         const admission = this.#ticketWait.admit(write);
         if (admission !== undefined) await admission;
         const fileSize = this.target.size();
-        await this.target.send({ iomode: 'write', right, offset, bytes, fileSize, runEnd, isLast, mustBeStable });
+        await this.target.send({ iomode: 'write', right, offset, bytes, fileSize, runEnd, isLast, mustBeStable, row });
         write.ordeal = undefined;
         return persistence.startAfresh();
       } catch (error) {

@@ -100,7 +100,7 @@ export function nfs4DataService(
 
 const NO_CHANGE = { before: undefined, after: undefined };
 
-type Procedure = (call: Call, args: xdr.Reader, results: xdr.Writer) => void;
+type Procedure = (call: Call, args: xdr.Reader, results: xdr.Writer) => unknown;
 
 /** The statuses that both versions have bear the same numbers. */
 function procedure<Args, Result>(
@@ -109,9 +109,10 @@ function procedure<Args, Result>(
   failure: unknown,
   perform: (call: Call, args: Args) => Result,
 ): [number, Procedure] {
-  const answer: Procedure = (call, args, results) => {
+  const answer: Procedure = async (call, args, results) => {
     const fault = call.server.begin(name);
     call.fault = fault;
+    if (fault?.stalls) await call.server.mayReply({ ...fault, reply: 'hold' });
     try {
       if (fault?.status !== undefined) refuse(fault.status);
       const result = withResultOf(fault, perform(call, spec.args.decode(args)));
@@ -150,7 +151,7 @@ export function nfs3DataService(server: Server, store: DataStore): CallHandler {
     const answer = procedureByNumber.get(header.procedure);
     if (answer === undefined) return AcceptStatus.noProcedure;
     const call = new Call(server, connection, header.credential ?? NOBODY);
-    answer(call, args, results);
+    await answer(call, args, results);
     await call.transfer;
     return (await server.mayReply(call.fault)) ? AcceptStatus.success : undefined;
   };

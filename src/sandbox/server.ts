@@ -25,7 +25,7 @@ export interface Fault {
   readonly detail?: unknown;
   /** Does the work, then sends no reply (`drop`), resets the connection (`reset`) or waits for `release` (`hold`). */
   readonly reply?: 'drop' | 'reset' | 'hold';
-  /** iSCSI only: the work itself waits for `release`, and a new login does not end it, as on tgt. */
+  /** iSCSI and NFSv3 only: the work itself waits for `release`, and outlasts its connection, as on tgt. */
   readonly stalls?: boolean;
   /** Moves at most this many bytes of a READ or WRITE. */
   readonly shorten?: number;

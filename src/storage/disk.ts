@@ -1,3 +1,4 @@
+import type { Unit } from '../handover/aftermath.js';
 import { ErrnoError } from '../support/errors.js';
 import type { Gate } from '../support/permit.js';
 
@@ -29,6 +30,8 @@ export interface Disk {
   readonly size: number;
   /** Offsets and lengths are multiples of this. Buffers may lie anywhere, though page-aligned ones are faster. */
   readonly sectorSize: number;
+  /** Behind our own initiator, where a write can outlive the process that sent it. */
+  readonly unit?: Unit | undefined;
 
   /** Once `read` or `write` has settled, even by a timeout, the buffer is the caller's again. */
   read(offset: number, into: Buffer, gate: Gate): Promise<void>;

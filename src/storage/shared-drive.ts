@@ -80,6 +80,10 @@ class Handle implements Disk {
     this.#earlierLosses = drive.losses;
   }
 
+  get unit(): Disk['unit'] {
+    return this.drive.unit;
+  }
+
   /** Where a write was lost, the disk holds what it held before, which may be another file's data. */
   async read(offset: number, into: Buffer, gate: Gate): Promise<void> {
     await this.#transfer('read', offset, into, gate);

@@ -38,7 +38,11 @@ export class DataFile {
 
   async write(access: Access, offset: number, data: Buffer): Promise<void> {
     const chunks = chunksOf(data, await this.#limit('write'));
-    await inParallel(chunks, ({ skip, bytes }) => this.#writeChunk(access, offset + skip, bytes));
+    const send = () => inParallel(chunks, ({ skip, bytes }) => this.#writeChunk(access, offset + skip, bytes));
+    if (access.notes === undefined) return send();
+    const { deviceId, fileHandle: component } = this.options;
+    const storage = this.server.storageOf(this.options);
+    await access.notes.untilAnswered({ deviceId, component, offset, length: data.length, storage }, send);
   }
 
   /** Makes stable the writes that have finished. Fails with `stale` if the server has lost any. */

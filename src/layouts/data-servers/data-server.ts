@@ -1,5 +1,5 @@
 import { NotNow } from '../../nfs4/verdict.js';
-import { type DeviceMeter, DirectIoError, type DriverContext } from '../../pnfs/driver.js';
+import { type DeviceMeter, DirectIoError, type DriverContext, type StorageWrite } from '../../pnfs/driver.js';
 import { type Endpoint, formatEndpoint } from '../../rpc/address.js';
 import { RpcError } from '../../rpc/errors.js';
 import { KerberosError } from '../../rpc/gss/errors.js';
@@ -59,6 +59,11 @@ export class DataServer {
 
   get isSuspect(): boolean {
     return !this.isAnswering || now() - this.#silentAt < DISTRUST_MS;
+  }
+
+  /** As a successor is told of it. */
+  storageOf({ isUnfenced = false }: DataFileName): StorageWrite['storage'] {
+    return { kind: this.transport.hasSessions ? 'session' : 'nfs3', isUnfenced };
   }
 
   /** Resolves at once if this host has ever reached the server. */

@@ -13,6 +13,7 @@ export type SessionOptions = Pick<
 
 /** A session with an NFSv4.1 or 4.2 data server: one of its own, or that of an MDS that plays both roles. */
 export class Nfs4Transport implements Transport {
+  readonly hasSessions = true;
   #client: Nfs4Client | undefined;
   #connecting: Promise<Nfs4Client> | undefined;
   #isClosed = false;

@@ -1,4 +1,5 @@
 import type { Stability, Stateid } from '../../nfs4/wire/types.js';
+import type { WriteNotes } from '../../pnfs/driver.js';
 import type { Endpoint } from '../../rpc/address.js';
 import type { Credential } from '../../rpc/message.js';
 
@@ -11,6 +12,8 @@ export interface Access {
   readonly gate: () => void;
   /** A WRITE asks for FILE_SYNC. */
   readonly isStable?: boolean | undefined;
+  /** Where a late WRITE is stopped only by a report to the MDS. */
+  readonly notes?: WriteNotes | undefined;
 }
 
 export interface Request extends Access {
@@ -41,6 +44,8 @@ export interface WriteResult {
 export interface Transport {
   /** The address in use, of the several that the server may have. */
   readonly path: Endpoint;
+  /** The end of a session stops its requests. */
+  readonly hasSessions?: boolean;
   connect(): Promise<IoLimits>;
   /** Resolves if the server answers again, having done what the protocol allows to end the requests given up on. */
   recover(): Promise<void>;

@@ -1,5 +1,12 @@
 /** A device of either layout type: a volume tree over open disks. */
-import { type Device, type DeviceMeter, DirectIoError, type DriverContext, type Iomode } from '../../pnfs/driver.js';
+import {
+  type Device,
+  type DeviceMeter,
+  DirectIoError,
+  type DriverContext,
+  type Iomode,
+  type WriteNotes,
+} from '../../pnfs/driver.js';
 import { type Disk, type Gate, StorageError, type StorageFault } from '../../storage/disk.js';
 import { allEnded } from '../../support/async.js';
 import { messageOf } from '../../support/errors.js';
@@ -9,6 +16,9 @@ import type { CompositeVolume } from './wire.js';
 
 /** Each costs a search of this host's disks. */
 const MAX_DISKS = 256;
+
+/** These layouts have no error report to name one in. */
+const NO_COMPONENT = Buffer.alloc(0);
 
 const WORDS_BY_FAULT: Record<StorageFault, string> = {
   fenced: 'has fenced this client (reservation conflict)',
@@ -34,13 +44,13 @@ export class VolumeDevice implements Device {
   }
 
   /** Reads or writes whole sectors of the volume. Ends only when every part has. */
-  transfer(iomode: Iomode, offset: number, bytes: Buffer, gate: Gate): Promise<unknown> {
+  transfer(iomode: Iomode, offset: number, bytes: Buffer, gate: Gate, notes?: WriteNotes): Promise<unknown> {
     const first = this.volume.locate(offset, bytes.length);
-    if (first.length === bytes.length) return this.#transferRun(iomode, first, bytes, gate);
+    if (first.length === bytes.length) return this.#transferRun(iomode, first, bytes, gate, notes);
     const parts: Promise<void>[] = [];
     for (let done = 0; done < bytes.length; ) {
       const run = this.volume.locate(offset + done, bytes.length - done);
-      parts.push(this.#transferRun(iomode, run, bytes.subarray(done, done + run.length), gate));
+      parts.push(this.#transferRun(iomode, run, bytes.subarray(done, done + run.length), gate, notes));
       done += run.length;
     }
     return allEnded(parts);
@@ -64,10 +74,19 @@ export class VolumeDevice implements Device {
     await allEnded(this.disks.map((disk) => disk.close()));
   }
 
-  async #transferRun(iomode: Iomode, { disk, offset }: DiskRun, bytes: Buffer, gate: Gate): Promise<void> {
+  async #transferRun(
+    iomode: Iomode,
+    { disk, offset }: DiskRun,
+    bytes: Buffer,
+    gate: Gate,
+    notes: WriteNotes | undefined,
+  ): Promise<void> {
     const began = performance.now();
+    const send = (): Promise<void> => disk[iomode](offset, bytes, gate);
+    const unit = notes && disk.unit;
+    const request = unit && { deviceId: this.id, component: NO_COMPONENT, offset, length: bytes.length };
     try {
-      await (iomode === 'read' ? disk.read(offset, bytes, gate) : disk.write(offset, bytes, gate));
+      await (request ? notes.untilAnswered({ ...request, storage: { kind: 'disk', unit } }, send) : send());
     } catch (error) {
       throw this.#failure(disk, error);
     }

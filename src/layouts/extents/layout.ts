@@ -88,12 +88,13 @@ export class ExtentLayout implements Layout {
     }
   }
 
-  async write({ offset, gate }: DirectIo, data: Buffer): Promise<void> {
+  async write(io: DirectIo, data: Buffer): Promise<void> {
+    const { offset } = io;
     if (data.length === 0) return;
     this.#checkRoom();
     const { blockSize } = this.file;
-    if (offset % blockSize === 0 && data.length % blockSize === 0) await this.#writeBlocks(offset, data, gate);
-    else await this.#mergeAndWrite(offset, data, gate);
+    if (offset % blockSize === 0 && data.length % blockSize === 0) await this.#writeBlocks(offset, data, io);
+    else await this.#mergeAndWrite(io, data);
   }
 
   async commit(maxBodyBytes: number): Promise<readonly LayoutUpdate[]> {
@@ -168,22 +169,22 @@ export class ExtentLayout implements Layout {
     return allEnded(extents.map((extent) => readExtent(extent, partOf(into, offset, extent), gate)));
   }
 
-  async #writeBlocks(offset: number, blocks: Buffer, gate: Gate): Promise<void> {
+  async #writeBlocks(offset: number, blocks: Buffer, io: DirectIo): Promise<void> {
     if (this.#writeFailure !== undefined) throw this.#writeFailure;
     const extents = this.#covering(offset, blocks.length);
     demand(
       extents.every(({ target }) => target !== undefined),
       'no writable extent covers the write',
     );
-    if (extents.length === 1) await this.#writeExtent(extents[0] as Extent, blocks, gate);
-    else await allEnded(extents.map((extent) => this.#writeExtent(extent, partOf(blocks, offset, extent), gate)));
+    if (extents.length === 1) await this.#writeExtent(extents[0] as Extent, blocks, io);
+    else await allEnded(extents.map((extent) => this.#writeExtent(extent, partOf(blocks, offset, extent), io)));
     for (const extent of extents) this.#noteWritten(extent);
   }
 
-  async #writeExtent({ start, target }: Extent, bytes: Buffer, gate: Gate): Promise<void> {
+  async #writeExtent({ start, target }: Extent, bytes: Buffer, { gate, notes }: DirectIo): Promise<void> {
     const { device, shift } = target as Place;
     try {
-      await device.transfer('write', start + shift, bytes, gate);
+      await device.transfer('write', start + shift, bytes, gate, notes);
     } catch (error) {
       // Even when the gate's error is the one that shows, another part of the write may have timed out.
       this.#unsettled.add(device);
@@ -215,7 +216,8 @@ export class ExtentLayout implements Layout {
   }
 
   /** Pads a write to whole blocks with what the file holds around it. Writes that share a block take turns. */
-  async #mergeAndWrite(offset: number, data: Buffer, gate: Gate): Promise<void> {
+  async #mergeAndWrite(io: DirectIo, data: Buffer): Promise<void> {
+    const { offset, gate } = io;
     const { blockSize } = this.file;
     const dataEnd = offset + data.length;
     const start = roundDown(offset, blockSize);
@@ -231,7 +233,7 @@ export class ExtentLayout implements Layout {
           this.#read(edge, partOf(blocks, start, { start: edge, end: edge + blockSize }), gate);
         await allEnded(edges.map(fill));
         data.copy(blocks, offset - start);
-        await this.#writeBlocks(start, blocks, gate);
+        await this.#writeBlocks(start, blocks, io);
       });
     } finally {
       for (const edge of edges) this.#merging.delete(edge);

@@ -108,9 +108,10 @@ export class DraftComponent implements Component {
   }
 }
 
-const accessTo = ({ credential, stateid }: Opened, { right, gate, isStable }: DirectIo): Access => ({
+const accessTo = ({ credential, stateid }: Opened, { right, gate, isStable, notes }: DirectIo): Access => ({
   credential: credential ?? right.credential,
   stateid: stateid ?? right.stateid,
   gate,
   isStable,
+  notes,
 });

@@ -5,9 +5,10 @@ import { DataServerPool } from '../data-servers/pool.js';
 import type { FlexFilesOptions } from '../flexfiles/driver.js';
 import { RecallAnyBit } from '../flexfiles/wire.js';
 import { StripingEngine } from '../striping/engine.js';
+import { UNANSWERED_WRITE } from '../striping/wire.js';
 import { type DraftDevice, openDraftDevice } from './device.js';
 import { DraftLayout } from './layout.js';
-import { layoutHint } from './wire.js';
+import { layoutHint, layoutReturn } from './wire.js';
 
 const hintFor = (copies: number): Buffer =>
   xdr.encode(layoutHint, { maxComponents: undefined, stripeUnit: undefined, mirrors: copies - 1, scheme: undefined });
@@ -31,6 +32,10 @@ export function createFlexFilesDraftDriver(
     creationHint: mirrors === undefined ? undefined : hintFor(mirrors),
     openDevice: (address, id) => openDraftDevice(address, id, pool, context),
     begin: (file) => new DraftLayout(engine, file),
+    reportUnanswered(writes) {
+      const errors = writes.map((write) => ({ ...write, ...UNANSWERED_WRITE, fileHandle: write.component }));
+      return xdr.encode(layoutReturn, { errors, statistics: [] });
+    },
     close: () => pool.close(),
   };
 }

@@ -70,6 +70,7 @@ export class Copy {
       stateid: this.#stateid ?? io.right.stateid,
       gate: io.gate,
       isStable: io.isStable,
+      notes: io.notes,
     };
     await this.file[direction](access, offset, bytes);
   }

@@ -45,7 +45,8 @@ export function openFlexDevice(address: Buffer, pool: DataServerPool, log: Logge
     const limits = { read: version.maxRead || DEFAULT_IO_SIZE, write: version.maxWrite || DEFAULT_IO_SIZE };
     // NFSv3 is loosely coupled whatever the address says (section 2.3).
     const isTightlyCoupled = version.isTightlyCoupled && protocol.major === 4;
-    return { use: { server, versionIndex, protocol, isTightlyCoupled, limits }, close: async () => release() };
+    const use = { server, versionIndex, protocol, isTightlyCoupled, limits };
+    return { use, reach: (id) => server.reach(id), close: async () => release() };
   }
   const offered = versions.map(({ major, minor }) => `NFSv${major}.${minor}`).join(', ');
   const reason = `a data server speaks only ${offered}, and NFSv3, 4.1 or 4.2 is needed`;

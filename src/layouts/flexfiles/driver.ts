@@ -5,6 +5,7 @@ import type { OwnerNames } from '../data-servers/credential.js';
 import { DataServerPool } from '../data-servers/pool.js';
 import { type FlexDevice, openFlexDevice } from './device.js';
 import { FlexLayout } from './layout.js';
+import { reportUnanswered } from './reports.js';
 import { layoutHint, RecallAnyBit } from './wire.js';
 
 export interface FlexFilesOptions {
@@ -29,6 +30,7 @@ export function createFlexFilesDriver(
     creationHint: mirrors === undefined ? undefined : xdr.encode(layoutHint, { mirrors }),
     openDevice: async (address) => openFlexDevice(address, pool, context.log),
     begin: (file) => new FlexLayout(file, names),
+    reportUnanswered,
     close: () => pool.close(),
   };
 }

@@ -1,6 +1,8 @@
+import { FILE_OPERATIONS } from '../../nfs4/wire/file-operations.js';
 import type { DeviceError } from '../../nfs4/wire/layout-operations.js';
 import { Status } from '../../nfs4/wire/status.js';
-import type { LayoutFile } from '../../pnfs/driver.js';
+import type { Stateid } from '../../nfs4/wire/types.js';
+import type { LayoutFile, StorageWrite } from '../../pnfs/driver.js';
 import type { Range } from '../../support/range.js';
 import * as xdr from '../../xdr/index.js';
 import { NO_ANSWER } from '../data-servers/errors.js';
@@ -16,6 +18,18 @@ const LONGEST_INTERVAL_SECONDS = 86_400;
 const MAX_STATISTICS = 16;
 
 type Usage = NonNullable<ReturnType<Copy['report']>>;
+
+/** Stripes are sparse, so a data file's offsets are the file's. */
+export function reportUnanswered(writes: readonly StorageWrite[], stateid: Stateid): Buffer {
+  const silence = { status: Status[NO_ANSWER], operation: FILE_OPERATIONS.write.number };
+  const errors = writes.map(({ deviceId, offset, length }) => ({
+    offset,
+    length,
+    stateid,
+    errors: [{ deviceId, ...silence }],
+  }));
+  return xdr.encode(wire.layoutReturn, { errors, statistics: [] });
+}
 
 /** What the MDS is told of one layout: errors and statistics (RFC 8435, sections 9 to 11). */
 export class Reports {

@@ -3,11 +3,12 @@ import { OsdError } from '../../storage/osd/errors.js';
 import type { Osd, OsdObject } from '../../storage/osd/osd.js';
 import { Attributes, type OsdFault } from '../../storage/osd/wire.js';
 import { now } from '../../support/clock.js';
+import * as xdr from '../../xdr/index.js';
 import { type Component, ComponentError } from '../striping/component.js';
 import type { ComponentFault } from '../striping/wire.js';
 import type { ObjectDevice } from './device.js';
 import type { SpaceLedger } from './space.js';
-import type { ObjectId } from './wire.js';
+import { type ObjectId, objectId } from './wire.js';
 
 const FAULTS: Record<OsdFault, ComponentFault> = {
   eio: 'io',
@@ -26,6 +27,7 @@ export class ObjectComponent implements Component {
   /** Private to the language itself, so that no logger or inspector can come upon the key. */
   readonly #object: OsdObject;
   #device: Promise<ObjectDevice> | undefined;
+  #encodedId: Buffer | undefined;
 
   /** Only a component of a write segment has a `ledger`. */
   constructor(
@@ -52,13 +54,22 @@ export class ObjectComponent implements Component {
   }
 
   /** Revoking a capability does not stop a write that the OSD has let in, so one that fails is waited for. */
-  write({ offset, gate }: DirectIo, data: Buffer): Promise<void> {
-    const written = this.#metered('write', data.length, (osd) =>
-      osd.write(this.#object, offset, data, gate).catch(async (error: unknown) => {
-        await osd.settle();
-        throw error;
-      }),
-    );
+  write({ offset, gate, notes }: DirectIo, data: Buffer): Promise<void> {
+    const { length } = data;
+    const written = this.#metered('write', length, (osd) => {
+      const send = (): Promise<void> =>
+        osd.write(this.#object, offset, data, gate).catch(async (error: unknown) => {
+          await osd.settle();
+          throw error;
+        });
+      if (notes === undefined) return send();
+      this.#encodedId ??= xdr.encode(objectId, this.id);
+      const storage = { kind: 'osd', unit: osd.unit } as const;
+      return notes.untilAnswered(
+        { deviceId: this.deviceId, component: this.#encodedId, offset, length, storage },
+        send,
+      );
+    });
     return written.finally(() => this.ledger?.noteWritten(this));
   }
 

@@ -3,9 +3,10 @@ import type { DriverContext, LayoutDriver } from '../../pnfs/driver.js';
 import type { Initiator } from '../../storage/iscsi/initiator.js';
 import * as xdr from '../../xdr/index.js';
 import { StripingEngine } from '../striping/engine.js';
+import { UNANSWERED_WRITE } from '../striping/wire.js';
 import { locateOsd, type ObjectDevice, openObjectDevice } from './device.js';
 import { ObjectsLayout } from './layout.js';
-import { layoutHint, RecallAnyBit } from './wire.js';
+import { layoutHint, layoutReturn, objectId, RecallAnyBit } from './wire.js';
 
 export interface ObjectsOptions {
   readonly initiator: Initiator;
@@ -35,5 +36,13 @@ export function createObjectsDriver(
     creationHint: mirrors === undefined ? undefined : hintFor(mirrors),
     openDevice: async (address) => openObjectDevice(locateOsd(address, allowNosec), initiator, context),
     begin: (file) => new ObjectsLayout(engine, file, allowNosec),
+    reportUnanswered(writes) {
+      const report = writes.map((write) => ({
+        ...write,
+        ...UNANSWERED_WRITE,
+        object: xdr.decode(objectId, write.component),
+      }));
+      return xdr.encode(layoutReturn, report);
+    },
   };
 }

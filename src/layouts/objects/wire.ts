@@ -11,7 +11,7 @@ const opaque = xdr.bytes(MAX_OPAQUE);
 export const RecallAnyBit = { read: 8, write: 9 } as const;
 
 /** Section 3.1. */
-const objectId = xdr.struct({ deviceId, partition: uint64, id: uint64 });
+export const objectId = xdr.struct({ deviceId, partition: uint64, id: uint64 });
 export type ObjectId = xdr.Infer<typeof objectId>;
 
 /** Section 3.3. */

@@ -20,7 +20,7 @@ class Passage {
   readonly io: DirectIo;
   readonly refusals: unknown[] = [];
 
-  constructor({ right, gate, isStable }: DirectIo, offset: number) {
+  constructor({ right, gate, isStable, notes }: DirectIo, offset: number) {
     const watchedGate: DirectIo['gate'] = () => {
       try {
         return gate();
@@ -29,7 +29,7 @@ class Passage {
         throw error;
       }
     };
-    this.io = { offset, right, gate: watchedGate, isStable };
+    this.io = { offset, right, gate: watchedGate, isStable, notes };
   }
 }
 

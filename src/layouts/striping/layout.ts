@@ -99,6 +99,14 @@ export abstract class StripedLayout<C extends Component> implements Layout {
     );
   }
 
+  isRebuilt(offset: number): boolean {
+    const segment = this.#segments.spans('any').find(({ start, end }) => start <= offset && offset < end)?.segment;
+    if (segment === undefined) return true;
+    const { geometry, columns } = segment;
+    const stripe = geometry.stripeAt(offset);
+    return columns.isDoubtful(stripe.columnOf(Math.floor((offset - stripe.start) / geometry.unit)));
+  }
+
   describe(): Placement[] {
     return this.#segments.spans('any').map(placementOf);
   }

@@ -19,6 +19,11 @@ export interface StripeSet {
 /** The same range within every unit of a stripe: parity is worked out a band at a time. */
 type Band = Range;
 
+interface Room {
+  readonly slab: Slab;
+  readonly bytes: Buffer;
+}
+
 /** Bounds the memory for one band of a stripe that is wide, or has large units. */
 const longestBand = (width: number): number => (width <= 4 ? MiB : width <= 64 ? 256 * KiB : 16 * KiB);
 
@@ -78,8 +83,10 @@ export class StripeIo {
     const { width, dataWidth, parity } = geometry;
     const kept = indices(dataWidth).filter((slot) => !written.has(slot));
     const buffers = kept.length === 0 ? parity : parity + kept.length + parity * width;
-    return this.#withScratch(buffers, band, async (take) => {
-      const data = indices(dataWidth).map((slot) => (written.has(slot) ? this.#ownBytes(slot, band) : take()));
+    const { notes } = this.io;
+    return this.#withScratch(buffers, band, async (take, takeShared) => {
+      const rooms = new Map(kept.map((slot) => [slot, takeShared()]));
+      const data = indices(dataWidth).map((slot) => rooms.get(slot)?.bytes ?? this.#ownBytes(slot, band));
       const wasRead = await allEnded(kept.map((slot) => this.#readSlot(slot, band, data[slot] as Buffer)));
       for (const slot of kept.filter((_, index) => !wasRead[index])) {
         await this.#rebuild(slot, band, data[slot] as Buffer, take);
@@ -88,7 +95,15 @@ export class StripeIo {
       computeParity(engine.code, data, sums);
       const transfers = [...data, ...sums].map((bytes, slot) => this.#transfer(slot, band, bytes));
       const changed = transfers.filter((_, slot) => slot >= dataWidth || written.has(slot));
-      await columns.write(this.io, changed);
+      const send = (): Promise<void> => columns.write(this.io, changed);
+      if (notes === undefined || kept.length === 0) return send();
+      // Until data and parity are both there, nothing else can give the bytes of a component that is or gets lost.
+      const neighbours = [...rooms].map(([slot, room], index) => ({
+        ...room,
+        offset: this.stripe.start + slot * geometry.unit + band.start,
+        wasRebuilt: !wasRead[index],
+      }));
+      await notes.untilWhole(neighbours, send);
     });
   }
 
@@ -127,18 +142,23 @@ export class StripeIo {
   }
 
   /** Lends up to `count` buffers of the band's length, all reserved at once so that no two bands wait for each other. */
-  #withScratch(count: number, band: Band, use: (take: () => Buffer) => Promise<void>): Promise<void> {
+  #withScratch(
+    count: number,
+    band: Band,
+    use: (take: () => Buffer, takeShared: () => Room) => Promise<void>,
+  ): Promise<void> {
     const length = band.end - band.start;
     const slabs: Slab[] = [];
-    const take = (): Buffer => {
-      const slab = Slab.take(length);
+    const lend = (slab: Slab): Room => {
       slabs.push(slab);
-      return slab.bytes.subarray(0, length);
+      return { slab, bytes: slab.bytes.subarray(0, length) };
     };
+    const take = (): Buffer => lend(Slab.take(length)).bytes;
+    const takeShared = (): Room => lend(Slab.forWriting(length));
     const release = (): void => {
       for (const slab of slabs) slab.release();
     };
-    return this.set.engine.scratch.run(() => use(take).finally(release), count * Slab.capacityFor(length));
+    return this.set.engine.scratch.run(() => use(take, takeShared).finally(release), count * Slab.capacityFor(length));
   }
 
   /** The data slots that the I/O touches, and where in each. */

@@ -21,3 +21,5 @@ export type ComponentFault = xdr.Infer<typeof fault>;
 /** One entry of a LAYOUTRETURN's error report, after the name of the component. */
 export const FAILED_IO_FIELDS = { offset: xdr.size64, length: xdr.size64, isWrite: xdr.bool, fault };
 export type FailedIo = xdr.Struct<typeof FAILED_IO_FIELDS>;
+
+export const UNANSWERED_WRITE = { isWrite: true, fault: 'unreachable' } as const;

@@ -1,11 +1,14 @@
 import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
+import type { LooseTarget } from '../../handover/aftermath.js';
 import type { Ledger } from '../../handover/ledger.js';
+import { ignore, within } from '../../support/async.js';
 import type { Logger } from '../../support/log.js';
+import { timedOut } from '../disk.js';
 import { formatTarget, type Portal, type TargetAddress } from './address.js';
 import type { Chap } from './chap.js';
 import { discoverTargets, type ListedTarget } from './login.js';
-import { loginSignal, Session, type SessionOptions } from './session.js';
+import { loginMs, loginSignal, Session, type SessionOptions } from './session.js';
 import { endsSessionsOf } from './twins.js';
 
 /** The first byte says that the others are random (RFC 7143, section 11.12.5). */
@@ -25,19 +28,14 @@ export class Initiator {
   readonly #options: SessionOptions;
   readonly #sessionsByUrl = new Map<string, { session: Session; users: number }>();
 
-  /** The units that this process has recorded for a successor. */
-  readonly #keptUnits = new Set<string>();
+  readonly #outwaits = new Set<{ readonly target: TargetAddress; readonly ended: Promise<boolean> }>();
 
   constructor({ name, chap, ioTimeoutMs, log, ledger }: InitiatorOptions) {
     const inherited = ledger?.initiator.takeInherited()[0]?.value;
     const isid = inherited ?? randomIsid();
     if (inherited === undefined) ledger?.initiator.add(isid);
-    const onUse = ({ host, port, targetName }: TargetAddress, lun: Buffer): void => {
-      const key = `${formatTarget({ host, port, targetName })}/${lun.toString('hex')}`;
-      if (!this.#keptUnits.has(key)) ledger?.units.add({ host, port, targetName, lun });
-      this.#keptUnits.add(key);
-    };
-    this.#options = { identity: { name: name ?? defaultName(isid), isid, chap }, ioTimeoutMs, log, onUse };
+    const identity = { name: name ?? defaultName(isid), isid, chap };
+    this.#options = { identity, ioTimeoutMs, log, beforeLogin: (target) => this.#awaitTurn(target) };
   }
 
   /** The session with a target, which logs in when it is first used. It lasts until `detach` or `close`. */
@@ -57,13 +55,30 @@ export class Initiator {
   }
 
   /**
-   * Resolves when no write that an earlier daemon sent to the unit can still land. The login ends that daemon's session,
-   * and would end one of ours, so this comes before any other use.
+   * Resolves when no write that an earlier daemon sent to the units can still land, or with false when a target of OSDs
+   * takes no login. The login ends that daemon's session, and would end one of ours, so ours wait for it.
    */
-  async outwait(unit: TargetAddress & { readonly lun: Buffer }): Promise<void> {
-    const session = this.attach(unit);
-    await session.outwait(unit.lun);
-    await this.detach(session);
+  outwait({ units, hasDisk }: LooseTarget): Promise<boolean> {
+    const target = units[0] as TargetAddress;
+    const session = new Session(target, { ...this.#options, beforeLogin: undefined });
+    const luns = units.map(({ lun }) => lun);
+    const ended = this.#outwaitsAt(target)
+      .then(() => session.outwait(luns, hasDisk))
+      .finally(() => session.close().catch(ignore));
+    const outwait = { target, ended };
+    this.#outwaits.add(outwait);
+    return outwait.ended.finally(() => this.#outwaits.delete(outwait));
+  }
+
+  /** The host is left out, because one may be a name and the other its address. */
+  #outwaitsAt({ port, targetName }: TargetAddress): Promise<unknown> {
+    const isThere = (target: TargetAddress): boolean => target.port === port && target.targetName === targetName;
+    return Promise.all([...this.#outwaits].flatMap(({ target, ended }) => (isThere(target) ? ended : [])));
+  }
+
+  async #awaitTurn(target: TargetAddress): Promise<void> {
+    if (this.#outwaits.size === 0) return;
+    await within(loginMs(this.#options.ioTimeoutMs), this.#outwaitsAt(target), () => timedOut(formatTarget(target)));
   }
 
   /** The names of the targets at a portal. */

@@ -1,3 +1,4 @@
+import type { Unit } from '../../handover/aftermath.js';
 import { backoffMs, ignore, sleep, within } from '../../support/async.js';
 import { now } from '../../support/clock.js';
 import type { Logger } from '../../support/log.js';
@@ -17,15 +18,16 @@ const TASKS_LINGER_MS = 2000;
 const RESTART_TAKES_MS = 3000;
 
 export interface SessionOptions {
-  /** Called before the first command for a unit on each connection. */
-  onUse?(target: TargetAddress, lun: Buffer): void;
+  /** The login waits for it, and fails with it. */
+  readonly beforeLogin?: ((target: TargetAddress) => Promise<void>) | undefined;
   readonly identity: Identity;
   readonly ioTimeoutMs: number;
   readonly log: Logger;
 }
 
-export const loginSignal = (ioTimeoutMs: number): AbortSignal =>
-  AbortSignal.timeout(Math.ceil(Math.min(LOGIN_WITHIN_MS, ioTimeoutMs)));
+export const loginMs = (ioTimeoutMs: number): number => Math.ceil(Math.min(LOGIN_WITHIN_MS, ioTimeoutMs));
+
+export const loginSignal = (ioTimeoutMs: number): AbortSignal => AbortSignal.timeout(loginMs(ioTimeoutMs));
 
 /** The nexus with one target: one connection at a time, made when it is needed, always under the same ISID. */
 export class Session {
@@ -72,7 +74,6 @@ export class Session {
   drain(connection: Connection, lun: Buffer): Promise<void> {
     if (connection !== this.current) return Promise.reject(new LinkLost(`the connection to ${this.name} has ended`));
     const key = lun.toString('hex');
-    if (!this.#drains.has(key)) this.options.onUse?.(this.target, lun);
     const drained =
       this.#drains.get(key) ??
       outwaitOlderCommands(connection, lun).then((wasReset) => {
@@ -94,10 +95,17 @@ export class Session {
     return this.#settling.then(() => (this.#isUnsettled ? this.settle() : undefined));
   }
 
-  /** Like `settle`, for the writes that an earlier process may have left with a unit. */
-  outwait(lun: Buffer): Promise<void> {
-    this.#looseLuns.set(lun.toString('hex'), lun);
-    return this.settle();
+  /** Settles the writes that an earlier process may have left with units. Gives false if it gave up, unless `isPatient`. */
+  async outwait(luns: readonly Buffer[], isPatient: boolean): Promise<boolean> {
+    for (const lun of luns) this.#looseLuns.set(lun.toString('hex'), lun);
+    await (isPatient ? this.settle() : this.settleWhileAnswering());
+    return this.#looseLuns.size === 0;
+  }
+
+  /** By the address that a login has reached. */
+  unitAt(lun: Buffer): Unit {
+    const { host, port, targetName } = this.target;
+    return { host, port, targetName, lun };
   }
 
   /** Like `settle`, but gives up once a login fails. */
@@ -142,6 +150,7 @@ export class Session {
 
   async #logIn(): Promise<Connection> {
     const { identity, ioTimeoutMs, log } = this.options;
+    await this.options.beforeLogin?.(this.target);
     const loggedIn = await logIn(this.target, this.target.targetName, identity, loginSignal(ioTimeoutMs)).catch(
       (error: unknown) => {
         this.#heardAt = -Infinity;

@@ -1,3 +1,4 @@
+import type { Unit } from '../../handover/aftermath.js';
 import { type Gate, openGate, StorageError } from '../disk.js';
 import { formatPortal, isIscsiName, type Portal } from '../iscsi/address.js';
 import type { Initiator } from '../iscsi/initiator.js';
@@ -81,6 +82,10 @@ export class Osd {
       }
     }
     throw failure;
+  }
+
+  get unit(): Unit {
+    return this.#unit.address;
   }
 
   /** Gives how many bytes the object had there. The rest of `into` holds nothing of use. */

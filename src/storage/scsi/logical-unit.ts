@@ -1,3 +1,4 @@
+import type { Unit } from '../../handover/aftermath.js';
 import { backoffMs, sleep, within } from '../../support/async.js';
 import { type Gate, openGate, StorageError, timedOut } from '../disk.js';
 import { LinkLost } from '../iscsi/channel.js';
@@ -46,6 +47,10 @@ export class LogicalUnit {
     private readonly lun: Buffer,
     private readonly verify: () => Promise<void> = () => Promise.resolve(),
   ) {}
+
+  get address(): Unit {
+    return this.session.unitAt(this.lun);
+  }
 
   /** When a command that starts now must have ended. */
   deadline(): number {

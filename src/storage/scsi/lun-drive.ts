@@ -1,3 +1,4 @@
+import type { Unit } from '../../handover/aftermath.js';
 import { allEnded } from '../../support/async.js';
 import { MiB } from '../../support/range.js';
 import { identityOf } from '../candidate.js';
@@ -43,6 +44,10 @@ export class LunDrive implements Drive {
     private readonly designators: readonly Designator[],
   ) {
     this.#unit = new LogicalUnit(name, session, lun, () => this.#verify().finally(() => this.#noteUpsets()));
+  }
+
+  get unit(): Unit {
+    return this.#unit.address;
   }
 
   /** A reserved unit tells its size only to those who have registered. */

@@ -74,10 +74,9 @@ export class Inheritance {
     );
     const [files] = await Promise.all([Promise.all(reopening), state.giveBackTheRest()]);
     await returnLayouts(server, root, [...this.#remainsByInode.keys()]);
-    for (const write of estate.writes) {
-      const { file, hold } = this.files.get(write.row.value.handle);
-      await file.io.inherit(hold, write);
-    }
+    const writes = estate.writes.map((write) => ({ write, by: this.files.get(write.row.value.handle) }));
+    for (const { write, by } of writes) by.file.io.inheritArrears(by.hold, write);
+    for (const { write, by } of writes) await by.file.io.inherit(by.hold, write);
     for (const file of files) void file.leave();
     for (const { value: path } of estate.ledger.lostPaths.takeInherited()) this.files.noteLost(path, true);
     for (const inode of this.#inodesByNode.values()) if (inode !== root) server.inodes.unpin(inode);

@@ -10,6 +10,9 @@ const LOOK_MS = 1000;
 /** Those whose layouts `pnfs` holds, and can therefore keep out of a return. */
 const DATA_TYPES: readonly number[] = Object.values(LayoutType);
 
+/** An iSCSI target may still carry out a write, so its blocks must not go to another file. */
+const mayBeWrittenUnder = ({ client }: Server): boolean => client.options.ledger?.aftermath.isAwaitingTargets === true;
+
 /**
  * `files` were open. File layouts are forgotten for as long as any of those stays open (RFC 5661, section 12.5.5.1),
  * because some servers take a return for the end of an upload. Never rejects.
@@ -22,7 +25,7 @@ export async function returnLayouts(server: Server, root: Inode, files: readonly
   );
   const returns = [...handlesByType].map(async ([type, fileHandle]) => {
     const later = (): void => void returnLater(server, type, root.fileHandle, files);
-    if (type === LayoutType.files) return later();
+    if (type === LayoutType.files || (mayBeWrittenUnder(server) && DATA_TYPES.includes(type))) return later();
     const request = op.layoutReturn({ reclaim: false, type, iomode: 'any', scope: { kind: 'all' } });
     await server.client.call([op.putFh(fileHandle), request], { noDelay: true }).catch((error: unknown) => {
       if (hasStatus(error, 'DELAY', 'GRACE') && DATA_TYPES.includes(type)) later();
@@ -43,7 +46,8 @@ async function returnLater(
     await sleep(LOOK_MS, undefined, { ref: false });
     if (server.client.epoch !== epoch) return;
     open = open.filter(({ isOpen }) => isOpen);
-    if (open.length === 0 && (await server.pnfs.returnUnknownLayouts(type, fileHandle))) break;
+    if (open.length > 0 || mayBeWrittenUnder(server)) continue;
+    if (await server.pnfs.returnUnknownLayouts(type, fileHandle)) break;
   }
   await server.state.inheritedLayouts.audit().catch(ignore);
 }
