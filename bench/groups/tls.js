@@ -4,10 +4,11 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import { MiB, writeSeededFile } from '../../test/support/data-checks.js';
 import { run } from '../../test/support/process.js';
-import { alternate, GiB, ratioRow, sequentialIo } from '../measure.js';
+import { bareReads } from '../bare-reads.js';
+import { alternate, ratioRow, sequentialIo } from '../measure.js';
 
 const STREAM = join(import.meta.dirname, '../tls-stream.js');
-const SIZE = GiB / 2;
+const SIZE = Number(process.env.BENCH_TLS_MIB ?? 512) * MiB;
 
 export async function measure({ lab, pairs, scratch }) {
   const input = join(scratch, 'input');
@@ -22,6 +23,10 @@ export async function measure({ lab, pairs, scratch }) {
     const seconds = await run(process.execPath, [STREAM, 'take', lab.TLS_CA, String(port).trim()]);
     return { value: SIZE / MiB / Number(seconds) };
   };
-  const row = { work: 'Cold 512 MiB read over TLS', baseline: 'a bare TLS stream', target: { atLeast: 0.7 } };
-  return [ratioRow(row, ...(await alternate(pairs, [ours.read, bareStream])))];
+  const [mounted, stream, bare] = await alternate(pairs, [ours.read, bareStream, () => bareReads(lab, 'big', SIZE)]);
+  const baseline = 'a bare TLS stream';
+  return [
+    ratioRow({ work: `Cold ${SIZE / MiB} MiB read over TLS`, baseline, target: { atLeast: 0.7 } }, mounted, stream),
+    ratioRow({ work: 'Bare READs from the same server, with no mount', baseline }, bare, stream),
+  ];
 }
