@@ -6,6 +6,8 @@ const [mirrored] = CLUSTERS.flexfiles.config.layouts;
 
 export const SOAKED = {
   ...CLUSTERS,
+  objects: { ...CLUSTERS.objects, hasParity: true },
+  draft02: { ...CLUSTERS.draft02, hasParity: true },
   'flexfiles-v4': { config: { layouts: [{ ...mirrored, versions: ['4.1'] }] } },
   delegated: { config: { ...CLUSTERS.files.config, delegations: true, writeDelegations: true } },
   referred: { config: CLUSTERS.files.config, isReferred: true },

@@ -77,7 +77,7 @@ function explain({ name, seed }, dealt, error) {
 
 async function play(round) {
   const { name, seed } = round;
-  const { config, isReferred, extraFaults } = SOAKED[name];
+  const { config, isReferred, hasParity, extraFaults } = SOAKED[name];
   const [start, gauges] = [performance.now(), new Gauges()];
   let dealt = 1;
   const isDone = ({ saboteur }) => {
@@ -89,7 +89,7 @@ async function play(round) {
       config,
       isReferred,
       seed: `${seed} ${name}`,
-      extraFaults: { ...extraFaults, ...killFaults(kills) },
+      extraFaults: { ...extraFaults, ...killFaults(kills, hasParity) },
       stepsPerFault: calls,
       faultsPerBystanderCheck: 20,
       traceLines: TRACE_LINES,

@@ -15,21 +15,21 @@ const GIVEN_UP_MS = 1500;
 /** For a client to send a write that it should not, or a server to carry out one that has come late. */
 const LANDING_MS = 300;
 
-const PATH = 'exposed';
+export const PATH = 'exposed';
 
-const endsWithin = (ms, work) => Promise.race([work.then(() => true), sleep(ms, false, { ref: false })]);
+export const endsWithin = (ms, work) => Promise.race([work.then(() => true), sleep(ms, false, { ref: false })]);
 
 /**
- * Gives `use` a way to fill an open file that the mount has a layout for. The last filling must be what stays.
+ * Gives `use` a way to fill an open file that the mount has a layout for, or a part of it. The last filling must be what stays.
  * The file is new each time, because one that has met a failure stays with the MDS for a while.
  */
-async function withExposedFile({ sandbox, random, side: { app } }, use) {
+export async function withExposedFile({ sandbox, random, side: { app } }, use) {
   const file = new ReferenceFile();
   const fd = await app.open(PATH, O_RDWR | O_CREAT);
-  const fill = async () => {
-    const data = random.bytes(MiB);
-    file.write(0, data);
-    await app.pwrite(fd, data, 0);
+  const fill = async ({ offset = 0, length = MiB } = {}) => {
+    const data = random.bytes(length);
+    file.write(offset, data);
+    await app.pwrite(fd, data, offset);
     await app.fsync(fd);
   };
   await fill();
@@ -46,7 +46,7 @@ async function silentPath(scene) {
     side.link.silence();
     const emptied = sandbox.truncate(PATH, 0).then(() => bystanders.add());
     // A patient server waits for its layout, and a write would then race with the truncation.
-    const filled = (await endsWithin(GIVEN_UP_MS, emptied)) ? fill() : emptied.then(fill);
+    const filled = (await endsWithin(GIVEN_UP_MS, emptied)) ? fill() : emptied.then(() => fill());
     await endsWithin(LANDING_MS, filled).finally(() => side.link.heal());
     await filled;
   });
@@ -83,7 +83,7 @@ async function stalledWrite(scene) {
 
 /** Fills the file twice, and lets the first one's writes go once both are done, or if the client waits for them. */
 async function lateAfter(fill, release) {
-  const filled = fill().then(fill);
+  const filled = fill().then(() => fill());
   await endsWithin(GIVEN_UP_MS + LANDING_MS, filled).finally(release);
   await filled;
   await sleep(LANDING_MS);
