@@ -145,6 +145,11 @@ export async function checkSharedFile(t, { lab, realm }, mount) {
   await bobAgain.flock(locked, Flock.exclusive);
   await realm.kinit('dave', ['-l', '5s'], 'alice');
   const [log, underLock] = [await dave.open('common/log', O_WRONLY), await dave.open('common/locked', O_RDWR)];
+  const mapped = await dave.create('common/mapped', 0o666);
+  await dave.write(mapped, 'old');
+  const mapping = await dave.mmap(mapped, 3);
+  await mapping.load(0, 3);
+  await dave.close(mapped);
   await eventually(
     'the ticket to end',
     async () => (await realm.as('dave', `touch ${mount.path('probe')}`)).code !== 0,
@@ -164,6 +169,12 @@ export async function checkSharedFile(t, { lab, realm }, mount) {
   t.equal(await lab.exec('tr "\\0" . <common/log'), '....two ......four', 'bob appends, and his bytes are saved');
   await bob.rename('common/log', 'common/moved');
 
+  // Nobody waits for the close that ends a mapping.
+  await mapping.store(0, 'new');
+  await mapping.unmap();
+  await bob.unlink('common/mapped');
+  t.match(await realm.as('bob', `ls ${mount.path('common')}`), { stdout: 'locked\nmoved\n' }, 'he can remove a file');
+
   const ended = [];
   const unlocking = bobAgain.flock(locked, Flock.unlock).then(() => ended.push('unlock'));
   await bobAgain.isBlocked();
@@ -176,4 +187,5 @@ export async function checkSharedFile(t, { lab, realm }, mount) {
   await realm.kinit('dave', [], 'alice');
   await Promise.all([unlocking, changing, dave.close(log)]);
   t.equal(await lab.exec('cd common; cat moved locked; stat -c " %a" moved'), 'one two three fourguarded 644\n');
+  await eventually('the removed file to go', async () => (await lab.exec('ls -A common')) === 'locked\nmoved\n');
 }
