@@ -1,4 +1,4 @@
-/** The sidecar and CSI under mutual TLS and Kerberos, with their keys given as Kubernetes gives them. */
+/** The sidecar, CSI and an fstab line under mutual TLS and Kerberos, with their keys given as Kubernetes gives them. */
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
@@ -61,6 +61,18 @@ async function checkDeployments(t, lab, { protection, secrets, files, env = {} }
     const named = await create('named', { mountOptions: files });
     t.match(await remove(named), OK, 'files that a StorageClass names serve to delete its volumes too');
     t.notMatch(await lab.exec('ls -A'), /keyless|secure|named|deleting/);
+  });
+
+  await t.test('an fstab line', async (t) => {
+    const [fstab, dir] = [join(node.home, 'fstab'), join(node.dir, 'line')];
+    mkdirSync(seen('line'));
+    writeFileSync(fstab, `${lab.source} ${dir} pnfs _netdev,${protection},${files},logfile=${node.logFile} 0 0\n`);
+    t.match(await node.inside('mount', ['-a', '-T', fstab], { env: onNode }), { code: 0, stderr: /^$/ });
+    writeFileSync(seen('line', 'by-fstab'), 'from the host');
+    const { stdout } = await node.inside('/sbin/pnfs-mount', ['status', dir], { env: onNode });
+    t.match(stdout, new RegExp(`Security .*${protection}`));
+    t.match(await node.inside('umount', [dir]), { code: 0 });
+    t.equal(await lab.exec('cat by-fstab; rm by-fstab'), 'from the host');
   });
 
   await t.test('the sidecar', async (t) => {
