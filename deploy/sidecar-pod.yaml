@@ -7,7 +7,7 @@ spec:
   # The application's time to stop, and then 35 s for the sidecar to save its files.
   terminationGracePeriodSeconds: 90
   initContainers:
-    # Keeps the mount open if the next container is killed, so that the application sees only a pause.
+    # Keeps the mount open while the next container restarts, so that the application sees only a pause.
     - name: pnfs-mount-holder
       image: pnfs-mount:0.1.0
       restartPolicy: Always

@@ -14,16 +14,20 @@
 #include "helper.h"
 
 #define EXCHANGE 2 /* RENAME_EXCHANGE, which older C libraries lack */
+#define CLONE_TREE 1 /* OPEN_TREE_CLONE, likewise */
 
 struct covered_job {
   int32_t parent;
   char name[NAME_MAX + 1], other[NAME_MAX + 1];
 };
 
-/* The copies are made private first, or their unmounting would spread to the originals. */
+/*
+ * The copies are made private first, or their unmounting would spread to the originals. A caller with no privilege
+ * cannot leave, and need not if the mounts are only in other namespaces.
+ */
 static bool leave_all_mounts(void) {
-  return unshare(CLONE_NEWNS) == 0 && mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) == 0 &&
-         umount2("/", MNT_DETACH) == 0;
+  if (unshare(CLONE_NEWNS) < 0) return errno == EPERM;
+  return mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) == 0 && umount2("/", MNT_DETACH) == 0;
 }
 
 static int64_t do_exchange(void *data) {
@@ -57,4 +61,15 @@ HELPER_FUNCTION(removeCovered) {
   REQUIRE(get_int32(env, args[0], &job.parent));
   REQUIRE(get_string(env, args[1], job.name, sizeof job.name));
   return start(env, "rmdir", do_remove, &job);
+}
+
+HELPER_FUNCTION(openUncovered) {
+  char path[PATH_MAX];
+  REQUIRE(get_string(env, args[0], path, sizeof path));
+#ifdef SYS_open_tree
+  long fd = syscall(SYS_open_tree, AT_FDCWD, path, CLONE_TREE | O_CLOEXEC);
+  return make_number(env, fd < 0 ? -errno : fd);
+#else
+  return make_number(env, -ENOSYS);
+#endif
 }

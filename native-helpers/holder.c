@@ -53,3 +53,9 @@ HELPER_FUNCTION(lockForProcess) {
   REQUIRE(get_int32(env, args[0], &fd));
   return make_bool(env, fcntl(fd, F_SETLK, &whole) == 0);
 }
+
+HELPER_FUNCTION(exitAtOnce) {
+  int32_t code;
+  REQUIRE(get_int32(env, args[0], &code));
+  _exit(code);
+}

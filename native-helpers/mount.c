@@ -32,13 +32,19 @@ HELPER_FUNCTION(mount) {
   return start(env, "mount", do_mount, &job);
 }
 
-static int64_t do_detach(void *data) {
+static int64_t do_unmount(void *data) {
   struct mount_job *job = data;
-  return umount2(job->target, MNT_DETACH | UMOUNT_NOFOLLOW) < 0 ? -errno : 0;
+  return umount2(job->target, job->flags | UMOUNT_NOFOLLOW) < 0 ? -errno : 0;
 }
 
 HELPER_FUNCTION(detach) {
+  struct mount_job job = {.flags = MNT_DETACH};
+  REQUIRE(get_string(env, args[0], job.target, sizeof job.target));
+  return start(env, "umount", do_unmount, &job);
+}
+
+HELPER_FUNCTION(unmount) {
   struct mount_job job = {0};
   REQUIRE(get_string(env, args[0], job.target, sizeof job.target));
-  return start(env, "umount", do_detach, &job);
+  return start(env, "umount", do_unmount, &job);
 }

@@ -13,10 +13,10 @@ Example:
   pnfs-mount csi-mounter                          on the node, or in a pod of its own
   pnfs-mount csi --endpoint unix:///csi/csi.sock --mounter unix:///run/pnfs-mount-csi/mounter.sock`;
 
-/** PID 1 never gets a signal that it has no handler for, so the handlers come before the slow imports. */
+/** Its reason is the signal's name. PID 1 never gets a signal that it has no handler for, so this precedes the slow imports. */
 function stopRequests(): AbortSignal {
   const stop = new AbortController();
-  for (const name of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(name, () => stop.abort());
+  for (const name of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(name, () => stop.abort(name));
   return stop.signal;
 }
 

@@ -10,8 +10,10 @@ export const holder = (socket: string | undefined, signal: AbortSignal): Promise
   runService(async (log) => {
     if (!socket) throw new UserError('no socket was given.', 'Name one, or set PNFS_MOUNT_HOLDER.', ExitCode.usage);
     const path = parseSocketPath('the socket', socket);
-    new Holder(log).listen(path);
+    const server = new Holder(log);
+    server.listen(path);
     notify(log, 'READY=1');
     log.info({ socket: path }, 'ready to hold mounts');
     if (!signal.aborted) await once(signal, 'abort');
+    await server.close();
   });

@@ -17,6 +17,8 @@ const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGHUP'] as const;
 export interface ServeHooks extends MountHooks {
   /** The mount answers, and so does its control socket. */
   onMounted?(mount: Mount): void;
+  /** A stop has been asked for, and waits for this. */
+  beforeStop?(mount: Mount): Promise<void>;
 }
 
 /**
@@ -41,8 +43,9 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
   hooks.onMounted?.(mount);
   if (inherited() === undefined) log.info({ source: request.source.text }, 'mounted');
 
-  if (signal.aborted) void mount.stop();
-  signal.addEventListener('abort', () => void mount.stop());
+  const stop = (): void => void Promise.resolve(hooks.beforeStop?.(mount)).finally(mount.stop);
+  if (signal.aborted) stop();
+  signal.addEventListener('abort', stop);
   const unsaved = await mount.ended;
   await Promise.all([tellWaiters(), held]);
   if (unsaved.length > 0) {

@@ -2,6 +2,7 @@
 
 import type { Server } from 'node:net';
 import { fetchHeld } from '../deploy/holder/client.js';
+import { leaveWithHolder } from '../deploy/holder/parting.js';
 import { listenOnPort, parseTcpAddress } from '../deploy/listen.js';
 import { checkSettings } from '../deploy/settings-check.js';
 import { ensureMountPoint, guarded } from '../deploy/sidecar-place.js';
@@ -76,20 +77,24 @@ async function run(settings: SidecarSettings, signal: AbortSignal): Promise<void
   const destination = foregroundLog(options.logFile, mountPoint, inheritedRequest() !== undefined);
   const log = createLog(destination, options.logLevel, { mount: mountPoint });
   let mount: Mount | undefined;
-  let isDetached = false;
+  let isStopping = false;
 
   const systemd = systemdHooks(request, log);
   const onMounted = (started: Mount): void => {
     mount = started;
     void mount.detached.then(() => {
-      isDetached = true;
+      isStopping = true;
     });
     systemd.onMounted(mount);
   };
+  const beforeStop = async (started: Mount): Promise<void> => {
+    isStopping = true;
+    if (signal.reason === 'SIGTERM') await leaveWithHolder(started, request, log);
+  };
   await guarded(request, log, async () => {
-    await openPorts(settings, () => (isDetached ? undefined : mount?.status()), log);
+    await openPorts(settings, () => (isStopping ? undefined : mount?.status()), log);
     try {
-      await serve(request, { ...systemd, log, signal, onMounted });
+      await serve(request, { ...systemd, log, signal, onMounted, beforeStop });
     } catch (error) {
       // To be told to stop while waiting for the server is no failure, unless there was a mount to lose.
       if (mount !== undefined || inheritedRequest() !== undefined || !signal.aborted) throw error;

@@ -12,13 +12,20 @@ import { isOurs } from '../mount/paths.js';
 import { inheritedRequest } from '../mount/succession.js';
 import type { DescriptorHelper } from '../native/descriptors.js';
 import { nativeHelper } from '../native/helper.js';
+import { ignore } from '../support/async.js';
 import { messageOf, systemCodeOf, UserError } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
+import { layFloor } from './floor.js';
 import { isGuard, liftGuards, placeGuard } from './guard.js';
 import { isInit } from './orphans.js';
-import { isStopSign, putUpStopSign, takeDownStopSign } from './stop-sign.js';
+import { isStopSign, putUpStopSign, takeDownStopSign, withdrawStopSign } from './stop-sign.js';
 
-const isInPod = (): boolean => process.env.KUBERNETES_SERVICE_HOST !== undefined;
+export const isInPod = (): boolean => process.env.KUBERNETES_SERVICE_HOST !== undefined;
+export const isInContainer = (): boolean => isInit || keeperPid() === 1 || isInPod();
+
+/** As against a directory in one. */
+export const isVolume = (mountPoint: string): boolean =>
+  readMountTable().some((entry) => entry.mountPoint === mountPoint && !isGuard(entry) && !isOurs(entry));
 
 const cannotMake = (directory: string, error: unknown): UserError =>
   new UserError(
@@ -35,7 +42,9 @@ export async function ensureMountPoint(directory: string): Promise<string> {
     });
   }
   try {
-    return resolveMountPoint(directory);
+    const mountPoint = resolveMountPoint(directory);
+    withdrawStopSign(mountPoint);
+    return mountPoint;
   } catch (error) {
     if (!(error instanceof MissingMountPoint)) throw error;
   }
@@ -57,6 +66,8 @@ export async function guarded(request: MountRequest, log: Logger, serve: () => P
     const top = mountAt(mountPoint);
     // Another export is live here, and a guard would hide it for good.
     if (top !== undefined && isOurs(top)) return serve();
+    // If it cannot be laid, the stop will say so.
+    if (isInPod() && isVolume(mountPoint)) await layFloor(mountPoint).catch(ignore);
     // libfuse looks at the directory before it mounts.
     await (options.frontEnd === 'fuse-native' ? liftGuards(mountPoint) : placeGuard(mountPoint));
   }
@@ -71,19 +82,30 @@ export async function guarded(request: MountRequest, log: Logger, serve: () => P
 
 async function leave(mountPoint: string, log: Logger): Promise<void> {
   const top = mountAt(mountPoint);
-  if (top !== undefined && isOurs(top)) return;
-  if (!(await placeGuard(mountPoint))) return leaveDeadMount(mountPoint, log);
-  if (!isInit && keeperPid() !== 1 && !isInPod()) return;
+  if (isStopSign(mountPoint) || (top !== undefined && isOurs(top))) return;
+  const isGuarded = await placeGuard(mountPoint);
+  if (isInPod()) return leaveInPod(mountPoint, log);
+  if (!isGuarded) return leaveDeadMount(mountPoint, log);
+  if (!isInContainer()) return;
   try {
-    const isVolume = readMountTable().some((entry) => entry.mountPoint === mountPoint && !isGuard(entry));
-    if (isVolume) throw new Error('it is a volume itself, and not a directory in one');
-    await putUpStopSign(mountPoint);
+    if (isVolume(mountPoint)) throw new Error('it is a volume itself, and not a directory in one');
+    await putUpStopSign(mountPoint, false);
   } catch (error) {
-    if (!isInPod())
-      return log.info({ reason: messageOf(error) }, 'the mount point stays guarded until it is unmounted');
-    // The pod could never be deleted.
-    await liftGuards(mountPoint);
-    throw error;
+    log.info({ reason: messageOf(error) }, 'the mount point stays guarded until it is unmounted');
+  }
+}
+
+/** No guard may stay, or the pod could never be deleted. */
+async function leaveInPod(mountPoint: string, log: Logger): Promise<void> {
+  if (isVolume(mountPoint)) return layFloor(mountPoint);
+  try {
+    await putUpStopSign(mountPoint, true);
+  } catch (error) {
+    if (isStopSign(mountPoint))
+      return log.warn({ reason: messageOf(error) }, "cannot move the mount point's own files");
+    await layFloor(mountPoint);
+    const remedy = 'If the pod stays in Terminating, unmount it on the node.';
+    log.warn({ reason: messageOf(error), remedy }, 'a read-only tmpfs stays on the mount point');
   }
 }
 
@@ -91,6 +113,5 @@ async function leave(mountPoint: string, log: Logger): Promise<void> {
 async function leaveDeadMount(mountPoint: string, log: Logger): Promise<void> {
   const helper = nativeHelper<DescriptorHelper>();
   if (helper === undefined) throw new Error('the native helper is missing');
-  if (isInPod()) throw new Error('this container may not mount by itself');
   closeSync(await mountAsUser(helper, { mountPoint, source: 'not-mounted', flags: ['ro'], allowOther: false, log }));
 }

@@ -43,7 +43,10 @@ export interface FuseOptions {
   readonly ledger?: Ledger | undefined;
   /** The connection of a daemon that has died, to be served in the place of a new one. */
   readonly inherited?:
-    | (Omit<FuseConnection, 'pause'> & { readonly device: string | undefined; readonly leftovers: readonly Leftover[] })
+    | (Pick<FuseConnection, 'fd' | 'kernelMinorVersion'> & {
+        readonly device: string | undefined;
+        readonly leftovers: readonly Leftover[];
+      })
     | undefined;
   readonly log: Logger;
 }
@@ -54,6 +57,9 @@ export interface FuseConnection {
   readonly kernelMinorVersion: number;
   /** Leaves every new request to the successor. Resolves when those under way have ended. */
   pause(): Promise<void>;
+  resume(): void;
+  /** A thread is telling the kernel something. It may wait for a request, and the process cannot end before it does. */
+  isNotifying(): boolean;
 }
 
 export interface FuseMount {

@@ -1,4 +1,4 @@
-/** One mount, from start to stop. It installs no signal handler, and only `leave` ends the process. */
+/** One mount, from start to stop. It installs no signal handler, and only `leave` and `suspend` end the process. */
 
 import { closeSync, readFileSync } from 'node:fs';
 import { CallMonitor, type Tracer } from '../fuse/call-monitor.js';
@@ -20,6 +20,7 @@ import { type RetryHooks, retrying } from './retry.js';
 import type { Source } from './source.js';
 import { missingDevices } from './storage.js';
 import { type Inherited, keepExport, settledOf } from './succession.js';
+import { type Suspension, suspend } from './suspension.js';
 
 /** Whatever is not done by then, the successor does. */
 const LEAVING_MS = 1000;
@@ -66,6 +67,8 @@ export interface Mount {
    * begins to end meanwhile, no successor would save its files, so this process goes on to do that.
    */
   leave(): Promise<void>;
+  /** Like `leave`, but it takes up to `stoptimeo` to save every write first. See suspension.ts. */
+  suspend(confirm: Suspension['confirm'], exit: Suspension['exit']): Promise<void>;
   /** The kernel sends no more requests. Files may still be on their way to the server. */
   readonly detached: Promise<void>;
   /** All is over, by `stop` or by an unmount. Gives the paths of the files that could not be saved. Never rejects. */
@@ -250,6 +253,16 @@ function running(
       if (isEnding) return;
       // An exit would wait for threads, which may be waiting for a request that has been left to the successor.
       process.kill(process.pid, 'SIGKILL');
+    },
+    suspend: async (confirm, exit) => {
+      if (fuse.connection === undefined) return;
+      await suspend({
+        connection: fuse.connection,
+        limitMs: request.options.stopTimeoutMs,
+        saveAll: (limitMs) => namespace.saveAll(limitMs),
+        confirm: async () => !isEnding && (await confirm()) && !isEnding,
+        exit,
+      });
     },
     detached,
     ended,

@@ -6,4 +6,6 @@ export interface HolderHelper {
   receivePacket(socket: number, into: Buffer): [number, ...number[]];
   /** A POSIX lock, which ends with this process, whoever else has the descriptor. False if another process has it. */
   lockForProcess(fd: number): boolean;
+  /** _exit(2). Node's own exit waits for threads, which may be waiting for a server. */
+  exitAtOnce(code: number): never;
 }

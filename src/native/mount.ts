@@ -4,4 +4,6 @@ export interface MountHelper {
   mount(source: string, target: string, type: string, flags: number, data: string): Promise<unknown>;
   /** A lazy umount(2). */
   detach(target: string): Promise<unknown>;
+  /** Fails with EBUSY if the mount is in use, here or in a namespace that it has spread to. */
+  unmount(target: string): Promise<unknown>;
 }

@@ -133,6 +133,9 @@ t.test('a sidecar with a holder', async (t) => {
   await podman('wait', sidecar.id);
   await podman('start', sidecar.id);
   await application.untilServed('/shared/data');
+  await podman('restart', sidecar.id);
+  await application.untilServed('/shared/data');
+  t.match(await sidecar.log(), /left the mount with the holder/);
   await finish();
 
   const reader = application.shell(
@@ -140,7 +143,8 @@ t.test('a sidecar with a holder', async (t) => {
   );
   await eventually('the open', async () => (await application.shell('ls /tmp/open')).code === 0);
   await podman('stop', sidecar.id);
-  t.match(await reader, { stderr: /not connected/ }, 'after a stop, calls fail and do not wait');
+  await podman('stop', holder.id);
+  t.match(await reader, { stderr: /not connected/ }, 'after the stop of both, calls fail and do not wait');
   t.doesNotThrow(() => rmSync(join(shared, 'data')));
 });
 

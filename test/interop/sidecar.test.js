@@ -1,5 +1,5 @@
 /** The sidecar as a container runs it. */
-import { readFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import t from 'tap';
 import { CONTAINER, initOf, useService, within } from '../deploy/support.js';
@@ -79,4 +79,121 @@ t.test('on a descriptor that someone else mounted, with no capabilities', async 
   t.equal(String(await sandbox.readFile('copy')), 'from the server');
   t.match(await node.inside('umount', [dir]), { code: 0 });
   t.equal(await sidecar.ended, 0);
+});
+
+const POD = { KUBERNETES_SERVICE_HOST: 'unused' };
+
+/** An emptyDir, with an application whose container has it at `shared`, and a way to run a sidecar that has it there too. */
+async function usePod(t, name) {
+  const [volume, shared] = [`${node.dir}/${name}`, `${node.home}/${name}`];
+  const onNode = `/proc/${node.pid}/root${volume}`;
+  for (const path of [onNode, shared]) mkdirSync(path);
+  // As an engine does it, so that the binding itself spreads nowhere.
+  const bind = 'mount --make-private "$(findmnt -no TARGET -T "$1")"; mount --rbind "$0" "$1"; shift; exec "$@"';
+  const withVolume = ['sh', '-ec', bind, volume, shared];
+  const waits = ['sh', '-c', `echo '{"msg":"started"}' >&2; exec sleep 600`];
+  const application = useService(t, [
+    ...within(node.pid),
+    'unshare',
+    '-m',
+    '--propagation=slave',
+    ...withVolume,
+    ...waits,
+  ]);
+  await application.logged('started');
+  return {
+    volume,
+    onNode,
+    inApplication: `/proc/${application.pid}/root${shared}`,
+    shell: (line) => useService(t, [...within(application.pid), 'sh', '-ec', line, shared]),
+    mounts: () =>
+      readFileSync(`/proc/${node.pid}/mountinfo`, 'utf8')
+        .split('\n')
+        .filter((line) => line.includes(volume)),
+    async startSidecar(place, env) {
+      const command = [...within(node.pid), ...CONTAINER, ...withVolume, ...sidecarOn(`${shared}${place}`)];
+      const container = useService(t, command, { ...POD, ...env });
+      await eventually('the mount', () =>
+        container.lines().some(({ msg }) => /^(mounted|took the mount up)$/.test(msg)),
+      );
+      const init = await initOf(container);
+      const stop = () => process.kill(init, 'SIGTERM') && container.ended;
+      return { ...container, stop };
+    },
+  };
+}
+
+t.test('in a pod, a mount point that is a volume itself is never bare', async (t) => {
+  const pod = await usePod(t, 'whole');
+  for (const round of [1, 2]) {
+    const sidecar = await pod.startSidecar('');
+    t.equal(readFileSync(`${pod.inApplication}/hello`, 'utf8'), 'from the server', `round ${round}`);
+    t.equal(await sidecar.stop(), 0);
+    t.throws(() => writeFileSync(`${pod.inApplication}/lost`, ''), { code: 'EROFS' });
+    t.match(pod.mounts(), { length: 1, 0: / - tmpfs / }, 'all that is left is what kubelet unmounts by itself');
+  }
+  await node.inside('umount', [pod.volume]);
+  t.strictSame(readdirSync(pod.onNode), []);
+});
+
+t.test('in a pod, a mount point with files of its own is never bare, and keeps them', async (t) => {
+  const pod = await usePod(t, 'filled');
+  mkdirSync(`${pod.onNode}/data`);
+  writeFileSync(`${pod.onNode}/data/own`, 'kept');
+  for (const round of [1, 2]) {
+    const sidecar = await pod.startSidecar('/data');
+    t.strictSame(readdirSync(pod.onNode), ['data'], `round ${round}`);
+    t.equal(await sidecar.stop(), 0);
+    t.throws(() => writeFileSync(`${pod.inApplication}/data/lost`, ''), { code: 'ELOOP' });
+    t.strictSame(pod.mounts(), []);
+    t.equal(readFileSync(`${pod.onNode}/.data.pnfs-mount-files/own`, 'utf8'), 'kept');
+  }
+});
+
+t.test('with a holder, SIGTERM keeps what is in use, and the end of the pod leaves no mount', async (t) => {
+  const pod = await usePod(t, 'held');
+  const env = { PNFS_MOUNT_HOLDER: `${node.home}/holder` };
+  const confined = ['setpriv', '--bounding-set=-all', '--inh-caps=-all', '--no-new-privs'];
+  const holder = useService(t, [...confined, process.execPath, BIN, 'holder'], env);
+  await holder.logged('ready to hold mounts');
+  const start = () => pod.startSidecar('/data', env);
+  const isOver = (when) => {
+    t.strictSame(pod.mounts(), [], when);
+    t.throws(() => writeFileSync(`${pod.inApplication}/data/lost`, ''), { code: 'ELOOP' });
+  };
+  const SAY = `echo '{"msg":"ready"}' >&2`;
+  mkdirSync(`${pod.onNode}/data`);
+  writeFileSync(`${pod.onNode}/data/own`, 'kept');
+
+  let sidecar = await start();
+  t.equal(await sidecar.stop(), 0);
+  t.equal(sidecar.lines().at(-1).msg, 'unmounted');
+  isOver('a mount that nobody uses is unmounted');
+
+  sidecar = await start();
+  const writer = pod.shell(`exec 3>"$0/data/held"; echo before >&3; ${SAY}; kill -STOP $$; echo after >&3`);
+  await writer.logged('ready');
+  t.equal(await sidecar.stop(), 0);
+  t.equal(String(await sandbox.readFile('held')), 'before\n', 'the data is safe first');
+  writer.kill('SIGCONT');
+  sidecar = await start();
+  t.equal(await writer.ended, 0);
+  t.equal(String(await sandbox.readFile('held')), 'before\nafter\n', 'the file has stayed open');
+
+  const resident = pod.shell(`cd "$0/data"; ${SAY}; kill -STOP $$; ! cat hello 2>/dev/null`);
+  await resident.logged('ready');
+  t.equal(await sidecar.stop(), 0);
+  t.equal(sidecar.lines().at(-1).msg, 'left the mount with the holder', 'a working directory is a use too');
+  holder.kill('SIGTERM');
+  t.equal(await holder.ended, 0);
+  isOver('the holder ends what was left with it');
+  resident.kill('SIGCONT');
+  t.equal(await resident.ended, 0, 'calls fail, and do not wait');
+  t.equal(readFileSync(`${pod.onNode}/.data.pnfs-mount-files/own`, 'utf8'), 'kept');
+
+  sidecar = await start();
+  await pod.shell(`cd "$0/data"; ${SAY}; exec sleep 600`).logged('ready');
+  t.equal(await sidecar.stop(), 0);
+  isOver('so does the sidecar, if the holder has stopped first');
+  t.doesNotThrow(() => rmSync(pod.onNode, { recursive: true }));
 });

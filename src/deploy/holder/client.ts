@@ -9,7 +9,7 @@ import { isOurs } from '../../mount/paths.js';
 import { sleep } from '../../support/async.js';
 import type { Logger } from '../../support/log.js';
 import { parseSocketPath } from '../listen.js';
-import { requireHelper, type Verb } from './protocol.js';
+import { type Ending, encodeEnding, requireHelper, type Verb } from './protocol.js';
 
 const REPEAT_MS = 2000;
 const ANSWER_MS = 10_000;
@@ -30,7 +30,7 @@ const identityOf = ({ source, mountPoint, options }: MountRequest): string =>
     .digest('hex');
 
 /** Gives 0, or minus an errno. */
-function send(verb: Verb, device: string, identity = '', descriptors: readonly number[] = []): number {
+function send(verb: Verb, device: string, words = '', descriptors: readonly number[] = []): number {
   const path = holderPath();
   if (path === undefined) return -constants.errno.ENOENT;
   const helper = requireHelper();
@@ -40,7 +40,7 @@ function send(verb: Verb, device: string, identity = '', descriptors: readonly n
   } catch {
     return -constants.errno.ECONNREFUSED;
   }
-  const outcome = helper.sendPacket(socket, Buffer.from(`${verb} ${device} ${identity}`), ...descriptors);
+  const outcome = helper.sendPacket(socket, Buffer.from(`${verb} ${device} ${words}`), ...descriptors);
   closeSync(socket);
   return outcome;
 }
@@ -58,10 +58,8 @@ function deviceAt(mountPoint: string): string | undefined {
   return entry !== undefined && isOurs(entry) ? entry.device : undefined;
 }
 
-/** Copies of the descriptors of the mount that is in the request's place, if they are held. The caller closes them. */
-export async function fetchHeld(request: MountRequest): Promise<number[] | undefined> {
-  const device = holderPath() && deviceAt(request.mountPoint);
-  if (!device) return undefined;
+/** Sends a socket for the answer, and `passed`. Gives the descriptors of the answer, or undefined if there is none. */
+async function ask(verb: Verb, device: string, words: string, passed?: number): Promise<number[] | undefined> {
   const helper = requireHelper();
   const [ours, theirs] = helper.socketPair();
   let descriptors: number[] = [];
@@ -71,12 +69,32 @@ export async function fetchHeld(request: MountRequest): Promise<number[] | undef
     return length;
   };
   try {
-    const sent = patiently(() => send('give', device, identityOf(request), [theirs, theirs]));
-    if ((await sent.finally(() => closeSync(theirs))) === 0) await patiently(receive);
-    return descriptors.length > 0 ? descriptors : undefined;
+    const sent = patiently(() => send(verb, device, words, [theirs, passed ?? theirs]));
+    const isAnswered = (await sent.finally(() => closeSync(theirs))) === 0 && (await patiently(receive)) > 0;
+    return isAnswered ? descriptors : undefined;
   } finally {
     closeSync(ours);
   }
+}
+
+/** Copies of the descriptors of the mount that is in the request's place, if they are held. The caller closes them. */
+export async function fetchHeld(request: MountRequest): Promise<number[] | undefined> {
+  const device = holderPath() && deviceAt(request.mountPoint);
+  const descriptors = device ? await ask('give', device, identityOf(request)) : undefined;
+  return descriptors?.length ? descriptors : undefined;
+}
+
+/** Whether a holder has the mount, and would end it if no daemon came back. With `order`, it is told to. */
+export async function askToMind(
+  { device = '', descriptors }: Mount,
+  request: MountRequest,
+  order?: { readonly ending: Ending; readonly parent: number },
+): Promise<boolean> {
+  const identity = identityOf(request);
+  // It may have been restarted since it last heard of the mount.
+  await patiently(() => send('hold', device, identity, descriptors));
+  const words = order ? `${identity} ${encodeEnding(order.ending)}` : identity;
+  return (await ask('mind', device, words, order?.parent)) !== undefined;
 }
 
 /** So that applications get errors from a mount that nobody will take up, instead of waiting. */

@@ -57,6 +57,10 @@ class Lanes {
     private readonly fd: number,
   ) {}
 
+  get isBusy(): boolean {
+    return this.#lastByNode.size > 0;
+  }
+
   send(node: NodeId, message: Buffer): Promise<void> {
     const key = message.toString('latin1');
     const sent =
@@ -107,6 +111,10 @@ export class Invalidations implements KernelCaches {
   ) {
     this.#pages = new Lanes(helper, fd);
     this.#names = new Lanes(helper, fd);
+  }
+
+  get isBusy(): boolean {
+    return this.#pages.isBusy || this.#names.isBusy;
   }
 
   /** `minorVersion` is that of the kernel's FUSE protocol. */

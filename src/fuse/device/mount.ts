@@ -76,6 +76,12 @@ export const mountFuse: FrontEnd = async (fileSystem, options) => {
   }
   void channel.ended.then(unmount);
   if (inherited === undefined) await mount.raiseReadAhead();
-  const connection = journal && { fd: channel.fd, kernelMinorVersion, pause: () => journal.pause() };
+  const connection = journal && {
+    fd: channel.fd,
+    kernelMinorVersion,
+    pause: () => journal.pause(),
+    resume: () => journal.resume(),
+    isNotifying: () => invalidations.isBusy,
+  };
   return { ended: channel.ended, wasUnmounted: () => channel.wasUnmounted, unmount, connection };
 };
