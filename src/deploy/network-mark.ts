@@ -16,7 +16,7 @@ import {
 } from 'node:fs';
 import { dirname } from 'node:path';
 import { SYSTEM_PATH } from '../fuse/fusermount.js';
-import type { MountRequest } from '../mount/mount.js';
+import type { MountEntry } from '../fuse/mount-table.js';
 
 const TABLE = '/run/mount/utab';
 const LOCK_SECONDS = 5;
@@ -41,9 +41,9 @@ function changeTable(change: (lines: string[]) => string[]): void {
   }
 }
 
-/** Before the mount is made, so that systemd never sees it as local. Gives the function that takes the mark back. */
-export function markAsNetworkMount({ source, mountPoint }: MountRequest): () => void {
-  const text = `SRC=${escapeOctal(source.text)} TARGET=${escapeOctal(mountPoint)} ROOT=/ OPTS=_netdev\n`;
+/** Best before the mount is made, so that systemd never sees it as local. Gives the function that takes the mark back. */
+export function markAsNetworkMount({ source, mountPoint }: Pick<MountEntry, 'source' | 'mountPoint'>): () => void {
+  const text = `SRC=${escapeOctal(source)} TARGET=${escapeOctal(mountPoint)} ROOT=/ OPTS=_netdev\n`;
   const line = Buffer.from(text).toString('latin1');
   let isNew = false;
   changeTable((lines) => {

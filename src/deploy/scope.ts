@@ -1,12 +1,15 @@
 /**
- * Gives a mount that root makes by hand the place under systemd that a mount unit has.
+ * Gives a mount that is made by hand the place under systemd that a mount unit has.
  *
  * A daemon starts in its caller's cgroup, and would be killed with that login or service. It moves to a scope that
  * stops after the mount's unit, and so after every service with RequiresMountsFor=, but before the network.
+ * An ordinary user's scope belongs to that user's own systemd, which knows nothing of the system's order.
  */
 import { execFile } from 'node:child_process';
-import { existsSync, readdirSync, readFileSync, readlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { userInfo } from 'node:os';
 import { promisify } from 'node:util';
+import { isDescriptorPath } from '../fuse/front-end.js';
 import { SYSTEM_PATH } from '../fuse/fusermount.js';
 import type { MountRequest } from '../mount/mount.js';
 import { sleep } from '../support/async.js';
@@ -33,21 +36,42 @@ function readOr<T>(otherwise: T, read: () => T): T {
   }
 }
 
-/** Whether the name of the process's unit ends so. systemd may use either of two hierarchies, whichever exist. */
-const isInUnit = (pid: number | 'self', ending: string): boolean =>
+/** systemd may use either of two hierarchies, whichever exist. */
+const unitPathsOf = (pid: number | 'self'): string[] =>
   readOr('', () => readFileSync(`/proc/${pid}/cgroup`, 'utf8'))
     .split('\n')
-    .some((line) => /^\d+:(name=systemd)?:/.test(line) && line.endsWith(ending));
+    .filter((line) => /^\d+:(name=systemd)?:/.test(line));
+
+/** Whether the name of the process's unit ends so. */
+const isInUnit = (pid: number | 'self', ending: string): boolean =>
+  unitPathsOf(pid).some((path) => path.endsWith(ending));
 
 /** systemd itself has run mount(8), and fails the unit unless the mount is there when that ends. */
 export const isInMountUnit = (): boolean => isInUnit('self', '.mount');
 
-/** A mount in a namespace of its own, as under PrivateTmp=, is unknown to systemd and should end with its service. */
-export const needsScope = (): boolean =>
-  process.geteuid?.() === 0 &&
-  existsSync('/run/systemd/system') &&
-  readOr(false, () => readlinkSync('/proc/1/ns/mnt') === readlinkSync('/proc/self/ns/mnt')) &&
-  !isInMountUnit();
+export type Manager = 'system' | 'user';
+
+/** No two namespaces have a mount with the same id. Unlike /proc/1/ns/mnt, this can be read with no privilege. */
+const firstMountOf = (pid: 1 | 'self'): number => Number.parseInt(readFileSync(`/proc/${pid}/mountinfo`, 'utf8'), 10);
+
+const userBus = (): string => `/run/user/${process.geteuid?.()}/bus`;
+
+/**
+ * A user's systemd stops at their last logout, unless they linger, while a login's own scope may stay for as long as it has
+ * processes. So a daemon goes there only if that cannot shorten its life.
+ */
+function userManagerOutlastsCaller(): boolean {
+  const isCallersManager = unitPathsOf('self').some((path) => path.includes(`/user@${process.geteuid?.()}.service/`));
+  return isCallersManager || readOr(false, () => existsSync(`/var/lib/systemd/linger/${userInfo().username}`));
+}
+
+/** Who is to give a scope, if anyone. A mount in a namespace of its own, as under PrivateTmp=, ends with its service. */
+export function scopeManager(): Manager | undefined {
+  if (!existsSync('/run/systemd/system') || !readOr(false, () => firstMountOf(1) === firstMountOf('self')))
+    return undefined;
+  if (process.geteuid?.() === 0) return 'system';
+  return existsSync(userBus()) && userManagerOutlastsCaller() ? 'user' : undefined;
+}
 
 /** For this process and those that it starts: a daemon's memory holds writes that applications believe to be done. */
 export function shieldFromOomKiller(): void {
@@ -88,16 +112,22 @@ function headOf(daemon: number): number {
 
 async function orderOf(mountPoint: string): Promise<{ before: string[]; after: string[] }> {
   const unit = mountUnitOf(mountPoint);
-  if (unit.length > LONGEST_UNIT_NAME) return { before: ['remote-fs.target'], after: ['network.target'] };
+  if (isDescriptorPath(mountPoint) || unit.length > LONGEST_UNIT_NAME)
+    return { before: ['remote-fs.target'], after: ['network.target'] };
   // A unit file without _netdev puts the mount before the network, and systemd breaks a cycle by dropping any job of it.
   const isLocal = /\blocal-fs\.target\b/.test(await ask('systemctl', ['show', '--property=Before', '--', unit]));
   return { before: [unit, 'remote-fs.target'], after: isLocal ? [] : ['network.target'] };
 }
 
 /** Moves all the processes of the daemon's mount. Resolves once they have left, because the caller's unit may end at once. */
-export async function moveToScope(pid: number, { source, mountPoint, options }: MountRequest): Promise<void> {
+export async function moveToScope(
+  pid: number,
+  { source, mountPoint, options }: MountRequest,
+  manager: Manager,
+): Promise<void> {
   const scope = `pnfs-mount-${pid}.scope`;
-  const { before, after } = await orderOf(mountPoint);
+  const { before, after } = manager === 'system' ? await orderOf(mountPoint) : { before: [], after: [] };
+  const bus = manager === 'system' ? '--system' : `--address=unix:path=${userBus()}`;
   const list = (type: string, values: readonly unknown[]): string[] => [
     type,
     ...[values.length, ...values].map(String),
@@ -113,6 +143,7 @@ export async function moveToScope(pid: number, { source, mountPoint, options }: 
       ...newer,
     ];
     return ask('busctl', [
+      bus,
       ...['call', '--', 'org.freedesktop.systemd1', '/org/freedesktop/systemd1', 'org.freedesktop.systemd1.Manager'],
       ...[
         'StartTransientUnit',

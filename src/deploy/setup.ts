@@ -70,13 +70,14 @@ exit $status
 
 /**
  * mount(8) prefers this to mount.fuse3, which does not tell pnfs-mount that it was run for fstab. What root mounts is
- * for every user, as with the type pnfs.
+ * for every user, as with the type pnfs. Nor, under drop_privileges, does it name the directory.
  */
 export const FUSE_TYPE_HELPER = `#!/bin/sh
 # ${MARK}
 PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
 source=$1 directory=$2
 shift 2
+export PNFS_MOUNT_MOUNTED_ON="$directory"
 case "$(id -u) $*" in
   *[\\ ,]noallow_other* | *[\\ ,]frontend=fuse-native* | *[\\ ,]setuid=*) ;;
   '0 '*) set -- -o allow_other "$@" ;;

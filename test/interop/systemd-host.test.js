@@ -124,6 +124,49 @@ t.test('a mount by hand outlives the service that made it', async (t) => {
   t.notMatch(await host.output('cat /run/mount/utab'), /touch/, 'neither mount has left its mark');
 });
 
+t.test('so does one with drop_privileges', async (t) => {
+  const line = 'mkdir /mnt/dropped; mount -t fuse.pnfs-mount -o "drop_privileges,$2" "$1" /mnt/dropped';
+  t.strictSame(await host.login(line, source, options), SILENT);
+  t.equal(await host.output('cat /mnt/dropped/hello'), 'served');
+  const daemon = await daemonOf('/mnt/dropped');
+  t.match(await host.output('cat /proc/$1/status', String(daemon)), /^CapPrm:\s+0+$/m);
+  const scope = await unitOf(daemon);
+  t.match(scope, /^pnfs-mount-\d+\.scope$/);
+  t.match(await show('mnt-dropped.mount', 'After'), scope);
+  t.match(await show(scope, 'After'), /network.target/);
+});
+
+t.test("and an ordinary user's, where their own systemd outlasts the caller", async (t) => {
+  // What Debian's dbus-user-session has, and the lab's root lacks.
+  host.write('etc/systemd/user/dbus.socket', '[Socket]\nListenStream=%t/bus\n');
+  const bus = '/usr/bin/dbus-daemon --session --address=systemd: --nofork --nopidfile --systemd-activation';
+  host.write('etc/systemd/user/dbus.service', `[Unit]\nRequires=dbus.socket\n[Service]\nExecStart=${bus}\n`);
+  host.write(
+    'etc/systemd/system/user@.service.d/runtime.conf',
+    '[Service]\nEnvironment=XDG_RUNTIME_DIR=/run/user/%i\n',
+  );
+  await host.output(`useradd --uid 1500 --create-home ann; install -d -o ann /mnt/ann
+    systemctl --global add-wants sockets.target dbus.socket 2>&1; systemctl daemon-reload; systemctl start user@1500`);
+  const AS_ANN = 'setpriv --reuid=1500 --regid=1500 --clear-groups env XDG_RUNTIME_DIR=/run/user/1500 HOME=/home/ann';
+  const mountBy = async (caller) => {
+    const line = `${caller} --quiet --wait --pipe --collect pnfs-mount "$1" /mnt/ann -o "$2"`;
+    t.strictSame(await host.shell(line, source, options), SILENT);
+    t.equal(await host.output(`${AS_ANN} cat /mnt/ann/hello`), 'served', 'it outlives the service that made it');
+    const cgroups = await host.output('cat /proc/$(pgrep -u ann -x pnfs-keeper)/cgroup');
+    t.match(cgroups, /user@1500\.service\/.*pnfs-mount-\d+\.scope$/m);
+    await host.output(`${AS_ANN} fusermount3 -u /mnt/ann; while pgrep -u ann -x pnfs-keeper; do sleep 0.1; done`);
+  };
+  await mountBy(`${AS_ANN} systemd-run --user`);
+
+  const unit =
+    'pnfs-mount "$1" /mnt/ann -o "$2"; ps -o unit= -p $(pgrep -u ann -x pnfs-keeper); fusermount3 -u /mnt/ann';
+  host.write('home/ann/mount', unit);
+  const stayed = 'systemd-run --uid=ann --unit=caller --quiet --wait --pipe --collect sh -e /home/ann/mount "$@"';
+  t.equal(await host.output(stayed, source, options), 'caller.service', 'elsewhere a logout must not end it');
+  host.write('var/lib/systemd/linger/ann', '');
+  await mountBy('systemd-run --uid=ann');
+});
+
 t.test("a unit of one's own, in which systemd listens only to the main process", async (t) => {
   const start = 'mkdir /mnt/own; systemd-run --quiet --unit=own --service-type=notify -p TimeoutStartSec=60 "$@"';
   t.strictSame(await host.shell(start, 'pnfs-mount', '--foreground', source, '/mnt/own', '-o', options), SILENT);
@@ -208,6 +251,7 @@ t.test('at poweroff, a service that writes as it stops loses nothing', async (t)
   const users = {
     'by-fstab': ['/mnt/boot', 'RequiresMountsFor=/mnt/boot'],
     'by-hand': ['/mnt/plain', 'RequiresMountsFor=/mnt/plain'],
+    'by-dropped': ['/mnt/dropped', 'RequiresMountsFor=/mnt/dropped'],
     'by-template': ['/mnt/data', 'Requires=pnfs-mount@data.service\nAfter=pnfs-mount@data.service'],
   };
   for (const [name, [dir, needs]] of Object.entries(users)) {
