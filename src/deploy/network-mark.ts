@@ -7,6 +7,7 @@ import { spawnSync } from 'node:child_process';
 import {
   chmodSync,
   closeSync,
+  constants,
   existsSync,
   mkdirSync,
   openSync,
@@ -27,7 +28,8 @@ const escapeOctal = (text: string): string =>
 /** Under libmount's own lock. Read as Latin-1, so that others' lines keep their bytes. */
 function changeTable(change: (lines: string[]) => string[]): void {
   mkdirSync(dirname(TABLE), { recursive: true, mode: 0o755 });
-  const lock = openSync(`${TABLE}.lock`, 'a', 0o600);
+  // systemd reads the table again when this is closed, but only if it was not open for writing.
+  const lock = openSync(`${TABLE}.lock`, constants.O_RDONLY | constants.O_CREAT, 0o600);
   try {
     const args = ['--timeout', String(LOCK_SECONDS), '0'];
     const { status } = spawnSync('flock', args, { stdio: [lock, 'ignore', 'ignore'], env: { PATH: SYSTEM_PATH } });
@@ -36,6 +38,8 @@ function changeTable(change: (lines: string[]) => string[]): void {
     writeFileSync(`${TABLE}.pnfs-mount`, change(lines).join(''), 'latin1');
     chmodSync(`${TABLE}.pnfs-mount`, 0o644);
     renameSync(`${TABLE}.pnfs-mount`, TABLE);
+    // Later versions of libmount watch this file instead.
+    writeFileSync(`${TABLE}.event`, '');
   } finally {
     closeSync(lock);
   }
