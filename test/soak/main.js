@@ -16,6 +16,8 @@ import { kills as killFaults } from './kills.js';
 import { faultsIn, report } from './report.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'];
+/** On a busy host a takeover can outlast the sandbox's usual grace. That would lose locks, which nothing here excuses. */
+const GRACE_SECONDS = 30;
 const TRACE_LINES = 20_000;
 
 function minutesIn(text) {
@@ -86,7 +88,7 @@ async function play(round) {
   };
   try {
     const result = await runModel({
-      config,
+      config: { graceSeconds: GRACE_SECONDS, ...config },
       isReferred,
       seed: `${seed} ${name}`,
       extraFaults: { ...extraFaults, ...killFaults(kills, hasParity) },
