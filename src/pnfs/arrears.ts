@@ -1,13 +1,12 @@
 /** What must be done for one file that a dead daemon was writing, before any of its bytes move again. Other files go on. */
 import type { Aftermath, Interruption, Neighbour } from '../handover/aftermath.js';
 import type { RowOf } from '../handover/ledger.js';
-import type { IoRight } from '../nfs4/io-right.js';
 import { ignore } from '../support/async.js';
 import { ErrnoError } from '../support/errors.js';
 import type { Core } from './core.js';
 import type { FileHost } from './host.js';
 import { LateWrites } from './late-writes.js';
-import { Mending } from './mending.js';
+import { Mending, type Writer } from './mending.js';
 import type { Router } from './router.js';
 
 export interface Debtor {
@@ -21,13 +20,12 @@ export class Arrears {
   readonly #neighbours: Neighbour[] = [];
   #settling: Promise<void> | undefined;
 
-  /** `right` is that of one of the unsafe writes, and so lasts as long as they do. */
   constructor(
     private readonly core: Core,
     private readonly aftermath: Aftermath,
     private readonly host: FileHost,
     private readonly router: Router,
-    private readonly right: IoRight,
+    private readonly writer: Writer,
     private readonly file: Debtor,
   ) {}
 
@@ -57,10 +55,10 @@ export class Arrears {
 
   /** A late write would tear its stripe again, and the MDS may repair what is reported. So mending comes last. */
   async #settle(): Promise<void> {
-    const { core, host, right } = this;
-    await new LateWrites(core, this.aftermath, host, right).end(this.#unanswered.map(({ value }) => value));
+    const { core, host, writer } = this;
+    await new LateWrites(core, this.aftermath, host, writer.right).end(this.#unanswered.map(({ value }) => value));
     this.#dropUnanswered();
-    const doubtful = await new Mending(core, host, this.router, right, this.file.size).mend(this.#neighbours);
+    const doubtful = await new Mending(core, host, this.router, writer, this.file.size).mend(this.#neighbours);
     if (doubtful.length > 0) this.file.noteFailure(damageTo(doubtful));
     this.#dropNeighbours();
   }

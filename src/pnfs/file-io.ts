@@ -150,7 +150,7 @@ export class FileIo {
     const aftermath = this.core.mds.options.ledger?.aftermath;
     const interruption = aftermath?.take(row.value.order);
     if (aftermath === undefined || interruption === undefined) return;
-    this.#arrears ??= new Arrears(this.core, aftermath, this.host, this.#router, right, this);
+    this.#arrears ??= new Arrears(this.core, aftermath, this.host, this.#router, { right, row }, this);
     this.#arrears.add(interruption);
   }
 

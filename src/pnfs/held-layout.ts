@@ -185,7 +185,7 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
       if (window?.hasHeadroom === false) await this.#confirm();
       gate();
       if (iomode === 'write') {
-        const notes = this.#notes.about(row);
+        const notes = this.#notes.about(row, isRepair);
         await this.#layout.write({ offset, right, gate, isStable: mustBeStable?.(), notes }, bytes);
         this.#noteWritten(offset, isRepair ? Math.min(end, fileSize) : end);
       } else {

@@ -10,6 +10,7 @@ export class LayoutNotes {
   /** The file's change attribute, as of the last grant or commit. */
   change: bigint | undefined;
   readonly #failed: RowOf<'unanswered'>[] = [];
+  readonly #neighbours = new Set<RowOf<'neighbours'>>();
   /** Keeps commits apart from writes to stripes that lack a component, so that `change` is exact for those. */
   readonly #steadiness = new Semaphore(ALL_WRITES);
 
@@ -19,8 +20,8 @@ export class LayoutNotes {
     private readonly type: number,
   ) {}
 
-  /** Undefined if no successor would hear of the write. */
-  about(write: RowOf<'writes'> | undefined): WriteNotes | undefined {
+  /** Undefined if no successor would hear of the write. The stripe of a repair is on record already, and more truly. */
+  about(write: RowOf<'writes'> | undefined, isRepair = false): WriteNotes | undefined {
     const { ledger } = this;
     if (ledger === undefined || write === undefined || write.isRemoved) return undefined;
     let known: number | undefined;
@@ -28,6 +29,7 @@ export class LayoutNotes {
     return {
       untilAnswered: (request, send) => this.#untilAnswered(ledger, order(), request, send),
       untilWhole: (neighbours, send) => {
+        if (isRepair) return send();
         const run = (): Promise<void> => this.#untilWhole(ledger, order(), neighbours, send);
         return neighbours.some(({ wasRebuilt }) => wasRebuilt) ? this.#steadiness.run(run) : run();
       },
@@ -39,6 +41,7 @@ export class LayoutNotes {
     return this.#steadiness.run(async () => {
       const attributes = await commit();
       this.change = attributes?.change;
+      for (const row of this.#neighbours) row.set({ ...row.value, change: this.change });
       return attributes;
     }, ALL_WRITES);
   }
@@ -71,10 +74,14 @@ export class LayoutNotes {
       const record = { order, offset, length: bytes.length, place, wasRebuilt, change };
       return place === 0 ? [] : ledger.neighbours.add(record, index);
     });
+    for (const row of rows) this.#neighbours.add(row);
     try {
       await send();
     } finally {
-      for (const row of rows) row.remove();
+      for (const row of rows) {
+        row.remove();
+        this.#neighbours.delete(row);
+      }
     }
   }
 }

@@ -5,7 +5,6 @@
  * What has changed since looks just like another client's write. Only the change attribute tells them apart.
  */
 import type { Neighbour } from '../handover/aftermath.js';
-import type { IoRight } from '../nfs4/io-right.js';
 import { maskOf } from '../nfs4/wire/attributes.js';
 import { op } from '../nfs4/wire/compound.js';
 import { allEnded, ignore, Semaphore } from '../support/async.js';
@@ -21,6 +20,9 @@ const AT_ONCE = 16;
 /** The first rounds write only under the layout that was read, which keeps other clients out of the stripe meanwhile. */
 const ROUNDS = { underOneLayout: 3, inAll: 5 };
 
+/** One of the file's unsafe writes, in whose name the work is done and recorded. */
+export type Writer = Pick<Transfer, 'right' | 'row'>;
+
 export class Mending {
   readonly #turns = new Semaphore(AT_ONCE);
 
@@ -29,7 +31,7 @@ export class Mending {
     private readonly core: Core,
     private readonly host: FileHost,
     private readonly router: Router,
-    private readonly right: IoRight,
+    private readonly writer: Writer,
     private readonly fileSize: number,
   ) {}
 
@@ -82,14 +84,14 @@ export class Mending {
 
   async #change(): Promise<bigint | undefined> {
     const requests = [op.putFh(this.host.fileHandle), op.getAttr(maskOf('change'))] as const;
-    const [, { change }] = await this.core.mds.call(requests, { credential: this.right.credential });
+    const [, { change }] = await this.core.mds.call(requests, { credential: this.writer.right.credential });
     return change;
   }
 
   #transferOf({ row, data: bytes }: Neighbour): Transfer {
-    const { right, fileSize } = this;
+    const { writer, fileSize } = this;
     const { offset } = row.value;
-    return { iomode: 'write', right, offset, bytes, fileSize, isRepair: true, mustBeStable: () => true };
+    return { ...writer, iomode: 'write', offset, bytes, fileSize, isRepair: true, mustBeStable: () => true };
   }
 
   #forEach<Item, Result>(items: readonly Item[], work: (item: Item) => Promise<Result>): Promise<Result[]> {
