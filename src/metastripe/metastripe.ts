@@ -5,6 +5,8 @@ import type { Operations } from '../nfs4/wire/compound.js';
 import type { Request, ResultOf, Results } from '../nfs4/wire/operation.js';
 import type { FileHandle } from '../nfs4/wire/types.js';
 import type { Credential } from '../rpc/message.js';
+import { sleep } from '../support/async.js';
+import { now } from '../support/clock.js';
 import type { Inode } from '../vfs/inodes/inode.js';
 import type { MetadataRouter } from '../vfs/server/server.js';
 import * as xdr from '../xdr/index.js';
@@ -104,6 +106,21 @@ export class Metastripe implements MetadataRouter {
   status(): MetastripeStatus {
     const { size: layoutsHeld, recalls } = this.#layouts;
     return { layoutsHeld, recalls, servers: this.#servers.status(), fallbacks: { ...this.#dispatcher.fallbacks } };
+  }
+
+  /**
+   * A silent server may still hold a change of a dead daemon's, which it refuses only while we have no layout (section
+   * 6.7.1). So none is taken until that daemon's sessions have `ended`, or have had time to expire.
+   */
+  outlast(ended: Promise<unknown>): void {
+    const { lease } = this.context.mds;
+    const start = now();
+    // The length of the lease is learnt only later.
+    const leftMs = (): number => start + 2 * lease.durationMs - now();
+    const expiry = async (): Promise<void> => {
+      while (leftMs() > 0) await sleep(leftMs(), undefined, { ref: false });
+    };
+    void this.#layouts.suspend(Promise.race([ended, expiry()]));
   }
 
   /** Commits and returns every layout, and says goodbye to the other servers. Never rejects. */

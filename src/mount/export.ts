@@ -106,6 +106,8 @@ export async function openLocation(
     const pnfs = new Pnfs({ mds: client, log, drivers, rsize, wsize, smallFileBytes, ioTimeoutMs });
     const metastripe =
       Striping && new Striping({ mds: client, log, ioTimeoutMs, directoryStripes: options.directoryStripes });
+    const lateChanges = heir?.lateChanges;
+    if (lateChanges !== undefined) metastripe?.outlast(lateChanges);
     const fileSystemParts = {
       client,
       pnfs,

@@ -42,6 +42,8 @@ export class Heir {
   readonly #writes: readonly InheritedWrite[];
   readonly #clientRow: RowOf<'client'>;
   #unendedSessions = 0;
+  /** The endings of sessions with other metadata servers that have not come yet. */
+  readonly #unendedPeers = new Set<Promise<void>>();
 
   /** Claims the bytes of the unsafe writes. They and their rows stay as they are for as long as the server is away. */
   constructor(
@@ -77,6 +79,11 @@ export class Heir {
     this.#unendedSessions > 0 && this.#writes.length > 0
       ? 'a silent server may still hold a WRITE of the last daemon'
       : undefined;
+
+  /** After `connect`. Resolves when no other metadata server can hold a change any more. Undefined if that is so now. */
+  get lateChanges(): Promise<unknown> | undefined {
+    return this.#unendedPeers.size === 0 ? undefined : Promise.all(this.#unendedPeers);
+  }
 
   /** Steps 1 to 3. It waits for the server for as long as that takes. */
   async connect(fresh: ClientOptions, negotiation: Negotiation, storage: Storage): Promise<Nfs4Client> {
@@ -132,10 +139,12 @@ export class Heir {
     await Promise.all(settling);
     const endings = sessions.map(async ({ row, isHome, session }) => {
       this.#unendedSessions++;
-      const ended = session.destroy().then(() => {
+      const ended: Promise<void> = session.destroy().then(() => {
         row.remove();
         this.#unendedSessions--;
+        this.#unendedPeers.delete(ended);
       });
+      if (!isHome && !row.value.isDataServer) this.#unendedPeers.add(ended);
       // The mount may have been doing without that server for days.
       const limitMs = isHome ? Infinity : this.#writes.length > 0 ? ioTimeoutMs : PEER_WAIT_MS;
       await within(limitMs, ended, () => new Error()).catch(ignore);

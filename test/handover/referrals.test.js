@@ -2,6 +2,7 @@
 import t from 'tap';
 import { pnfsMount, useMount } from '../support/mount.js';
 import { O_DIRECTORY, O_EXCL, O_RDWR, useApplication } from '../support/posix/application.js';
+import { eventually } from '../support/process.js';
 import { useSandbox } from '../support/sandbox.js';
 
 const env = { NODE_OPTIONS: `--import ${new URL('crash-points.js', import.meta.url)}` };
@@ -80,8 +81,9 @@ t.test('a referred server that is away', async (t) => {
   const { near, far, mount, app } = await useTwo(t, 'stoptimeo=1');
   const [waiter, doomed] = await Promise.all([1, 2].map(() => useApplication(t, mount.path('far'))));
   await app.mkdir('far/sub');
-  const fd = await leaveUnsafe(app, 'far/sub/file', 'unsafe');
+  const fd = await leaveUnsafe(app, 'far/sub/file', '');
   await far.freeze('mds');
+  await app.write(fd, 'unsafe');
   const made = waiter.mkdir('made');
   await waiter.isBlocked();
   await mount.crash();
@@ -131,6 +133,7 @@ t.test('a mounted server that is away, on a soft mount', async (t) => {
     t.rejects(app.close(closed), { code: 'EIO' }),
   ]);
   await near.thaw('mds');
+  await eventually('the server to be taken up', () => mount.log().includes('took the mount up'));
   await app.fsync(kept);
   t.strictSame([await textOn(near, 'kept'), await textOn(near, 'closed')], ['unsafe', 'too'], 'no write is lost');
   t.strictSame([(await near.locks('kept')).length, (await near.locks('closed')).length], [1, 0]);

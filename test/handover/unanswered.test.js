@@ -112,7 +112,7 @@ t.test('CREATE_SESSION, on servers that do not tell its number twice', async (t)
 });
 
 t.test('changes to names on other metadata servers', async (t) => {
-  const { sandbox, mount, namesOn } = await useCluster(t);
+  const { sandbox, mount, namesOn } = await useCluster(t, { options: 'iotimeo=1' });
   const apps = await Promise.all([1, 2].map(() => useApplication(t, mount.dir)));
   for (const name of ['one', 'two']) await apps[0].mkdir(name);
   const [[made, locked], [created]] = [await namesOn('meta0', 'one'), await namesOn('meta1', 'two')];
@@ -128,5 +128,18 @@ t.test('changes to names on other metadata servers', async (t) => {
   t.equal((await sandbox.locks(locked)).length, 1);
   await apps[0].close(fd);
   t.strictSame([String(await sandbox.readFile(locked)), await sandbox.locks(locked)], ['unsafe', []]);
+
+  const { outcome } = await unanswered(sandbox, 'meta0', 'remove', () => apps[0].unlink(locked));
+  await sandbox.freeze('meta0');
+  await mount.crash();
+  t.equal(await outcome, 0);
+  let count = 0;
+  const layoutsHeld = async () => {
+    await apps[1].mkdir(`two/probe-${count++}`);
+    return (await mount.status()).metastripe.layoutsHeld;
+  };
+  t.equal(await layoutsHeld(), 0, 'a silent one can make no late change');
+  await sandbox.thaw('meta0');
+  await eventually('layouts to be used again', layoutsHeld);
   t.strictSame(await sandbox.violations(), []);
 });
