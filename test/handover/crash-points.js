@@ -9,6 +9,9 @@ if (process.argv[1]?.endsWith('/daemon.js')) {
   const { Request } = await import('../../dist/fuse/device/request.js');
   const { Opcode } = await import('../../dist/fuse/device/protocol.js');
 
+  const { SessionNumbers } = await import('../../dist/nfs4/session-numbers.js');
+  const { existsSync, rmSync } = await import('node:fs');
+
   const die = () => process.kill(process.pid, 'SIGKILL');
   // A truncation, a punch and a copy have no name, so a length of 6666 asks.
   const UNHEARD_LENGTH = Buffer.from(BigUint64Array.of(6666n).buffer);
@@ -51,6 +54,11 @@ if (process.argv[1]?.endsWith('/daemon.js')) {
       if (isLock && request.message.readBigUInt64LE(64) - request.message.readBigUInt64LE(56) === 665n) die();
     });
   }
+  // No request is under way then, so a file beside the mount point asks.
+  before(SessionNumbers.prototype, 'set', (_, __, ___, number) => {
+    const sign = `${process.argv.at(-1)}@session`;
+    if (number?.isSent === false && existsSync(sign)) die(rmSync(sign));
+  });
   before(Dispatcher.prototype, 'dispatch', (_, __, request) => {
     if (says(request, '@poison')) die();
     while (asks(request, '@spin'));

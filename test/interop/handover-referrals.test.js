@@ -1,4 +1,5 @@
 /** Handovers with files open on Linux's server, and through its referral on Ganesha. */
+import { existsSync, writeFileSync } from 'node:fs';
 import t from 'tap';
 import { sha256, sha256OnLab } from '../support/data-checks.js';
 import { useLab } from '../support/lab.js';
@@ -72,5 +73,21 @@ for (const [path, alter] of Object.entries({
     await app.close(fd);
     t.equal(await SUMS[junction](name), sha256(theirs));
     await eventually('the successor', () => mount.currentPid() !== daemon);
+  });
+}
+
+for (const server of [lab, ganesha]) {
+  t.test(`a successor dies before it hears of its session with ${server.profile}`, async (t) => {
+    const direct = await useMount(t, server.source, [], { env });
+    const worker = await useApplication(t, direct.dir);
+    const fd = await worker.create('session');
+    await worker.lock(fd, 'write');
+    await worker.write(fd, 'unsafe');
+    writeFileSync(`${direct.dir}@session`, '');
+    await direct.crash();
+    t.notOk(existsSync(`${direct.dir}@session`));
+    t.match(await direct.status(), { handovers: 2, server: { recoveries: 0 }, state: { locks: 1 } });
+    await worker.close(fd);
+    t.equal(await server.exec('cat session'), 'unsafe');
   });
 }
