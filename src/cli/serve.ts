@@ -1,7 +1,6 @@
 /** The life of a process that serves one mount. */
 
 import { listenForControl } from '../control/listener.js';
-import { holderPath, keepHeld } from '../deploy/holder/client.js';
 import { startBeating } from '../handover/keeper.js';
 import { holdAddon } from '../handover/program.js';
 import type { Mount, MountHooks, MountRequest } from '../mount/mount.js';
@@ -35,8 +34,9 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
   // Before anyone is told that the mount is under way, because the package may be removed from then on.
   holdAddon();
   await holdLateCode();
-  const mount = await startKept(request, { ...hooks, signal, isHeldOutside: holderPath() !== undefined });
-  const held = keepHeld(mount, request, log);
+  const holder = process.env.PNFS_MOUNT_HOLDER ? await import('../deploy/holder/client.js') : undefined;
+  const mount = await startKept(request, { ...hooks, signal, isHeldOutside: holder?.holderPath() !== undefined });
+  const held = holder?.keepHeld(mount, request, log);
   // A working directory keeps its file system busy.
   process.chdir('/');
   const tellWaiters = await listenForControl(mount, log, (version) => restart(mount, version, log));
