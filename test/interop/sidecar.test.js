@@ -81,6 +81,23 @@ t.test('on a descriptor that someone else mounted, with no capabilities', async 
   t.equal(await sidecar.ended, 0);
 });
 
+/** For a shell: it says that it has come this far, and waits for `carryOn`. */
+const SAY = `echo '{"msg":"ready"}' >&2`;
+const PAUSE = `${SAY}; kill -STOP $$`;
+
+/** Writes before and after its pause. A shell would not do, because each redirection flushes the file. */
+const WRITER = `${process.execPath} -e 'const fd = fs.openSync(process.argv[1], "w");
+  fs.writeSync(fd, "before");
+  console.error(JSON.stringify({ msg: "ready" }));
+  process.kill(process.pid, "SIGSTOP");
+  fs.writeSync(fd, " and after");
+  fs.closeSync(fd);'`;
+
+async function carryOn(shell) {
+  await eventually('the pause', () => /\) T /.test(readFileSync(`/proc/${shell.pid}/stat`, 'utf8')));
+  shell.kill('SIGCONT');
+}
+
 const POD = { KUBERNETES_SERVICE_HOST: 'unused' };
 
 /** An emptyDir, with an application whose container has it at `shared`, and a way to run a sidecar that has it there too. */
@@ -161,7 +178,6 @@ t.test('with a holder, SIGTERM keeps what is in use, and the end of the pod leav
     t.strictSame(pod.mounts(), [], when);
     t.throws(() => writeFileSync(`${pod.inApplication}/data/lost`, ''), { code: 'ELOOP' });
   };
-  const SAY = `echo '{"msg":"ready"}' >&2`;
   mkdirSync(`${pod.onNode}/data`);
   writeFileSync(`${pod.onNode}/data/own`, 'kept');
 
@@ -171,23 +187,23 @@ t.test('with a holder, SIGTERM keeps what is in use, and the end of the pod leav
   isOver('a mount that nobody uses is unmounted');
 
   sidecar = await start();
-  const writer = pod.shell(`exec 3>"$0/data/held"; echo before >&3; ${SAY}; kill -STOP $$; echo after >&3`);
+  const writer = pod.shell(`exec ${WRITER} "$0/data/held"`);
   await writer.logged('ready');
   t.equal(await sidecar.stop(), 0);
-  t.equal(String(await sandbox.readFile('held')), 'before\n', 'the data is safe first');
-  writer.kill('SIGCONT');
+  t.equal(String(await sandbox.readFile('held')), 'before', 'the data is safe first');
+  await carryOn(writer);
   sidecar = await start();
   t.equal(await writer.ended, 0);
-  t.equal(String(await sandbox.readFile('held')), 'before\nafter\n', 'the file has stayed open');
+  t.equal(String(await sandbox.readFile('held')), 'before and after', 'the file has stayed open');
 
-  const resident = pod.shell(`cd "$0/data"; ${SAY}; kill -STOP $$; ! cat hello 2>/dev/null`);
+  const resident = pod.shell(`cd "$0/data"; ${PAUSE}; ! cat hello 2>/dev/null`);
   await resident.logged('ready');
   t.equal(await sidecar.stop(), 0);
   t.equal(sidecar.lines().at(-1).msg, 'left the mount with the holder', 'a working directory is a use too');
   holder.kill('SIGTERM');
   t.equal(await holder.ended, 0);
   isOver('the holder ends what was left with it');
-  resident.kill('SIGCONT');
+  await carryOn(resident);
   t.equal(await resident.ended, 0, 'calls fail, and do not wait');
   t.equal(readFileSync(`${pod.onNode}/.data.pnfs-mount-files/own`, 'utf8'), 'kept');
 
@@ -196,4 +212,29 @@ t.test('with a holder, SIGTERM keeps what is in use, and the end of the pod leav
   t.equal(await sidecar.stop(), 0);
   isOver('so does the sidecar, if the holder has stopped first');
   t.doesNotThrow(() => rmSync(pod.onNode, { recursive: true }));
+});
+
+t.test('on a host, what a silent server has not taken at SIGTERM is sent by the next sidecar', async (t) => {
+  const place = `${node.dir}/host`;
+  const env = { PNFS_MOUNT_HOLDER: `${node.home}/host-holder` };
+  const onHost = (...command) => useService(t, [...within(node.pid), ...command], env);
+  const holder = onHost(process.execPath, BIN, 'holder');
+  await holder.logged('ready to hold mounts');
+  const first = onHost(...sidecarOn(place), '-o', 'stoptimeo=1,layouts=none');
+  await first.logged('mounted');
+  await sandbox.inject('mds', { operation: 'write', reply: 'hold' });
+  await onHost('sh', '-ec', `exec ${WRITER} "$0/unsent"`, place).logged('ready');
+  first.kill('SIGTERM');
+  t.equal(await first.ended, 32);
+  t.match(first.lines().at(-1), { level: 'error', unsaved: ['unsent'] });
+
+  await sandbox.release();
+  const second = onHost(...sidecarOn(place));
+  await second.logged('took the mount up');
+  second.kill('SIGTERM');
+  await second.ended;
+  holder.kill('SIGTERM');
+  t.equal(await holder.ended, 0);
+  t.equal(String(await sandbox.readFile('unsent')), 'before');
+  t.match(await node.inside('findmnt', ['-no', 'FSTYPE', place]), { stdout: /^fuse.pnfs-mount-guard\n$/ });
 });
