@@ -1,5 +1,6 @@
 /** What lies beyond a referral survives a handover, and a server that is away in the pause holds up only its own. */
 import t from 'tap';
+import { useCertificates } from '../support/certificates.js';
 import { pnfsMount, useMount } from '../support/mount.js';
 import { O_DIRECTORY, O_EXCL, O_RDWR, useApplication } from '../support/posix/application.js';
 import { eventually } from '../support/process.js';
@@ -75,6 +76,24 @@ t.test('files, directories, locks and unsafe writes, through nested referrals', 
   await mount.unmount();
   for (const server of [near, far]) t.match(await server.state(), { clients: 0 });
   for (const server of [near, far, farther]) t.strictSame(await server.violations(), []);
+});
+
+t.test('under TLS, each server is known by its own name again', async (t) => {
+  const issue = useCertificates(t);
+  const [ca, near, far] = await Promise.all([issue('ca'), useSandbox(t, {}), useSandbox(t, {})]);
+  await near.useTls('mds', await issue('near', { by: ca, names: 'DNS:near.test' }));
+  await far.useTls('mds', await issue('far', { by: ca, names: 'IP:127.0.0.1' }));
+  await near.refer('far', on(far));
+  const mount = await useMount(t, near.source, [
+    near.mountOptions,
+    `xprtsec=tls,cafile=${ca.certFile},tlsname=near.test`,
+  ]);
+  const app = await useApplication(t, mount.dir);
+  const fd = await leaveUnsafe(app, 'far/file', 'unsafe');
+  await mount.crash();
+  await app.fsync(fd);
+  t.strictSame([await textOn(far, 'file'), (await far.locks('file')).length], ['unsafe', 1]);
+  t.match((await mount.status()).referrals.servers, [{ protection: { transport: 'tls' } }]);
 });
 
 t.test('a referred server that is away', async (t) => {

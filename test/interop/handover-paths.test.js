@@ -9,12 +9,17 @@ import { useMount } from '../support/mount.js';
 import { O_EXCL, O_RDWR, useApplication } from '../support/posix/application.js';
 import { seeded } from '../support/random.js';
 import { UIDS, useRealm } from '../support/realm.js';
+import { useSandbox } from '../support/sandbox.js';
 
 const PIECE = 700_001;
 
-async function checkHandovers(t, lab, mountOne, path, user) {
+/** `junction` leads to the lab's export, if that is not what is mounted. */
+async function checkHandovers(t, lab, mountOne, path, user, junction = '') {
   const [mount, rival] = [await mountOne(), await mountOne()];
-  const [app, other] = [await useApplication(t, mount.dir, user), await useApplication(t, rival.dir)];
+  const [app, other] = [
+    await useApplication(t, mount.path(junction), user),
+    await useApplication(t, rival.path(junction)),
+  ];
   const data = seeded(lab.profile).bytes(4 * PIECE);
   const fd = await app.create('file', 0o666, O_EXCL);
   await app.lock(fd, 'write');
@@ -27,6 +32,7 @@ async function checkHandovers(t, lab, mountOne, path, user) {
   await app.close(fd);
   await other.lock(theirs, 'write');
   t.equal(await sha256OnLab(lab)('file'), sha256(data));
+  await app.unlink('file');
   t.match((await mount.status()).bytes.written, { [path]: /^[1-9]/, ...(path !== 'mds' && { mds: /^0$/ }) });
 }
 
@@ -48,15 +54,23 @@ t.test('TLS', async (t) => {
 t.test('Kerberos', async (t) => {
   const lab = await useLab(t, 'ganesha-krb5');
   const realm = await useRealm(t, lab);
-  const mountFrom = async (bin) => {
+  const mountFrom = async (bin, { source, mountOptions = [] } = lab) => {
     const options = `keytab=${lab.MACHINE_KEYTAB},domain=lab.test,allow_other`;
-    const mount = await useMount(t, lab.source, options, { env: realm.env, bin });
+    const mount = await useMount(t, source, [...mountOptions, options], { env: realm.env, bin });
     chmodSync(dirname(mount.dir), 0o755);
     return mount;
   };
   const copy = useInstalledCopy(t);
   const [orphan] = await Promise.all([mountFrom(copy.bin), realm.kinit('alice')]);
   await checkHandovers(t, lab, () => mountFrom(), 'mds', { uid: UIDS.alice, gid: UIDS.alice });
+
+  await t.test('beyond a referral from a server that has none', async (t) => {
+    const near = await useSandbox(t, {});
+    const [server, path] = lab.source.split(':');
+    await near.refer('far', [{ server, path }]);
+    const mountNear = () => mountFrom(undefined, near);
+    await checkHandovers(t, lab, mountNear, 'mds', { uid: UIDS.alice, gid: UIDS.alice }, 'far');
+  });
 
   copy.remove();
   t.match(await realm.as('alice', `touch ${orphan.path('late')}`), { code: 0 }, 'tickets are read with the files gone');
