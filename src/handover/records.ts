@@ -19,9 +19,9 @@ const unit = xdr.struct({ host: text, port: xdr.uint32, targetName: text, lun: b
 export const RECORDS = {
   /** JSON: the request, and whatever else is settled once the mount is made. */
   mount: text,
-  /** The client id with the server. `isRecovering` until its RECLAIM_COMPLETE. */
+  /** The client id with the server. `isRecovering` until its RECLAIM_COMPLETE. Mark: the lease in ms, or 0. */
   client: xdr.struct({ clientId: xdr.uint64, isRecovering: xdr.bool }),
-  /** With any server, until it is known to be gone. */
+  /** With any server, until it is known to be gone. Mark: 1 once a successor has found unsafe writes beside it. */
   sessions: xdr.struct({
     id: bytes,
     host: text,
@@ -158,6 +158,18 @@ export const RECORDS = {
     length: number,
     place: number,
     wasRebuilt: xdr.bool,
+    change: xdr.optional(xdr.uint64),
+  }),
+
+  /** A file system whose devices have done I/O, and whether its MDS is known to keep a separate copy of the data. */
+  dataHomes: xdr.struct({ fsid: text, hasSeparateCopy: xdr.bool }),
+  /** Bytes that one of its devices holds, until the MDS has been examined with them. */
+  samples: xdr.struct({
+    fsid: text,
+    fileHandle: bytes,
+    credential,
+    start: number,
+    bytes,
     change: xdr.optional(xdr.uint64),
   }),
 } as const;

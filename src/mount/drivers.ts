@@ -44,15 +44,10 @@ const LOADERS: Readonly<Record<LayoutName, Loader>> = {
 
 export const isOnDisks = (name: LayoutName): boolean => name === 'block' || name === 'scsi';
 
-export const driverSources = (
-  options: MountOptions,
-  storage: Storage,
-  protection: () => Protection,
-  whyNone?: () => string | undefined,
-): DriverSource[] =>
+export const driverSources = (options: MountOptions, storage: Storage, protection: () => Protection): DriverSource[] =>
   options.layouts.map((name) => ({
     name,
     isOnDisks: isOnDisks(name),
     load: (context) => LOADERS[name](context, options, storage),
-    whyBarred: () => whyNone?.() ?? whyBarred(name, protection(), options),
+    whyBarred: () => whyBarred(name, protection(), options),
   }));

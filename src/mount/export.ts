@@ -102,8 +102,9 @@ export async function openLocation(
   const Striping = options.metastripe ? (await loadMetastripe()).Metastripe : undefined;
 
   async function openOn(client: Nfs4Client): Promise<OpenExport> {
-    const drivers = driverSources(options, storage, () => protectionOf(client), heir?.whyNoLayouts);
-    const pnfs = new Pnfs({ mds: client, log, drivers, rsize, wsize, smallFileBytes, ioTimeoutMs });
+    const drivers = driverSources(options, storage, () => protectionOf(client));
+    const whyNoLayouts = heir?.whyNoLayouts;
+    const pnfs = new Pnfs({ mds: client, log, drivers, rsize, wsize, smallFileBytes, ioTimeoutMs, whyNoLayouts });
     const metastripe =
       Striping && new Striping({ mds: client, log, ioTimeoutMs, directoryStripes: options.directoryStripes });
     const lateChanges = heir?.lateChanges;
@@ -167,7 +168,8 @@ async function close(parts: Omit<OpenExport, 'close'>, ms: number): Promise<stri
   if (!client.isConnected) client.abort();
   const released = Promise.all([pnfs.close().finally(() => storage.close()), metastripe?.close()]);
   await within(RELEASE_MS, released, () => timedOut(client.name)).catch(ignore);
-  await client.close({ disown: pnfs.layoutsHeld === 0 });
+  // A dead daemon's layouts count too, while a disk may still carry out its write.
+  await client.close({ disown: pnfs.layoutsHeld === 0 && !parts.shared.ledger?.aftermath.isAwaitingTargets });
   return unsaved;
 }
 

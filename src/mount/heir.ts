@@ -4,7 +4,8 @@
  * 1. The changes to names that were under way are settled, on the dead daemon's session.
  * 2. Its sessions are destroyed. Its other writes are seen to by each file that had one (pnfs/arrears.ts).
  * 3. The same client id gets a new session, and its opens and locks are taken up.
- * 4. The unsafe writes are sent again. Only then are requests served.
+ * 4. Silent data servers are waited for, now that the lease is renewed. The unsafe writes are sent again.
+ *    Only then are requests served.
  */
 import type { Leftover } from '../fuse/device/journal.js';
 import type { Progress } from '../handover/attempt.js';
@@ -26,8 +27,11 @@ import type { Negotiation } from './kerberos.js';
 import type { Storage } from './storage.js';
 import { followClientId, type InheritedServer } from './succession.js';
 
-/** For the end of a session with another server, where no write can have been under way. */
+/** For the end of a session with another server, while nothing renews the lease. */
 const PEER_WAIT_MS = 1000;
+
+const waitAtMost = (limitMs: number, work: Promise<unknown>): Promise<unknown> =>
+  within(limitMs, work, () => new Error()).catch(ignore);
 
 /** What the heirs of one mount have in common. */
 export interface Kin {
@@ -41,7 +45,8 @@ export class Heir {
   readonly #begun: readonly Leftover[];
   readonly #writes: readonly InheritedWrite[];
   readonly #clientRow: RowOf<'client'>;
-  #unendedSessions = 0;
+  /** The endings that have not come yet of sessions that may have carried a write. */
+  readonly #unendedWriters = new Set<Promise<void>>();
   /** The endings of sessions with other metadata servers that have not come yet. */
   readonly #unendedPeers = new Set<Promise<void>>();
 
@@ -76,9 +81,7 @@ export class Heir {
 
   /** A data server refuses a late WRITE only while we hold no layout (RFC 5661, section 13.11). */
   readonly whyNoLayouts = (): string | undefined =>
-    this.#unendedSessions > 0 && this.#writes.length > 0
-      ? 'a silent server may still hold a WRITE of the last daemon'
-      : undefined;
+    this.#unendedWriters.size > 0 ? 'a silent server may still hold a WRITE of the last daemon' : undefined;
 
   /** After `connect`. Resolves when no other metadata server can hold a change any more. Undefined if that is so now. */
   get lateChanges(): Promise<unknown> | undefined {
@@ -108,12 +111,14 @@ export class Heir {
       followClientId(parts.client, ledger, this.#clientRow);
       return parts.client.resume(isRecovering);
     };
-    return NfsFileSystem.inherit(parts, { ledger, unanswered, writes: this.#writes, resume });
+    const outwaitWriters = (): Promise<boolean> => this.#outwaitWriters();
+    return NfsFileSystem.inherit(parts, { ledger, unanswered, writes: this.#writes, resume, outwaitWriters });
   }
 
   async #endSessions(options: ClientOptions): Promise<void> {
     const { ledger, place } = this.server;
-    const { ioTimeoutMs } = place.options;
+    // Up to a third of the lease had gone at the death, and nothing renews it yet.
+    const peerAnswerMs = Math.min(place.options.ioTimeoutMs, this.#clientRow.mark / 3 || Infinity);
     const sessions = ledger.sessions.takeInherited().map((row) => {
       const record = row.value;
       const isHome = record.address === place.endpoint.address && record.port === place.endpoint.port;
@@ -128,7 +133,7 @@ export class Heir {
       if (row === undefined || sent?.kind !== 'sent') return;
       const isAwaited = (): boolean => !row.isRemoved && row.value.kind === 'sent';
       const carrier = sessions.find(({ session }) => session.hasCarried(sent));
-      const limitMs = carrier?.isHome ? Infinity : ioTimeoutMs;
+      const limitMs = carrier?.isHome ? Infinity : peerAnswerMs;
       const doubtful = { kind: 'doubtful' } as const;
       const outcome = carrier
         ? await within(limitMs, carrier.session.settle(sent, isAwaited), () => new Error()).catch(() => doubtful)
@@ -137,19 +142,27 @@ export class Heir {
       else row.set(outcome);
     });
     await Promise.all(settling);
-    const endings = sessions.map(async ({ row, isHome, session }) => {
-      this.#unendedSessions++;
+    const endings = sessions.map(({ row, isHome, session }) => {
       const ended: Promise<void> = session.destroy().then(() => {
         row.remove();
-        this.#unendedSessions--;
+        this.#unendedWriters.delete(ended);
         this.#unendedPeers.delete(ended);
       });
+      // The next daemon must still know it when the writes have been saved some other way.
+      if (this.#writes.length > 0) row.mark = 1;
+      if (row.mark === 1) this.#unendedWriters.add(ended);
       if (!isHome && !row.value.isDataServer) this.#unendedPeers.add(ended);
-      // The mount may have been doing without that server for days.
-      const limitMs = isHome ? Infinity : this.#writes.length > 0 ? ioTimeoutMs : PEER_WAIT_MS;
-      await within(limitMs, ended, () => new Error()).catch(ignore);
+      return waitAtMost(isHome ? Infinity : PEER_WAIT_MS, ended);
     });
     await Promise.all(endings);
+  }
+
+  /** Gives false if one of the sessions may still carry out a WRITE. */
+  async #outwaitWriters(): Promise<boolean> {
+    // Otherwise an earlier successor has waited already.
+    if (this.#writes.length > 0)
+      await waitAtMost(this.server.place.options.ioTimeoutMs, Promise.all(this.#unendedWriters));
+    return this.#unendedWriters.size === 0;
   }
 
   async #persistently<T>(step: () => Promise<T>): Promise<T> {

@@ -142,7 +142,8 @@ export const inheritedRequest = (): MountRequest | undefined => inherited()?.req
 
 /** Keeps the record of the client id true from now on. */
 export function followClientId(client: Nfs4Client, ledger: Ledger, inheritedRow?: RowOf<'client'>): void {
-  const row = inheritedRow ?? ledger.client.add({ clientId: client.registration.clientId, isRecovering: false });
+  const record = { clientId: client.registration.clientId, isRecovering: false };
+  const row = inheritedRow ?? ledger.client.add(record, client.lease.durationMs);
   client.on('stateLost', () => {
     row.set({ clientId: client.registration.clientId, isRecovering: true });
     void client.recovered().then(() => row.set({ ...row.value, isRecovering: false }));

@@ -21,6 +21,8 @@ export interface PnfsOptions {
   readonly smallFileBytes?: number;
   /** How long a data server or disk may take over one I/O. */
   readonly ioTimeoutMs: number;
+  /** For a successor: why no layout may be held yet, while a session of the dead daemon may still carry out a WRITE. */
+  readonly whyNoLayouts?: (() => string | undefined) | undefined;
 }
 
 /** What all the files of a mount share. */

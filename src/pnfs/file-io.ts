@@ -156,6 +156,7 @@ export class FileIo {
 
   /** Takes up a write that an earlier daemon accepted. They must come in their order, and before any new one. */
   inherit(right: IoRight, write: InheritedWrite): Promise<void> {
+    this.#router.assumeGranted();
     return this.#writes.inherit(right, write);
   }
 

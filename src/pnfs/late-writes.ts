@@ -52,9 +52,9 @@ export class LateWrites {
   }
 
   /** No layout is used while a session of the dead daemon may be left. */
-  async #hasEnded({ storage, type }: Unanswered): Promise<boolean> {
+  async #hasEnded({ storage }: Unanswered): Promise<boolean> {
     if ('unit' in storage) return this.aftermath.hasEnded(storage.unit);
-    return storage.kind === 'session' && !this.core.types.isBarred(type);
+    return storage.kind === 'session' && this.core.whyNoLayouts?.() === undefined;
   }
 
   /** Gets a layout only to return it with the report. Gives false if the MDS has none for the file. */

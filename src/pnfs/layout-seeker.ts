@@ -72,6 +72,11 @@ export class LayoutSeeker {
     if (this.#wasRecalled && !this.#layout?.offer.driver.isLasting) void this.#layout?.giveBack();
   }
 
+  /** An earlier daemon was writing the file, so a server that has no layout for it now is taken to have had one. */
+  assumeGranted(): void {
+    this.#wasGranted = true;
+  }
+
   async release(): Promise<void> {
     const layout = this.#layout;
     if (layout === undefined) return;
@@ -94,6 +99,8 @@ export class LayoutSeeker {
     const offers = await this.core.types.offersOf(this.host.fileSystem);
     if (offers.length === 0)
       return { reason: this.core.types.whyNone(this.host.fileSystem), isPlanned: true, isPermanent: true };
+    const hindrance = this.core.whyNoLayouts?.();
+    if (hindrance !== undefined) return { reason: hindrance, isPassing: true };
 
     if (this.#layout?.isUsable === false) await this.release();
     // The type in use stays in use, though a better one may have come within reach.

@@ -1,4 +1,5 @@
 /** Chooses which layout types to try on each file system. */
+import type { Ledger } from '../handover/ledger.js';
 import { fsidKey, LayoutType } from '../nfs4/wire/types.js';
 import { ignore } from '../support/async.js';
 import { now } from '../support/clock.js';
@@ -6,6 +7,7 @@ import { messageOf } from '../support/errors.js';
 import type { DriverContext, DriverFileSystem, LayoutDriver, LayoutName } from './driver.js';
 import type { FileSystemTraits } from './host.js';
 import { type DataHome, MdsService } from './mds-service.js';
+import { ServiceNotes } from './service-notes.js';
 
 /** A driver that is loaded only if a file system offers its type. */
 export interface DriverSource {
@@ -56,22 +58,32 @@ export class LayoutTypes {
   readonly #loadFailureByName = new Map<LayoutName, string>();
   readonly #offersByFsid = new Map<string, Promise<readonly Offer[]>>();
   readonly #serviceByFsid = new Map<string, MdsService>();
+  readonly #inheritedNotes: Map<string, ServiceNotes>;
 
   constructor(
     private readonly sources: readonly DriverSource[],
     private readonly context: DriverContext,
     private readonly smallFileBytes?: number,
-  ) {}
+    private readonly ledger?: Ledger,
+  ) {
+    this.#inheritedNotes = ServiceNotes.inherit(ledger);
+  }
 
   /** What is known of the MDS as a way to this file system's data. */
   serviceOf({ fsid, layoutTypes = [] }: FileSystemTraits): MdsService {
-    let service = this.#serviceByFsid.get(fsidKey(fsid));
+    const key = fsidKey(fsid);
+    let service = this.#serviceByFsid.get(key);
     if (service === undefined) {
-      if (this.#serviceByFsid.size >= MAX_FILE_SYSTEMS) this.#serviceByFsid.clear();
+      if (this.#serviceByFsid.size >= MAX_FILE_SYSTEMS) {
+        for (const { notes } of this.#serviceByFsid.values()) notes.clear();
+        this.#serviceByFsid.clear();
+      }
+      const notes = this.#inheritedNotes.get(key) ?? new ServiceNotes(this.ledger, key);
+      this.#inheritedNotes.delete(key);
       const [best] = this.#sourcesFor(layoutTypes);
       const home: DataHome = best === undefined ? 'mds' : best.isOnDisks ? 'disks' : 'servers';
-      service = new MdsService(this.context.mds, this.context.log, home, this.smallFileBytes);
-      this.#serviceByFsid.set(fsidKey(fsid), service);
+      service = new MdsService(this.context.mds, this.context.log, home, this.smallFileBytes, notes);
+      this.#serviceByFsid.set(key, service);
     }
     return service;
   }
@@ -106,10 +118,6 @@ export class LayoutTypes {
   async driverOf(type: number): Promise<LayoutDriver | undefined> {
     const [source] = this.#sourcesFor([type]);
     return source && this.#load(source);
-  }
-
-  isBarred(type: number): boolean {
-    return this.#sourcesFor([type]).some((source) => source.whyBarred?.() !== undefined);
   }
 
   async close(): Promise<void> {

@@ -16,6 +16,7 @@ import { now } from '../support/clock.js';
 import type { Logger } from '../support/log.js';
 import { KiB, type Range } from '../support/range.js';
 import type { Transfer } from './path.js';
+import type { ServiceNotes } from './service-notes.js';
 
 /** Where `smallfile=` is not given, and the MDS can have no separate copy. */
 export const SMALL_FILE_BYTES = 32 * KiB;
@@ -40,7 +41,7 @@ export interface Sample extends Range {
   readonly credential: Credential;
   readonly bytes: Buffer;
   /** The file's change attribute when its layout was given up. Until then, its router withdraws an outdated sample. */
-  change?: bigint;
+  change?: bigint | undefined;
 }
 
 /** Never of the first byte, which the MDS may have been given too, so that it drops the file's privileges. */
@@ -65,14 +66,13 @@ export const isMdsRefusal = (error: unknown): error is Nfs4Error =>
   !hasStatus(error, 'STALE', 'DELAY', 'GRACE');
 
 export class MdsService {
-  /** A device has done I/O for this mount, so one that is out of reach is worth waiting for. */
-  hasWorkingDevices = false;
   /** A long wait for a layout has ended without one, so later files do not repeat it. */
   hasWaitedInVain = false;
+  #hasWorkingDevices: boolean;
   #refusesUntil = 0;
   #copy: 'same' | 'separate' | undefined;
   /** Oldest first. */
-  readonly #samples = new Set<Sample>();
+  readonly #samples: Set<Sample>;
   #examining: Promise<void> | undefined;
 
   readonly #smallFileBytes: number;
@@ -82,14 +82,22 @@ export class MdsService {
     private readonly log: Logger,
     readonly home: DataHome,
     smallFileBytes: number | undefined,
+    readonly notes: ServiceNotes,
   ) {
-    this.#copy = home === 'servers' ? undefined : 'same';
+    this.#hasWorkingDevices = notes.hasWorkingDevices;
+    this.#samples = new Set(notes.samples);
+    this.#copy = home !== 'servers' ? 'same' : notes.hasSeparateCopy ? 'separate' : undefined;
     this.#smallFileBytes = smallFileBytes ?? (home === 'servers' ? 0 : SMALL_FILE_BYTES);
   }
 
   /** A file no larger goes through the MDS, because a layout would cost more requests than it saves. */
   get smallFileBytes(): number {
     return this.mayServe ? this.#smallFileBytes : 0;
+  }
+
+  /** A device has done I/O for this mount, so one that is out of reach is worth waiting for. */
+  get hasWorkingDevices(): boolean {
+    return this.#hasWorkingDevices;
   }
 
   /** It has refused a READ or a WRITE, so none goes there by choice. */
@@ -110,6 +118,11 @@ export class MdsService {
     return !this.hasRefused && !this.hasSeparateCopy;
   }
 
+  noteWorkingDevice(): void {
+    if (!this.#hasWorkingDevices) this.notes.noteHome(false);
+    this.#hasWorkingDevices = true;
+  }
+
   noteRefusal(error: Nfs4Error): void {
     if (this.hasRefused || isDenial(error)) return;
     this.#refusesUntil = isSlip(error.code) ? now() + SLIP_REMEMBERED_MS : Infinity;
@@ -117,12 +130,26 @@ export class MdsService {
   }
 
   keep(sample: Sample): void {
+    if (!this.isUnexamined) return;
     const [oldest] = this.#samples.add(sample);
-    if (oldest !== undefined && this.#samples.size > MAX_SAMPLES) this.#samples.delete(oldest);
+    this.notes.noteSample(sample);
+    if (oldest !== undefined && this.#samples.size > MAX_SAMPLES) this.withdraw(oldest);
+  }
+
+  /** One that an earlier daemon had of a file in use, and that its new Sampler must now watch over. */
+  undatedSampleOf(file: FileHandle): Sample | undefined {
+    return [...this.#samples].find(({ fileHandle, change }) => change === undefined && fileHandle.equals(file));
+  }
+
+  /** The sample is good only while its file has this change attribute. */
+  date(sample: Sample, change: bigint | undefined): void {
+    sample.change = change;
+    if (this.#samples.has(sample)) this.notes.noteSample(sample);
   }
 
   withdraw(sample: Sample): void {
     this.#samples.delete(sample);
+    this.notes.dropSample(sample);
   }
 
   /** Reads the samples through the MDS, unless that has already told what it holds. Never rejects. */
@@ -139,8 +166,10 @@ export class MdsService {
     if (findings.includes('same')) this.#copy = 'same';
     else if (findings.includes('separate')) {
       this.#copy = 'separate';
+      this.notes.noteHome(true);
       this.log.warn({}, 'the MDS does not hold the data of files: I/O will wait for the devices instead');
     }
+    if (!this.isUnexamined) for (const sample of this.#samples) this.withdraw(sample);
   }
 
   /** Undefined where the file may have changed, or the MDS will not say. */
@@ -167,13 +196,16 @@ export class MdsService {
  */
 export class Sampler {
   #sample: Sample | undefined;
-  #isKept = false;
+  #isKept: boolean;
   #outdated: { readonly sample: Sample; neverZeroAt: number[] } | undefined;
 
   constructor(
     private readonly service: MdsService,
     private readonly fileHandle: FileHandle,
-  ) {}
+  ) {
+    this.#sample = service.undatedSampleOf(fileHandle);
+    this.#isKept = this.#sample !== undefined;
+  }
 
   get wantsSample(): boolean {
     return this.#sample === undefined && this.service.isUnexamined;
@@ -194,7 +226,7 @@ export class Sampler {
   }
 
   noteDirect(transfer: Transfer): void {
-    this.service.hasWorkingDevices = true;
+    this.service.noteWorkingDevice();
     if (!this.wantsSample || transfer.parking?.isOpen) return;
     this.#sample = sampleOf(this.fileHandle, transfer);
     this.#isKept = false;
@@ -211,7 +243,8 @@ export class Sampler {
 
   /** From here on the file may change without this object's knowing. */
   letGo(change: bigint | undefined): void {
-    for (const sample of [this.#sample, this.#outdated?.sample]) if (sample !== undefined) sample.change = change;
+    for (const sample of [this.#sample, this.#outdated?.sample])
+      if (sample !== undefined) this.service.date(sample, change);
     this.#sample = this.#outdated = undefined;
   }
 

@@ -32,6 +32,7 @@ export class Pnfs {
         options.drivers,
         { mds, log, ioTimeoutMs, meter: (name) => statistics.meter(name) },
         options.smallFileBytes,
+        mds.options.ledger,
       ),
       layouts: new LayoutRegistry(mds, devices, statistics),
       patienceMs: options.mds.options.patienceMs,

@@ -168,6 +168,10 @@ export class Router {
     });
   }
 
+  assumeGranted(): void {
+    this.#seeker.assumeGranted();
+  }
+
   giveWay(): void {
     this.#seeker.giveWay();
   }

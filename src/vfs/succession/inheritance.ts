@@ -32,6 +32,8 @@ export interface Estate {
   readonly writes: readonly InheritedWrite[];
   /** Lets the client send its calls. */
   resume(): Promise<void>;
+  /** Waits a while for the end of the dead daemon's sessions. Gives false if one may still carry out a WRITE. */
+  outwaitWriters(): Promise<boolean>;
 }
 
 /** All that is known of a file that was open. */
@@ -73,7 +75,7 @@ export class Inheritance {
       turns.run(() => this.#reopen(inode, remains)),
     );
     const [files] = await Promise.all([Promise.all(reopening), state.giveBackTheRest()]);
-    await returnLayouts(server, root, [...this.#remainsByInode.keys()]);
+    await returnLayouts(server, root, [...this.#remainsByInode.keys()], await estate.outwaitWriters());
     const writes = estate.writes.map((write) => ({ write, by: this.files.get(write.row.value.handle) }));
     for (const { write, by } of writes) by.file.io.inheritArrears(by.hold, write);
     for (const { write, by } of writes) await by.file.io.inherit(by.hold, write);

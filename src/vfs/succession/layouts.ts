@@ -15,9 +15,15 @@ const mayBeWrittenUnder = ({ client }: Server): boolean => client.options.ledger
 
 /**
  * `files` were open. File layouts are forgotten for as long as any of those stays open (RFC 5661, section 12.5.5.1),
- * because some servers take a return for the end of an upload. Never rejects.
+ * because some servers take a return for the end of an upload. But unless the dead daemon's `sessionsHaveEnded`, only the
+ * return makes a data server refuse a late WRITE (section 13.11). Never rejects.
  */
-export async function returnLayouts(server: Server, root: Inode, files: readonly Inode[]): Promise<void> {
+export async function returnLayouts(
+  server: Server,
+  root: Inode,
+  files: readonly Inode[],
+  sessionsHaveEnded: boolean,
+): Promise<void> {
   const handlesByType = new Map(
     [...files, root].flatMap(({ volume, fileHandle }) =>
       (volume.traits?.layoutTypes ?? []).map((type) => [type, fileHandle] as const),
@@ -25,9 +31,10 @@ export async function returnLayouts(server: Server, root: Inode, files: readonly
   );
   const returns = [...handlesByType].map(async ([type, fileHandle]) => {
     const later = (): void => void returnLater(server, type, root.fileHandle, files);
-    if (type === LayoutType.files || (mayBeWrittenUnder(server) && DATA_TYPES.includes(type))) return later();
+    const isFiles = type === LayoutType.files;
+    if (isFiles ? sessionsHaveEnded : mayBeWrittenUnder(server) && DATA_TYPES.includes(type)) return later();
     const request = op.layoutReturn({ reclaim: false, type, iomode: 'any', scope: { kind: 'all' } });
-    await server.client.call([op.putFh(fileHandle), request], { noDelay: true }).catch((error: unknown) => {
+    await server.client.call([op.putFh(fileHandle), request], { noDelay: !isFiles }).catch((error: unknown) => {
       if (hasStatus(error, 'DELAY', 'GRACE') && DATA_TYPES.includes(type)) later();
     });
   });
