@@ -259,7 +259,7 @@ function running(
       await suspend({
         connection: fuse.connection,
         limitMs: request.options.stopTimeoutMs,
-        saveAll: (limitMs) => namespace.saveAll(limitMs),
+        saveAll: (limitMs) => namespace.saveAll(limitMs, 'acceptedWrites'),
         confirm: async () => !isEnding && (await confirm()) && !isEnding,
         exit,
       });

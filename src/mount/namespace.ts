@@ -2,6 +2,7 @@
  * All the servers of one mount: the one that was mounted, and those that its referrals have led to. Each has one session,
  * its own layouts and its own bound on unsaved writes, so that one that is down holds up no other. They share the disks.
  */
+
 import type { RowOf } from '../handover/ledger.js';
 import { timedOut } from '../nfs4/link.js';
 import { JoinedFileSystem } from '../referrals/joined-file-system.js';
@@ -16,6 +17,7 @@ import { now } from '../support/clock.js';
 import { type Errno, ErrnoError, type FailureKind, messageOf, UserError } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
 import type { Caller, NodeId } from '../vfs/file-system.js';
+import type { SaveScope } from '../vfs/files/descriptor-table.js';
 import { Referral } from '../vfs/server/referral.js';
 import type { Bequest } from './bequest.js';
 import { ServerUnavailable } from './explain.js';
@@ -172,8 +174,8 @@ export class Namespace {
   }
 
   /** As for one export, on all the servers at once. */
-  saveAll(limitMs: number): Promise<string[]> {
-    return this.#unsavedAfter(limitMs, ({ fileSystem }, leftMs) => fileSystem.saveAll(leftMs));
+  saveAll(limitMs: number, scope?: SaveScope): Promise<string[]> {
+    return this.#unsavedAfter(limitMs, ({ fileSystem }, leftMs) => fileSystem.saveAll(leftMs, scope));
   }
 
   /** As for one export, on all the servers at once. A server that is not taken up yet gets `awayMs` to come back. */

@@ -12,7 +12,7 @@ import { checkAccess, getAttributes, readLink, setAttributes, usageOf } from './
 import { getXattr, listXattrs, removeXattr, setXattr } from './attributes/xattrs.js';
 import type * as fs from './file-system.js';
 import { type Caller, type HandleId, type NodeId, ROOT_NODE } from './file-system.js';
-import { DescriptorTable } from './files/descriptor-table.js';
+import { DescriptorTable, type SaveScope } from './files/descriptor-table.js';
 import { requireLocksOf, setLock, testLock, unlockAll } from './files/locking.js';
 import { copyRange, fallocate, seek } from './files/ranges.js';
 import type { Inode, Place } from './inodes/inode.js';
@@ -102,8 +102,8 @@ export class NfsFileSystem implements fs.FileSystem {
   }
 
   /** Makes safe all that has been written so far, for at most `limitMs`. Gives the paths of the files for which it failed. */
-  saveAll(limitMs: number): Promise<string[]> {
-    return this.#files.saveAll(limitMs);
+  saveAll(limitMs: number, scope: SaveScope = 'withMappings'): Promise<string[]> {
+    return this.#files.saveAll(limitMs, scope);
   }
 
   unsavedFiles(): string[] {

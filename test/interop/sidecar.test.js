@@ -5,6 +5,7 @@ import t from 'tap';
 import { CONTAINER, initOf, useService, within } from '../deploy/support.js';
 import { BIN } from '../support/mount.js';
 import { useMountNamespace } from '../support/namespace.js';
+import { useApplication } from '../support/posix/application.js';
 import { eventually, run } from '../support/process.js';
 import { seeded } from '../support/random.js';
 import { useSandbox } from '../support/sandbox.js';
@@ -195,6 +196,17 @@ t.test('with a holder, SIGTERM keeps what is in use, and the end of the pod leav
   sidecar = await start();
   t.equal(await writer.ended, 0);
   t.equal(String(await sandbox.readFile('held')), 'before and after', 'the file has stayed open');
+
+  const mapper = await useApplication(t, `${pod.inApplication}/data`);
+  const fd = await mapper.create('mapped');
+  await mapper.write(fd, 'old');
+  await (await mapper.mmap(fd, 3)).store(0, 'new');
+  t.equal(await sidecar.stop(), 0);
+  t.equal(sidecar.lines().at(-1).msg, 'left the mount with the holder', 'a changed mapping does not hold the stop up');
+  sidecar = await start();
+  await mapper.fsync(fd);
+  await mapper.kill();
+  t.equal(String(await sandbox.readFile('mapped')), 'new', 'and is kept');
 
   const resident = pod.shell(`cd "$0/data"; ${PAUSE}; ! cat hello 2>/dev/null`);
   await resident.logged('ready');

@@ -23,6 +23,9 @@ import { type Opening, openExisting, openNew } from './open-requests.js';
 
 const MAX_LOST_PATHS = 1000;
 
+/** The kernel can send the pages of mappings only while its requests are served. */
+export type SaveScope = 'withMappings' | 'acceptedWrites';
+
 /** The regular files that are open, and their descriptors. */
 export class DescriptorTable {
   readonly #descriptorsByHandle = new Map<HandleId, Descriptor>();
@@ -155,10 +158,11 @@ export class DescriptorTable {
     this.#releases.delete(released);
   }
 
-  async saveAll(limitMs: number): Promise<string[]> {
+  async saveAll(limitMs: number, scope: SaveScope): Promise<string[]> {
     const files = [...this.#files];
     const waiting = new Set(files);
-    const flushed = Promise.all(files.map((file) => file.save().then(() => waiting.delete(file))));
+    const save = (file: OpenFile): Promise<void> => (scope === 'withMappings' ? file.save() : file.io.flush());
+    const flushed = Promise.all(files.map((file) => save(file).then(() => waiting.delete(file))));
     await within(limitMs, flushed, () => new ErrnoError('ETIMEDOUT')).catch(ignore);
     const failed = files.filter(
       (file) => waiting.has(file) || (file.io.lastFailure?.serial ?? 0) > file.reportedFailure,
