@@ -1,5 +1,6 @@
 import { nativeHelper } from '../native/helper.js';
-import { KiB, MiB, roundDown } from './range.js';
+import { LargeRooms, type Room } from './large-rooms.js';
+import { KiB, MiB } from './range.js';
 
 export const PAGE = 4 * KiB;
 
@@ -9,16 +10,15 @@ export const MAX_IO = MiB;
 /** The exception: a sequential reader asks this much at once of data servers, and of an MDS that offers no layouts. */
 export const MAX_STREAM_READ = 4 * MiB;
 
-/** The class above MAX_IO holds a whole FUSE request: a page for its headers, then the payload. */
-const SIZE_CLASSES = [PAGE, 16 * KiB, 64 * KiB, 256 * KiB, MAX_IO + PAGE, MAX_STREAM_READ];
+/** It holds a whole FUSE request: a page for its headers, then the payload. */
+const REQUEST_SIZE = MAX_IO + PAGE;
+const SMALL_SIZES = [PAGE, 16 * KiB, 64 * KiB, 256 * KiB];
+const SIZE_CLASSES = [...SMALL_SIZES, REQUEST_SIZE, MAX_STREAM_READ];
 
 /** Idle memory kept for reuse in each small class. Large slabs are all kept: their users bound how many there are. */
 const SMALL_IDLE_LIMIT = 4 * MiB;
 
-/** Large slabs are cut from blocks of this size, so that the kernel can back them with huge pages. */
-const BLOCK = 17 * MiB;
-
-const idleBySize = new Map<number, Buffer[]>(SIZE_CLASSES.map((size) => [size, []]));
+const idleBySmallSize = new Map<number, Buffer[]>(SMALL_SIZES.map((size) => [size, []]));
 
 /** Page-aligned, as O_DIRECT needs, whenever the native helper is there to tell an address. */
 function allocate(size: number): Buffer {
@@ -29,22 +29,27 @@ function allocate(size: number): Buffer {
   return memory.subarray(skip, skip + size);
 }
 
-function takeBuffer(size: number): Buffer {
-  const idle = idleBySize.get(size);
-  if (idle?.length === 0 && size > MAX_IO) {
-    const block = allocate(roundDown(BLOCK, size));
-    nativeHelper()?.preferHugePages(block);
-    for (let end = block.length; end > 0; end -= size) idle.push(block.subarray(end - size, end));
-  }
-  return idle?.pop() ?? allocate(size);
+const largeRooms = new LargeRooms(REQUEST_SIZE, MAX_STREAM_READ, (size) => {
+  const block = allocate(size);
+  nativeHelper()?.preferHugePages(block);
+  return block;
+});
+
+function takeRoom(size: number): Room {
+  if (size === REQUEST_SIZE) return largeRooms.takePart();
+  if (size === MAX_STREAM_READ) return largeRooms.takeWhole();
+  const idle = idleBySmallSize.get(size);
+  const bytes = idle?.pop() ?? allocate(size);
+  const giveBack = (): void => {
+    if (idle !== undefined && idle.length * size < SMALL_IDLE_LIMIT) idle.push(bytes);
+  };
+  return { bytes, giveBack };
 }
 
 /** The memory of a slab that outlives the process. */
-export interface SharedRoom {
-  readonly bytes: Buffer;
+export interface SharedRoom extends Room {
   /** By which another process finds it. */
   readonly place: number;
-  giveBack(): void;
 }
 
 export interface SharedPool {
@@ -56,12 +61,13 @@ export interface SharedPool {
 export class Slab {
   static #outstanding = 0;
   static #shared: SharedPool | undefined;
+  readonly bytes: Buffer;
   #references = 1;
 
-  private constructor(
-    readonly bytes: Buffer,
-    private readonly room?: SharedRoom,
-  ) {}
+  private constructor(private readonly room: Room | SharedRoom) {
+    this.bytes = room.bytes;
+    Slab.#outstanding++;
+  }
 
   /** How many slabs are in use: zero on an idle mount, or something leaks. */
   static get outstanding(): number {
@@ -75,9 +81,7 @@ export class Slab {
 
   /** A slab of at least `size` bytes. */
   static take(size: number): Slab {
-    const capacity = Slab.capacityFor(size);
-    Slab.#outstanding++;
-    return new Slab(takeBuffer(capacity));
+    return new Slab(takeRoom(Slab.capacityFor(size)));
   }
 
   /** From now on, written bytes lie where the daemon that follows this one can find them. */
@@ -86,8 +90,7 @@ export class Slab {
   }
 
   static in(room: SharedRoom): Slab {
-    Slab.#outstanding++;
-    return new Slab(room.bytes, room);
+    return new Slab(room);
   }
 
   /** As `take`, for bytes that an application has written. Others stay private, where the pages can be huge. */
@@ -99,7 +102,7 @@ export class Slab {
   /** Holds any request of the kernel's. A successor looks in each for one that was read and not yet recorded. */
   static forRequest(): Slab {
     const room = Slab.#shared?.takeInbox();
-    return room === undefined ? Slab.take(PAGE + MAX_IO) : Slab.in(room);
+    return room === undefined ? Slab.take(REQUEST_SIZE) : Slab.in(room);
   }
 
   /** Lends exactly `size` bytes until `use` ends. */
@@ -114,7 +117,7 @@ export class Slab {
 
   /** Where another process finds `part` of this slab: 0 if it cannot. */
   placeOf(part: Buffer): number {
-    return this.room === undefined ? 0 : this.room.place + part.byteOffset - this.bytes.byteOffset;
+    return 'place' in this.room ? this.room.place + part.byteOffset - this.bytes.byteOffset : 0;
   }
 
   retain(): this {
@@ -126,9 +129,6 @@ export class Slab {
     if (--this.#references > 0) return;
     if (this.#references < 0) throw new Error('a slab was released twice');
     Slab.#outstanding--;
-    if (this.room !== undefined) return void this.room.giveBack();
-    const size = this.bytes.length;
-    const idle = idleBySize.get(size);
-    if (idle !== undefined && (size > MAX_IO || idle.length * size < SMALL_IDLE_LIMIT)) idle.push(this.bytes);
+    this.room.giveBack();
   }
 }
