@@ -57,6 +57,8 @@ export class Parking {
     const { start } = this.#rangeOf(part);
     this.#stays.push({ start, end: start + length, pipe });
     this.#stays.sort((a, b) => a.start - b.start);
+    // A signed reply for another part may have closed it while the pipe filled.
+    if (!this.isOpen) this.vacate(part);
   }
 
   /** Brings into the buffer whatever is parked for `part`. Only before anything has been shipped. */

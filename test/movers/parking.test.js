@@ -36,6 +36,7 @@ const job = (start) => new Promise((resolve) => start((result, piped) => resolve
 function parked(random, truth) {
   const bytes = Buffer.from(truth);
   const parking = new Parking(bytes);
+  parking.setOpen(true);
   const cuts = Array.from({ length: 6 }, () => random.below(LENGTH)).sort((a, b) => a - b);
   for (const at of [2, 0, 4]) {
     const part = bytes.subarray(cuts[at], cuts[at + 1] + (at === 4 ? 1 : 0));
@@ -88,13 +89,17 @@ t.test('a parking that is closed leaves every byte in the buffer', async (t) => 
   const random = seeded('vacating');
   const truth = random.bytes(LENGTH);
   const { bytes, parking } = parked(random, truth);
-  t.equal(Parking.around(bytes), undefined, 'it takes nothing before it is open');
-  parking.setOpen(true);
   t.equal(Parking.around(bytes.subarray(5, 10)), parking);
   t.equal(Parking.around(Buffer.alloc(5)), undefined);
   t.notOk(bytes.equals(truth));
   parking.setOpen(false);
   t.ok(bytes.equals(truth));
+  t.equal(Parking.around(bytes), undefined, 'it takes no more');
+
+  const late = Pipe.take();
+  writeSync(late.writeEnd, truth, 0, 100);
+  parking.park(bytes.fill(0, 0, 100), 100, late);
+  t.ok(bytes.equals(truth), 'nor does it keep a pipe that was being filled');
   t.ok(parking.isUnused);
   t.equal(Pipe.outstanding, 0);
 });
@@ -109,6 +114,7 @@ t.test('what does not fit in the pipe goes into the buffer behind it', async (t)
   t.equal(result, truth.length);
   t.ok(piped > 0 && piped < truth.length);
   const parking = new Parking(bytes);
+  parking.setOpen(true);
   parking.park(bytes, piped, pipe);
   parking.vacate(bytes);
   t.ok(bytes.equals(truth));
