@@ -86,7 +86,10 @@ export interface LayoutDriver<D extends Device = Device> {
    * for the end of an upload. Any other is used only within the recall window, and returned at the first doubt.
    */
   readonly isLasting?: boolean;
-  /** A read only has RPC replies put in the caller's buffer, and never looks at them. So they may stay in pipes, and it may be as long as MAX_STREAM_READ. */
+  /**
+   * A read only has RPC replies put in the caller's buffer, and never looks at them. So they may stay in pipes, and it
+   * may be as long as MAX_STREAM_READ.
+   */
   readonly relaysReads?: boolean;
   /**
    * How a whole-file layout for reading becomes one for writing. By default it is returned first. `add` asks with its
@@ -172,7 +175,10 @@ export interface WriteNotes {
   untilWhole(neighbours: readonly StripeNeighbour[], send: () => Promise<void>): Promise<void>;
 }
 
-/** One read or write, of at most 1 MiB unless the driver `relaysReads`, within segments that were added. A write segment serves reads too. */
+/**
+ * One read or write within segments that were added, of at most 1 MiB unless the driver `relaysReads`. A write segment
+ * serves reads too.
+ */
 export interface DirectIo {
   readonly offset: number;
   readonly right: IoRight;

@@ -6,7 +6,7 @@
  */
 import type { IoRight } from '../nfs4/io-right.js';
 import { KerberosError } from '../rpc/gss/errors.js';
-import { Condition, type Semaphore, sleep, within } from '../support/async.js';
+import { Condition, type Deferred, deferred, type Semaphore, sleep, within } from '../support/async.js';
 import type { UnsafeWrite } from './unsafe-write.js';
 
 /** A KDC that takes longer to answer counts as a ticket that is missing. */
@@ -35,7 +35,7 @@ export class TicketWait {
   /** Their writer's ticket has just been found. To look again, if each look is slow, would have no end. */
   readonly #vouchedFor = new WeakSet<UnsafeWrite>();
   readonly #ended = new Condition();
-  readonly #onlookers = new Set<() => void>();
+  readonly #onlookers = new Set<Deferred<void>>();
 
   /** What does not fit in `aside` stays in `shared`. */
   constructor(
@@ -56,10 +56,10 @@ export class TicketWait {
   /** Waits for `work`, unless or until a wait for a ticket is on. */
   async unlessOn(work: () => Promise<void>): Promise<void> {
     if (this.isOn) return;
-    await new Promise<void>((resolve) => {
-      this.#onlookers.add(resolve);
-      void work().then(() => this.#onlookers.delete(resolve) && resolve());
-    });
+    const begun = deferred();
+    this.#onlookers.add(begun);
+    await Promise.race([work(), begun.promise]);
+    this.#onlookers.delete(begun);
   }
 
   /** Undefined if the write can be sent at once. Otherwise it soon resolves, or fails with a KerberosError. */
@@ -95,8 +95,7 @@ export class TicketWait {
     const { uid } = write.right.credential;
     if (this.#uids.has(uid)) return;
     this.#uids.add(uid);
-    for (const resume of this.#onlookers) resume();
-    this.#onlookers.clear();
+    for (const begun of this.#onlookers) begun.resolve();
     this.owner.onBegun();
     void this.#seeThrough(write, error);
   }

@@ -24,10 +24,8 @@ const holdsWriteLock = (owner: LockOwner | undefined): owner is LockOwner =>
  */
 export function flushForOwners({ file, hold }: Descriptor, owners: Iterable<LockOwner | undefined>): Promise<void> {
   const marks = [...owners].filter(holdsWriteLock).map((owner) => marksByOwner.get(owner) ?? 0);
-  return file.flushFor(
-    hold,
-    marks.reduce((a, b) => Math.min(a, b), Infinity),
-  );
+  const earliest = marks.reduce((a, b) => Math.min(a, b), Infinity);
+  return file.flushFor(hold, earliest);
 }
 
 function noteProcess(owner: bigint): void {
