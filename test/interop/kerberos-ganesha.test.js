@@ -26,7 +26,9 @@ t.test('a negotiated mount', async (t) => {
   t.match((await pnfsMount(['status', mount.dir], { env })).stdout, /sec=krb5p\n +uid 0: host\/tester/);
   await t.test('two users', (t) => checks.checkUsers(t, setting, mount));
   await t.test('a ticket that ends in mid-write', (t) => checks.checkExpiry(t, setting, mount));
-  await t.test('a file that others share with its user', (t) => checks.checkSharedFile(t, setting, mount));
+  await t.test('a file that others share with its user, through a handover', (t) =>
+    checks.checkSharedFile(t, setting, mount, () => mount.crash()),
+  );
 
   await t.test('more calls at once than the sequence window has room for', async (t) => {
     const job = `--name=deep --directory=${mount.dir} --size=2m --bs=4k --rw=randwrite --verify=crc32c --verify_state_save=0`;

@@ -135,8 +135,8 @@ export async function checkExpiry(t, { lab, realm }, mount) {
   t.match(await probe(), { code: 0 });
 }
 
-/** Dave's ticket ends while he has a file open, and he writes on. Bob must have a ticket. */
-export async function checkSharedFile(t, { lab, realm }, mount) {
+/** Dave's ticket ends while he has a file open, and he writes on. Bob must have a ticket. `meanwhile` runs as all waits. */
+export async function checkSharedFile(t, { lab, realm }, mount, meanwhile) {
   const start = (user) => useApplication(t, mount.dir, { uid: UIDS[user], gid: UIDS[user] });
   const [dave, bob, bobAgain] = await Promise.all(['dave', 'bob', 'bob'].map(start));
   await bob.mkdir('common', 0o777);
@@ -182,6 +182,7 @@ export async function checkSharedFile(t, { lab, realm }, mount) {
   const changing = realm.as('bob', `chmod 644 ${mount.path('common/moved')}`).then(() => ended.push('chmod'));
   await lab.exec('sleep 0.3');
   t.equal(String(await bob.pread(reader, 100, 0)), 'one two three four', 'a chmod that waits holds up no reader');
+  await meanwhile?.();
   t.same(ended, [], 'it waits, and so does the release of a lock that guards such bytes');
 
   await realm.kinit('dave', [], 'alice');
