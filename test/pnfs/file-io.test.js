@@ -5,7 +5,10 @@ import { deferred } from '../../dist/support/async.js';
 
 t.test('several calls that wait for a change of the file all go on after it', async (t) => {
   const mds = { admit() {}, flavors: { ofFile() {} } };
-  const io = new FileIo({ mds, types: { serviceOf: () => ({}) }, writeMemory: new WriteMemory() }, { size: 0 });
+  const io = new FileIo(
+    { mds, types: { serviceOf: () => ({ undatedSampleOf() {} }) }, writeMemory: new WriteMemory() },
+    { size: 0 },
+  );
   const change = deferred();
   const order = [];
   const changed = io.exclusively(() => change.promise.then(() => order.push('change')));
