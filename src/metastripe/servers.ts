@@ -1,6 +1,7 @@
 /** The metadata servers that layouts and hints name: the draft's L-MDSes. */
-import { type CallOptions, Nfs4Client } from '../nfs4/client.js';
+import type { CallOptions, Nfs4Client } from '../nfs4/client.js';
 import { Nfs4Error } from '../nfs4/errors.js';
+import { connectPeer } from '../nfs4/peer.js';
 import { op } from '../nfs4/wire/compound.js';
 import { DeviceNotification } from '../nfs4/wire/layout-operations.js';
 import type { Request } from '../nfs4/wire/operation.js';
@@ -134,13 +135,13 @@ export class MetadataServer {
   }
 
   /** The same owner as at the first server is what lets the two share our state (section 6.3). */
-  async #register(): Promise<Nfs4Client> {
+  #register(): Promise<Nfs4Client> {
     const { mds, ioTimeoutMs } = this.context;
     const { endpoints } = this;
     const limits = { timeoutMs: ioTimeoutMs, patienceMs: ioTimeoutMs, maxAttempts: endpoints.length + 1 };
     const minorVersions = [mds.registration.minorVersion];
     const dial = dialToPeer(mds.options.dial, 'named', mds.options.dial.timeoutMs);
-    const client = await Nfs4Client.connect({
+    return connectPeer(mds, {
       ...mds.options,
       ...limits,
       endpoints,
@@ -149,11 +150,6 @@ export class MetadataServer {
       minorVersions,
       connections: 1,
     });
-    const { clientId, serverOwner } = client.registration;
-    if (clientId !== mds.registration.clientId || !serverOwner.equals(mds.registration.serverOwner)) return client;
-    // The first server by another name, whose recalls must not come to a second session.
-    await client.close();
-    return mds;
   }
 }
 

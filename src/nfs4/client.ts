@@ -19,7 +19,7 @@ import { Nfs4Error } from './errors.js';
 import { Flavors } from './flavors.js';
 import { Lease } from './lease.js';
 import { timedOut } from './link.js';
-import { COMPOUND_OVERHEAD, type Registration } from './registration.js';
+import { COMPOUND_OVERHEAD, type RegistrationView } from './registration.js';
 import { type KeeperOptions, SessionKeeper } from './session-keeper.js';
 import { type ClientEvents, Standing } from './standing.js';
 import { isSlip, verdictOn } from './verdict.js';
@@ -103,9 +103,7 @@ export class Nfs4Client extends EventEmitter<ClientEvents> {
     return this.#keeper.link.name;
   }
 
-  get registration(): Readonly<
-    Pick<Registration, 'minorVersion' | 'clientId' | 'roles' | 'serverOwner' | 'isProtected'>
-  > {
+  get registration(): RegistrationView {
     return this.#keeper.registration;
   }
 

@@ -10,6 +10,7 @@ import type { CallOptions } from './call-options.js';
 import { hasStatus, Nfs4Error } from './errors.js';
 import type { Lease } from './lease.js';
 import type { Link } from './link.js';
+import type { RegistrationView } from './registration.js';
 import { maskOf } from './wire/attributes.js';
 import { op } from './wire/compound.js';
 import { optional, type Request, type Results } from './wire/operation.js';
@@ -17,6 +18,7 @@ import { optional, type Request, type Results } from './wire/operation.js';
 export interface Caller {
   readonly lease: Lease;
   readonly epoch: number;
+  readonly registration: RegistrationView;
   call<const Requests extends readonly Request[]>(requests: Requests, options: CallOptions): Promise<Results<Requests>>;
 }
 
@@ -25,6 +27,8 @@ export interface ReclaimOptions {
   /** For a data server, whose lease is as long as that of its MDS (RFC 5661, section 13.1.1). */
   readonly leaseSeconds?: number;
   readonly log: Logger;
+  /** Awaited before each RECLAIM_COMPLETE, which fails with it. */
+  readonly beforeComplete?: (client: Caller) => Promise<void>;
 }
 
 const COMPLETE = op.reclaimComplete({ oneFileSystem: false });
@@ -100,6 +104,8 @@ export class Reclaim {
     const { client, options } = this;
     for (let attempt = 1; epoch === client.epoch; attempt++) {
       try {
+        await options.beforeComplete?.(client);
+        if (epoch !== client.epoch) return;
         const seconds = await (options.role === 'mds' ? this.#tellMds(patienceMs) : this.#tellDataServer(patienceMs));
         if (epoch === client.epoch) this.#completedAt = now();
         return client.lease.start(seconds);

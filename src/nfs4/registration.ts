@@ -102,6 +102,10 @@ const TRIES_WITH_SIGNED_CALLBACKS = 2;
 
 const NO_PROTECTION_HERE = ['SERVERFAULT', 'INVAL', 'NOTSUPP', 'ENCR_ALG_UNSUPP', 'BADXDR'] as const;
 
+export type RegistrationView = Readonly<
+  Pick<Registration, 'minorVersion' | 'clientId' | 'roles' | 'serverOwner' | 'isProtected'>
+>;
+
 export class Registration {
   minorVersion: number;
   clientId = 0n;

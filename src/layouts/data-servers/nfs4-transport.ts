@@ -1,4 +1,5 @@
-import { type CallOptions, type ClientOptions, Nfs4Client } from '../../nfs4/client.js';
+import type { CallOptions, ClientOptions, Nfs4Client } from '../../nfs4/client.js';
+import { connectPeer } from '../../nfs4/peer.js';
 import { op } from '../../nfs4/wire/compound.js';
 import type { Request as Operation } from '../../nfs4/wire/operation.js';
 import { ExchangeFlag } from '../../nfs4/wire/session-operations.js';
@@ -95,21 +96,14 @@ export class Nfs4Transport implements Transport {
   }
 
   /** A data server must be shown the owner that the MDS knows (RFC 5661, section 13.1). */
-  async #register(): Promise<Nfs4Client> {
+  #register(): Promise<Nfs4Client> {
     const { mds, options } = this;
     const { identity, connections, ledger } = mds.options;
     const leaseSeconds = mds.lease.durationMs / 1000;
     // Once more on the address that failed, and once on each other: a mirror or the MDS beats waiting for a restart.
     const maxAttempts = options.endpoints.length + 1;
     const security = this.isLoose ? undefined : mds.flavors.forPeers;
-    const client = await Nfs4Client.connect(
-      { ...options, role: 'dataServer', identity, security, connections, leaseSeconds, maxAttempts, ledger },
-      options.patienceMs,
-    );
-    const { clientId, serverOwner } = client.registration;
-    if (clientId !== mds.registration.clientId || !serverOwner.equals(mds.registration.serverOwner)) return client;
-    // The MDS by another name. A second user of its client id could end a reclaim early, or be sent its recalls.
-    await client.close();
-    return mds;
+    const role = 'dataServer';
+    return connectPeer(mds, { ...options, role, identity, security, connections, leaseSeconds, maxAttempts, ledger });
   }
 }

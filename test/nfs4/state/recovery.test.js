@@ -1,4 +1,5 @@
 import t from 'tap';
+import { connectPeer } from '../../../dist/nfs4/peer.js';
 import { O_DIRECT, O_RDWR, outcome, useFileSystem } from '../../support/file-system.js';
 import { eventually } from '../../support/process.js';
 import { useSandbox } from '../../support/sandbox.js';
@@ -28,12 +29,22 @@ const HARMLESS = {
     await sandbox.restart();
     await sandbox.release();
   },
+  async 'a restart, and the server by another name during the reclaim'({ client }, t) {
+    await sandbox.inject('mds', { operation: 'open', reply: 'hold', times: 2 });
+    await sandbox.restart();
+    client.lease.probe();
+    await eventually('the opens to be reclaimed', async () => (await sandbox.state()).opens === 2);
+    const connecting = connectPeer(client, { ...client.options, role: 'dataServer', patienceMs: 30_000 });
+    await eventually('a second session', async () => (await sandbox.state()).sessions === 2);
+    await sandbox.release();
+    t.equal(await connecting, client);
+  },
 };
 
 for (const [name, strike] of Object.entries(HARMLESS)) {
   t.test(name, async (t) => {
     const { mount, locked, plain } = await atWork(t);
-    await strike(mount);
+    await strike(mount, t);
     await Promise.all([locked.sync(), plain.sync()]);
     t.same([await contents(`${name} locked`), await contents(`${name} plain`)], ['pending', 'pending']);
     t.match(
