@@ -53,7 +53,16 @@ class Shelf {
 
   put(room: Room): void {
     if (this.size > MAX_IO || this.#warm.length * this.size < SMALL_IDLE_LIMIT) return void this.#warm.push(room);
+    this.#discard(room);
+  }
+
+  shedIdle(): void {
+    for (const room of this.#warm.splice(0)) this.#discard(room);
+  }
+
+  #discard(room: Room): void {
     this.arena.helper.discardPages(room.bytes);
+    room.isPopulated = false;
     this.cold.push(room);
   }
 
@@ -86,6 +95,10 @@ export class SharedSlabs implements SharedPool {
 
   take(capacity: number): SharedRoom {
     return this.#shelfFor(capacity).take();
+  }
+
+  shedIdle(): void {
+    for (const shelf of [this.#inboxes, ...this.#shelvesBySize.values()]) shelf.shedIdle();
   }
 
   /** What the kernel last wrote to each is still there. */

@@ -29,7 +29,15 @@ function allocate(size: number): Buffer {
   return memory.subarray(skip, skip + size);
 }
 
+/** One reader's worth. When reads need more, the memory that earlier writes have left idle goes back to the system. */
+const BESIDE_IDLE_WRITE_MEMORY = 36 * MiB;
+
+let shared: SharedPool | undefined;
+let largeBytes = 0;
+
 const largeRooms = new LargeRooms(REQUEST_SIZE, MAX_STREAM_READ, (size) => {
+  largeBytes += size;
+  if (largeBytes > BESIDE_IDLE_WRITE_MEMORY) shared?.shedIdle();
   const block = allocate(size);
   nativeHelper()?.preferHugePages(block);
   return block;
@@ -55,12 +63,12 @@ export interface SharedRoom extends Room {
 export interface SharedPool {
   take(capacity: number): SharedRoom;
   takeInbox(): SharedRoom;
+  shedIdle(): void;
 }
 
 /** A pooled buffer with counted references. Its first contents are whatever the last user left. */
 export class Slab {
   static #outstanding = 0;
-  static #shared: SharedPool | undefined;
   readonly bytes: Buffer;
   #references = 1;
 
@@ -86,7 +94,7 @@ export class Slab {
 
   /** From now on, written bytes lie where the daemon that follows this one can find them. */
   static shareThrough(pool: SharedPool): void {
-    Slab.#shared = pool;
+    shared = pool;
   }
 
   static in(room: SharedRoom): Slab {
@@ -95,13 +103,13 @@ export class Slab {
 
   /** As `take`, for bytes that an application has written. Others stay private, where the pages can be huge. */
   static forWriting(size: number): Slab {
-    const room = Slab.#shared?.take(Slab.capacityFor(size));
+    const room = shared?.take(Slab.capacityFor(size));
     return room === undefined ? Slab.take(size) : Slab.in(room);
   }
 
   /** Holds any request of the kernel's. A successor looks in each for one that was read and not yet recorded. */
   static forRequest(): Slab {
-    const room = Slab.#shared?.takeInbox();
+    const room = shared?.takeInbox();
     return room === undefined ? Slab.take(REQUEST_SIZE) : Slab.in(room);
   }
 

@@ -1,5 +1,5 @@
 /** Whatever a daemon has recorded is what its successor finds. */
-import { readFileSync, writeSync } from 'node:fs';
+import { fstatSync, readFileSync, writeSync } from 'node:fs';
 import { brotliDecompressSync } from 'node:zlib';
 import t from 'tap';
 import { STATE_VERSION } from '../../dist/handover/arena.js';
@@ -56,6 +56,21 @@ t.test('bytes that a record claims are not given out again', async (t) => {
   slabs.releaseInherited();
   for (let count = 0; count < 300; count++) slabs.take(4096).bytes.fill(0);
   t.equal(String(data), 'unsafe');
+});
+
+t.test('idle buffers can be given back, between ones that are in use', async (t) => {
+  const { slabs, arena } = createLedger();
+  const rooms = Array.from({ length: 12 }, (_, index) => {
+    const room = slabs.takeInbox();
+    room.bytes.fill(index + 1);
+    return room;
+  });
+  const before = fstatSync(arena.fd).blocks;
+  for (const [index, room] of rooms.entries()) if (index % 6 > 0) room.giveBack();
+  slabs.shedIdle();
+  t.ok(fstatSync(arena.fd).blocks < before / 2, 'the memory is free');
+  for (let count = 0; count < 10; count++) slabs.takeInbox().bytes.fill(99);
+  for (const index of [0, 6]) t.ok(rooms[index].bytes.equals(Buffer.alloc(rooms[index].bytes.length, index + 1)));
 });
 
 t.test('each server has rows of its own', async (t) => {
