@@ -40,8 +40,7 @@ export class Layouts {
   recalls = 0;
   /** Least recently used first. */
   readonly #slotByKey = new Map<string, Slot>();
-  /** The first handle that was seen of each file system, which is its root, and whether it offers the layout type. */
-  readonly #rootByVolume = new WeakMap<Volume, { fileHandle: FileHandle; isOffered: boolean }>();
+  readonly #isOfferedByVolume = new WeakMap<Volume, boolean>();
   #suspensions = 0;
 
   constructor(private readonly context: Context) {
@@ -56,14 +55,14 @@ export class Layouts {
 
   /** Whether the file system of `fileHandle` lists the layout type (section 7). */
   async isOffered({ volume, fileHandle, credential }: Omit<LayoutWish, 'subtype'>): Promise<boolean> {
-    let root = this.#rootByVolume.get(volume);
-    if (root === undefined) {
+    let isOffered = this.#isOfferedByVolume.get(volume);
+    if (isOffered === undefined) {
       const requests = [op.putFh(fileHandle), op.getAttr(maskOf('layoutTypes'))] as const;
       const [, { layoutTypes = [] }] = await this.context.mds.call(requests, { credential });
-      root = this.#rootByVolume.get(volume) ?? { fileHandle, isOffered: layoutTypes.includes(PrivateUse.layoutType) };
-      this.#rootByVolume.set(volume, root);
+      isOffered = layoutTypes.includes(PrivateUse.layoutType);
+      this.#isOfferedByVolume.set(volume, isOffered);
     }
-    return root.isOffered;
+    return isOffered;
   }
 
   /** The layout, or why there is none just now. Asks the server if it has to. Never rejects. */
@@ -125,7 +124,7 @@ export class Layouts {
       this.context.log[level]({ subtype: wish.subtype, reason: slot.reason }, 'no metadata layout');
     };
     // A filehandle layout is returned by the handle that it was got by, which must therefore last.
-    const { fileHandle } = (wish.subtype === 'fileHandle' && this.#rootByVolume.get(wish.volume)) || wish;
+    const fileHandle = (wish.subtype === 'fileHandle' && wish.volume.root) || wish.fileHandle;
     const asked = Layout.get(this.context, { ...wish, fileHandle }).then(granted, refused);
     const slot: Slot = { asked, retryAt: Infinity };
     return slot;

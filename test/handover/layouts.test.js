@@ -75,3 +75,17 @@ t.test('a layout whose grant never arrived goes with the client id, once nothing
   t.equal(String(await sandbox.readFile('file')), 'text');
   t.match(await sandbox.state(), { clients: 1, sessions: 1 });
 });
+
+t.test("a successor gets a file system's metadata layout on its root, and not on a file that was open", async (t) => {
+  const { sandbox, mount, app, save } = await useFile(t, 'metastripe');
+  await save();
+  await mount.crash();
+  await sandbox.expire();
+  let calls = 0;
+  const ids = await eventually('both kinds of layout', async () => {
+    await app.mkdir(`call${calls++}`);
+    const layouts = (await sandbox.stateids()).filter(({ kind }) => kind === 'layout');
+    return layouts.length === 2 && layouts.map(({ fileId }) => fileId);
+  });
+  t.same(ids, Array(2).fill((await sandbox.stat('')).id));
+});

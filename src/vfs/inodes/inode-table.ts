@@ -86,6 +86,7 @@ export class InodeTable implements InodeHost, NameCacheHost {
         this.volumeOf(observation.attributes),
         observation,
       );
+      inode.volume.root ??= inode.fileHandle;
       this.#inodesByNode.set(inode.node, inode);
       this.#inodesByKey.set(key, inode);
     }
@@ -129,7 +130,7 @@ export class InodeTable implements InodeHost, NameCacheHost {
       const counter = this.options.volumeCounter;
       if (counter !== undefined) counter.count = Math.max(counter.count, index + 1);
     }
-    return ledger.nodes.takeInherited().map((row) => {
+    const inodes = ledger.nodes.takeInherited().map((row) => {
       const { node, fileHandle, type, fileId, volume: index } = row.value;
       const volume = volumes.get(index) as Volume;
       const unknown = { attributes: { type: TYPES[type], fileId, fsid: volume.fsid }, sentAt: -Infinity };
@@ -142,6 +143,9 @@ export class InodeTable implements InodeHost, NameCacheHost {
       this.#nextNode = Math.max(this.#nextNode, node + 1);
       return inode;
     });
+    // Rows come in any order. But the kernel keeps a file system's root for as long as anything beneath it.
+    for (const { volume, fileHandle } of [...inodes].sort((a, b) => a.node - b.node)) volume.root ??= fileHandle;
+    return inodes;
   }
 
   get volumes(): Iterable<Volume> {

@@ -1,6 +1,6 @@
 /** Tells the server's file systems apart, and keeps what each can do. */
 import { type AttributeName, type Attributes, bitOf, maskOf } from '../../nfs4/wire/attributes.js';
-import type { Fsid } from '../../nfs4/wire/types.js';
+import type { FileHandle, Fsid } from '../../nfs4/wire/types.js';
 import { FILE_SYSTEM_IO_MASK, type FileSystemTraits } from '../../pnfs/host.js';
 
 export type VolumeTraits = Attributes & FileSystemTraits;
@@ -25,6 +25,8 @@ export const supports = (traits: VolumeTraits, name: AttributeName): boolean =>
 export class Volume {
   /** Undefined until something needs them. */
   traits: VolumeTraits | undefined;
+  /** Its topmost object in the mount, which is the first to be met. */
+  root: FileHandle | undefined;
   /** A successor has been told of it. */
   isKept = false;
   readonly #tag: bigint;
