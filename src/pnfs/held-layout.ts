@@ -247,7 +247,10 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
     return this.#returned;
   }
 
-  /** Ends a layout for reading with no word to the server, unless there is something to report. Never rejects. */
+  /**
+   * Ends a layout for reading with no word to the server, unless there is something to report. Otherwise the server
+   * still counts it, and `state` is the caller's to end. Never rejects.
+   */
   forget(): Promise<void> {
     this.#returned ??= this.close().then((body) => {
       const isOwed = this.wasRecalled || body.length > 0 || this.failure !== undefined;
@@ -293,6 +296,7 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
       if (await this.state.giveBack(body, followsFailedWrite && this.failure !== undefined)) return;
     } finally {
       this.#letGo();
+      this.state.end();
     }
     await this.core.layouts.bulkRecallDone();
     // A bulk return has no body, and the MDS must hear of a failed write before its bytes are sent again.
@@ -303,7 +307,6 @@ export class HeldLayout implements DeviceUser, RegisteredLayout {
     // A return waits for no driver to reach its devices, but to close them under it would look like their failure.
     void this.#additions.idle().then(() => this.core.devices.releaseAll(this));
     this.core.layouts.delete(this);
-    this.state.end();
   }
 
   #checkUsable(): void {

@@ -10,7 +10,7 @@ import { DirectIoError } from './driver.js';
 import { GateClosed, HeldLayout, type LayoutEvents } from './held-layout.js';
 import type { FileHost } from './host.js';
 import { isBelowThreshold, requestFor } from './layout-request.js';
-import { TRY_AGAIN } from './layout-state.js';
+import { type LayoutState, TRY_AGAIN } from './layout-state.js';
 import type { Offer } from './layout-types.js';
 import type { Transfer } from './path.js';
 
@@ -42,6 +42,8 @@ const PAUSE_AFTER_RECALL_MS = 20;
 /** Gets one file the layout that a transfer needs. One call at a time. */
 export class LayoutSeeker {
   #layout: HeldLayout | undefined;
+  /** Of a layout for reading, while one for writing is sought in its place. */
+  #forgotten: LayoutState | undefined;
   #avoidsMds = false;
   #wasGranted = false;
   #wasRecalled = false;
@@ -109,6 +111,8 @@ export class LayoutSeeker {
     for (const offer of current === undefined ? offers : [current, ...offers.filter((other) => other !== current)]) {
       const isWaived = mayChooseMds && this.#layout === undefined && isBelowThreshold(this.host, offer.type, transfer);
       const refusal = isWaived ? BELOW_THRESHOLD : await this.#seekType(offer, transfer, beforeFirstGrant);
+      await this.#forgotten?.endInFavourOf(this.#layout?.state);
+      this.#forgotten = undefined;
       if (refusal === undefined) {
         this.#wasGranted = true;
         if (first !== undefined) this.core.statistics.noteOtherType(first.reason, offer.driver.name);
@@ -177,7 +181,10 @@ export class LayoutSeeker {
     const held = this.#layout;
     const { asksForWholeFile, upgrade } = offer.driver;
     const isOutgrown = asksForWholeFile && upgrade !== 'add' && transfer.iomode === 'write' && held?.iomode === 'read';
-    if (isOutgrown && upgrade === 'forget' && held.isUsable && !held.isEmpty) void held.forget();
+    if (isOutgrown && upgrade === 'forget' && held.isUsable && !held.isEmpty) {
+      this.#forgotten = held.state;
+      void held.forget();
+    }
     if (held !== undefined && (!held.isUsable || held.isFull || isOutgrown)) await this.release();
     if (!this.core.mds.isInGoodStanding) await this.core.mds.renew();
     await this.core.layouts.bulkRecallDone();

@@ -185,6 +185,18 @@ export class LayoutState {
     this.#row?.remove();
   }
 
+  /**
+   * Ends a layout that was forgotten for the sake of `next`. A grant takes its place at the server. Without one it goes
+   * back, or it would stay there for as long as the client id. Never rejects.
+   */
+  async endInFavourOf(next: LayoutState | undefined): Promise<void> {
+    if (this.#hasEnded) return;
+    const granted = next === undefined ? undefined : next.#stateid;
+    if (granted === undefined) await this.#return(Buffer.alloc(0)).catch(ignore);
+    else if (!granted.other.equals(this.stateid.other)) await this.#freeIfRevoked();
+    this.end();
+  }
+
   /** After a bulk recall: gets a layout for no other purpose than to return it with `body`. */
   async reportAfresh(body: Buffer): Promise<void> {
     if (this.#asked === undefined) return;
@@ -232,11 +244,15 @@ export class LayoutState {
       if (hasStatus(error, 'RECALLCONFLICT')) return false;
       if (hasStatus(error, 'STALE_CLIENTID', 'NOMATCHING_LAYOUT')) return true;
       if (!isStateLost(error) && !hasStatus(error, 'BADLAYOUT', 'STALE')) throw error;
-      // The server goes on reporting a revocation until its stateid is freed (RFC 5661, section 18.38.3).
-      if (!this.mds.isInGoodStanding)
-        await this.mds.call([op.freeStateid(this.stateid)], { lane: 'urgent' }).catch(ignore);
+      await this.#freeIfRevoked();
     }
     return true;
+  }
+
+  /** The server goes on reporting a revocation until its stateid is freed (RFC 5661, section 18.38.3). */
+  async #freeIfRevoked(): Promise<void> {
+    if (this.mds.isInGoodStanding) return;
+    await this.mds.call([op.freeStateid(this.stateid)], { lane: 'urgent' }).catch(ignore);
   }
 
   async #sendGet(

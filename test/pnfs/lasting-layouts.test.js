@@ -48,4 +48,18 @@ for (const layout of [FILES, FLEX])
       await Promise.all([writer.close(), reader.close()]);
       await eventually('all of it to be returned', async () => (await sandbox.layouts('both')).length === 0);
     });
+
+    await t.test('a layout for reading goes back, although none for writing was to be had', async (t) => {
+      await sandbox.writeFile('refused', data);
+      const reader = await open(mount.path('refused'), 'r');
+      await reader.readFile();
+      t.equal((await sandbox.layouts('refused')).length, 1);
+      await sandbox.inject('mds', { operation: 'layoutGet', status: 'LAYOUTUNAVAILABLE', times: Infinity });
+      const writer = await open(mount.path('refused'), 'r+');
+      await writer.write('new', 0);
+      await writer.close();
+      await reader.close();
+      t.equal((await sandbox.readFile('refused')).toString('latin1', 0, 3), 'new');
+      await eventually('the return', async () => (await sandbox.layouts('refused')).length === 0, 5000);
+    });
   });
