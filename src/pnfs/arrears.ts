@@ -79,6 +79,7 @@ function damageTo(neighbours: readonly Neighbour[]): ErrnoError {
   const ranges = neighbours.map(({ row }) => row.value);
   const start = Math.min(...ranges.map(({ offset }) => offset));
   const end = Math.max(...ranges.map(({ offset, length }) => offset + length));
-  const cause = 'the last daemon died while it wrote their stripe, and the file has been changed since';
+  const cause =
+    'the last daemon died while it wrote their stripe, and the file has been changed since, or no layout could be kept';
   return new ErrnoError('EIO', `bytes ${start} to ${end - 1} of a lost component may be wrong: ${cause}`);
 }

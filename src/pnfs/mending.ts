@@ -3,11 +3,13 @@
  * component exist only as the sum of the rest, so the torn stripe gives other bytes in their place.
  *
  * What has changed since looks just like another client's write. Only the change attribute tells them apart.
+ * So they are written only under a layout that was held when it was checked, which keeps other clients out meanwhile.
+ * A VERIFY before a WRITE at the MDS would not: a compound is not atomic, and a WRITE may wait in it for a recall.
  */
 import type { Neighbour } from '../handover/aftermath.js';
 import { maskOf } from '../nfs4/wire/attributes.js';
 import { op } from '../nfs4/wire/compound.js';
-import { allEnded, ignore, Semaphore } from '../support/async.js';
+import { allEnded, backoffMs, ignore, Semaphore, sleep } from '../support/async.js';
 import { Slab } from '../support/slab.js';
 import type { Core } from './core.js';
 import type { HeldLayout } from './held-layout.js';
@@ -17,8 +19,10 @@ import type { Router } from './router.js';
 
 const AT_ONCE = 16;
 
-/** The first rounds write only under the layout that was read, which keeps other clients out of the stripe meanwhile. */
-const ROUNDS = { underOneLayout: 3, inAll: 5 };
+/** The pauses between these add up to about five seconds. */
+const ROUNDS = 8;
+const FIRST_PAUSE_MS = 50;
+const LONGEST_PAUSE_MS = 2000;
 
 /** One of the file's unsafe writes, in whose name the work is done and recorded. */
 export type Writer = Pick<Transfer, 'right' | 'row'>;
@@ -42,17 +46,18 @@ export class Mending {
       const altered = neighbours.filter((_, index) => !areIntact[index]);
       // Any write puts its parity right, so that a component can be lost from then on.
       const wanted = neighbours.filter(({ row }, index) => !areIntact[index] || (round === 0 && row.mark === 0));
-      if (wanted.length === 0 || round === ROUNDS.inAll) return altered;
-      const { layout } = this.router;
+      if (wanted.length === 0) return altered;
+      const layout = await this.router.layoutFor(wanted.map((neighbour) => this.#transferOf(neighbour)));
       const change = await this.#change();
       if (change === undefined || !neighbours.some(({ row }) => row.value.change === change))
         return altered.filter(({ row: { value } }) => value.wasRebuilt || (layout?.isRebuilt(value.offset) ?? true));
 
-      if (round >= ROUNDS.underOneLayout) await this.#restoreByAnyPath(altered);
-      else if (layout !== undefined) {
+      if (round === ROUNDS) return altered;
+      if (layout !== undefined) {
         const after = await this.#restoreUnder(layout, wanted, change);
         for (const { row } of neighbours) row.set({ ...row.value, change: after });
       }
+      if (round > 0 && !layout?.isUsable) await sleep(backoffMs(round - 1, FIRST_PAUSE_MS, LONGEST_PAUSE_MS));
     }
   }
 
@@ -70,16 +75,6 @@ export class Mending {
     await this.#forEach(transfers, (transfer) => layout.transfer(transfer)).catch(ignore);
     await (layout.isLeaving ? layout.giveBack() : layout.commit());
     return layout.change;
-  }
-
-  /** The MDS cannot be asked to write past the end without making the file longer. */
-  async #restoreByAnyPath(altered: readonly Neighbour[]): Promise<void> {
-    await this.#forEach(altered, async (neighbour) => {
-      const transfer = this.#transferOf(neighbour);
-      const bytes = transfer.bytes.subarray(0, Math.max(0, this.fileSize - transfer.offset));
-      if (bytes.length > 0) await this.router.transfer({ ...transfer, bytes });
-    });
-    await this.router.commit();
   }
 
   async #change(): Promise<bigint | undefined> {

@@ -101,10 +101,6 @@ export class Router {
     return this.#detourEnd === Infinity && this.#mds.limit('read') >= MAX_STREAM_READ ? MAX_STREAM_READ : MAX_IO;
   }
 
-  get layout(): HeldLayout | undefined {
-    return this.#seeker.layout;
-  }
-
   /** Gives the number of bytes moved, which is short only for a read that met the end of the file at the MDS. */
   async transfer(whole: Transfer): Promise<number> {
     let rest = whole;
@@ -191,6 +187,15 @@ export class Router {
     });
   }
 
+  /** Gets a layout for all of `transfers`, even where the MDS would serve by choice. Undefined if there is none. */
+  layoutFor(transfers: readonly Transfer[]): Promise<HeldLayout | undefined> {
+    return this.#changing.run(async () => {
+      for (const transfer of transfers)
+        if (this.#layoutAt(transfer) === undefined && (await this.#seek(transfer, false)) !== undefined) break;
+      return this.#seeker.layout;
+    });
+  }
+
   get #isSettledOnMds(): boolean {
     return (
       this.#seeker.layout === undefined && this.#changing.used === 0 && !this.#isDetourNew && now() < this.#detourEnd
@@ -231,8 +236,8 @@ export class Router {
     });
   }
 
-  #seek(transfer: Transfer): Promise<Refusal | undefined> {
-    return this.#seeker.seek(transfer, this.#mayChooseMds, async () => {
+  #seek(transfer: Transfer, mayChooseMds = this.#mayChooseMds): Promise<Refusal | undefined> {
+    return this.#seeker.seek(transfer, mayChooseMds, async () => {
       await this.#mds.writes.idle();
       await this.#commitAtMds();
     });

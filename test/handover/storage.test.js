@@ -120,6 +120,31 @@ t.test('stripes that the server takes back during the pause', async (t) => {
   });
 });
 
+t.test('a stripe is mended only under a layout, which keeps other writers out', async (t) => {
+  const { sandbox, mount, tear } = await useStripes(t, 'objects', 'osd');
+  const refusing = (times) => ({
+    lost: [1],
+    torn: 3,
+    reached: [0],
+    meanwhile: () => sandbox.inject('mds', { operation: 'layoutGet', status: 'LAYOUTUNAVAILABLE', times }),
+  });
+
+  await t.test('one that is refused at first is asked for again', async (t) => {
+    const file = await tear(refusing(3));
+    await file.saved;
+    await file.checkStored(t);
+    t.equal((await sandbox.counters()).mds.written, 0);
+  });
+
+  await t.test('without any, the damage is reported', async (t) => {
+    const file = await tear(refusing(Infinity));
+    await t.rejects(file.saved, { code: 'EIO' });
+    t.match(mount.log(), `bytes ${UNIT + 5} to ${UNIT + 104} of a lost component may be wrong`);
+    t.equal((await sandbox.counters()).mds.written, 100, "only the application's bytes went through the MDS");
+    t.same(await sandbox.readFile(file.name, 5, 100), file.model.subarray(5, 105));
+  });
+});
+
 t.test('NFSv3 data servers', async (t) => {
   const { sandbox, app, startWrite, crash } = await useScene(t, { kind: 'flexfiles', stripes: 1, mirrors: 2 });
   async function dieWriting(name, meanwhile) {
@@ -184,4 +209,18 @@ t.test('a silent iSCSI target holds up only the file that wrote to it', async (t
   t.same(await sandbox.readFile(file.name), file.model, 'the blocks that were half copied are whole');
   await sandbox.auditImages();
   t.same(await sandbox.violations(), []);
+});
+
+t.test('an unmount leaves the layout with the server while a silent iSCSI target may write under it', async (t) => {
+  const layout = { kind: 'scsi', diskSize: 2 ** 25 };
+  const { sandbox, mount, startWrite, crash } = await useScene(t, layout, 'iotimeo=1', 'stoptimeo=1');
+  const file = { name: 'waits', model: random.bytes(10_000) };
+  await sandbox.writeFile(file.name, file.model, { mode: 0o666 });
+  await sandbox.inject('lun0', STALLS);
+  await startWrite(file, 4000, 200, ['lun0']);
+  await crash(() => sandbox.freeze('lun0'));
+  process.kill(mount.currentPid(), 'SIGTERM');
+  await mount.hasEnded();
+  t.match(await sandbox.state(), { sessions: 0, layouts: 1 });
+  await sandbox.thaw('lun0');
 });
