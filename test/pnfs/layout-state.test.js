@@ -12,7 +12,11 @@ const right = { withStateid: (use) => use({ seqid: 0, other: Buffer.alloc(12, 2)
 async function asking(seqid) {
   const calls = [];
   const call = ([, { name, args }]) => calls[calls.push({ name, args, ...deferred() }) - 1].promise;
-  const state = new LayoutState({ epoch: 0, limits: { maxResponse: 65_536 }, call }, Buffer.from('file'), 1);
+  const state = new LayoutState(
+    { epoch: 0, options: {}, limits: { maxResponse: 65_536 }, call },
+    Buffer.from('file'),
+    1,
+  );
   const get = () => state.get(right, { iomode: 'write', start: 0, end: 4096, minLength: 1 }, () => {});
   const grant = (index, granted) => calls[index].resolve([undefined, { stateid: { seqid: granted, other } }]);
   const first = get();
