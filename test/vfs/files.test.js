@@ -273,3 +273,21 @@ t.test('a READ that brings neither data nor the end is sent again, but not for e
   t.equal(await outcome(file.read()), 'EIO');
   await sandbox.release();
 });
+
+t.test('amid many writes, the kernel keeps attributes between reads, but not past an fsync or a close', async (t) => {
+  const mount = await useFileSystem(t, sandbox);
+  await mount.writeFile('mixed', 'x'.repeat(8192));
+  const file = await mount.open('mixed', O_RDWR);
+  const validMs = async () => (await mount.fs.getattr(ROOT, file.node, file.handle)).statValidMs;
+  for (const end of ['sync', 'close']) {
+    await sandbox.inject('mds', { operation: 'write', reply: 'hold' });
+    await file.write('few');
+    t.equal(await validMs(), 0, 'stat(2) must come, and save a few');
+    await file.write(Buffer.alloc(1 << 20));
+    t.equal(await validMs(), 10);
+    mount.invalidated.stats.length = 0;
+    await sandbox.release();
+    await file[end]();
+    t.same(mount.invalidated.stats, [file.node], `${end} takes them back`);
+  }
+});

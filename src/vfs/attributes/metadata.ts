@@ -20,6 +20,9 @@ import { statOf } from '../server/stat.js';
 
 const USAGE_MASK = maskOf('filesFree', 'filesTotal', 'maxName', 'spaceAvailable', 'spaceFree', 'spaceTotal');
 
+/** Amid many writes, the kernel would ask before every read, and get the same answer. Each write ends this time early. */
+const BETWEEN_READS_MS = 10;
+
 /** `descriptor` is there when the kernel asks for its own sake, as before a read. */
 export async function getAttributes(
   server: Server,
@@ -37,7 +40,10 @@ export async function getAttributes(
   else if (inode.freshMs === 0 && !file?.io.hasUnsafeWrites) await server.refresh(inode, credential());
   inode.kernel.leaveToKernel();
   await inode.kernel.beforeAttributes(descriptor);
-  return statOf(server, inode);
+  const answer = await statOf(server, inode);
+  if (descriptor === undefined || !file?.hasManyUnsafeWrites || !inode.attributes.spaceUsed) return answer;
+  inode.kernel.noteLentAttributes();
+  return { ...answer, statValidMs: Math.min(BETWEEN_READS_MS, server.options.fileCacheTime.minMs) };
 }
 
 export async function setAttributes(

@@ -53,6 +53,9 @@ export class KernelCopy {
   #changes = 0;
   #hasPages = false;
   #mayBeTooShort = false;
+  /** How often attributes have been lent, and how many of those loans are over. */
+  #loans = 0;
+  #endedLoans = 0;
   /** There while the kernel's size may be more than ours. */
   #guard: ShrinkGuard | undefined;
   #scheduled: NodeJS.Immediate | undefined;
@@ -184,6 +187,19 @@ export class KernelCopy {
   async dropAttributes(): Promise<void> {
     while (this.#guard?.hasGuests) await this.#guard.departure();
     await this.original.kernelCaches?.invalidateStat(this.original.node);
+  }
+
+  /** The kernel is to keep attributes whose times will change when our writes have been saved. */
+  noteLentAttributes(): void {
+    this.#loans++;
+  }
+
+  /** For whoever has waited for that. */
+  async recallLentAttributes(): Promise<void> {
+    const loans = this.#loans;
+    if (loans === this.#endedLoans) return;
+    await this.dropAttributes();
+    this.#endedLoans = Math.max(this.#endedLoans, loans);
   }
 
   /** The kernel takes the directory's lock for this, so a request that may hold it must not wait. */

@@ -96,7 +96,7 @@ export class Descriptor implements FileUser {
 
   /** Makes the file's writes safe, and reports once that some could not be. */
   async sync(): Promise<void> {
-    await this.file.io.flush();
+    await this.file.flush();
     this.#reportFailure();
   }
 

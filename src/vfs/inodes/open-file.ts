@@ -95,6 +95,11 @@ export class OpenFile implements FileHost {
     return this.io.hasUnsafeWrites && this.#bytesSinceFlush <= FEW_BYTES;
   }
 
+  /** stat(2) does not wait for them, so its times lag. */
+  get hasManyUnsafeWrites(): boolean {
+    return this.io.hasUnsafeWrites && this.#bytesSinceFlush > FEW_BYTES;
+  }
+
   /** Some of what was written is not on the server, and no application knows. */
   get isUnsaved(): boolean {
     return this.io.hasUnsafeWrites || (this.io.lastFailure?.serial ?? 0) > this.reportedFailure;
@@ -139,14 +144,21 @@ export class OpenFile implements FileHost {
    * Flushes, but lets be what other users wrote before `mark`, if it waits for a Kerberos ticket. The kernel sends a mapped
    * page through any descriptor, so that may be this user's whoever seems to have written it.
    */
-  flushFor(hold: Hold, mark?: number): Promise<void> {
-    return this.#mayHaveMappedWrites && hold.access === Share.both ? this.io.flush() : this.io.flushFor(hold, mark);
+  async flushFor(hold: Hold, mark?: number): Promise<void> {
+    await (this.#mayHaveMappedWrites && hold.access === Share.both ? this.io.flush() : this.io.flushFor(hold, mark));
+    await this.inode.kernel.recallLentAttributes();
+  }
+
+  /** Afterwards stat(2) shows the final times. */
+  async flush(): Promise<void> {
+    await this.io.flush();
+    await this.inode.kernel.recallLentAttributes();
   }
 
   /** Resolves when the server has all that was written here, by whatever means. */
   async save(): Promise<void> {
     await this.collectMappedWrites();
-    await this.io.flush();
+    await this.flush();
   }
 
   dropReadAhead(): void {
