@@ -61,8 +61,11 @@ t.test('what others write after a truncation, a punch or a copy stays', async (t
   const begun = [await beginCreation('new', 'open'), await beginCreation('existing', 'setAttr', 'old text')];
   for (const [name, alteration] of Object.entries(ALTERATIONS)) begun.push(await begin(name, alteration));
   const due = await beginCreation('due', 'open', 'old text');
+  const moved = await begin('moved', ALTERATIONS.open);
+  await other.rename('moved/file', 'moved/away');
   for (const { name } of begun) await overwrite(name);
   await mount.crash();
+  t.strictSame([await moved.outcome, (await sandbox.readFile('moved/away')).length], [0, 0], 'renamed since');
   for (const { name, app, outcome } of begun) {
     t.strictSame([await outcome, await textOf(name)], [0, 'their own text'], name);
     t.equal(await app.readText(`${name}/file`), 'their own text');

@@ -77,7 +77,8 @@ export class DescriptorTable {
     const opening = await this.#ahead.around(inode, flags, credential, async (early) => {
       const file = this.#enter(inode, traits);
       try {
-        return await openExisting(this.server, this.names, { inode, traits, flags, credential, openedBy, early });
+        const request = { inode, traits, flags, credential, openedBy, early, wasAdmitted: attempt?.mayBeDone };
+        return await openExisting(this.server, this.names, request);
       } catch (error) {
         await file.leave();
         throw error;

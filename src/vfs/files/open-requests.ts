@@ -51,6 +51,8 @@ export interface OpenRequest {
   readonly flags: number;
   readonly credential: Credential;
   readonly openedBy: readonly KernelName[];
+  /** An earlier daemon found the name right, and went on to truncate. Whatever the name is now, this is the file. */
+  readonly wasAdmitted?: boolean;
   /** An open for reading that was made ahead, and that `nocto` lets stand for this one. */
   readonly early: Hold | undefined;
 }
@@ -63,13 +65,13 @@ interface Granted {
 
 /** Revalidates the attributes, as close-to-open consistency needs, unless a delegation vouches for them. */
 export async function openExisting(server: Server, names: Resolver, request: OpenRequest): Promise<Opening> {
-  const { inode, credential, openedBy } = request;
+  const { inode, credential, openedBy, wasAdmitted } = request;
   const { hold, contents } = openLocally(server, request) ?? (await openOnServer(server, request));
   try {
     // Somebody's open keeps a removed file alive, but its name has gone or is another file's now.
     const isRemoved = inode.attributes.links === 0 && inode.file?.descriptors.size === 0;
     // ESTALE makes the kernel walk the path again. A delegation vouches for no name that went before it was granted.
-    if (isRemoved || (await names.hasMoved(inode, openedBy, credential))) {
+    if (!wasAdmitted && (isRemoved || (await names.hasMoved(inode, openedBy, credential)))) {
       server.inodes.noteStale(inode);
       throw new ErrnoError('ESTALE');
     }
