@@ -16,7 +16,7 @@ import type { InheritedWrite } from '../pnfs/unsafe-write.js';
 import { formatEndpoint } from '../rpc/address.js';
 import { dialToPeer } from '../rpc/dial.js';
 import type { FlavorName } from '../rpc/protection.js';
-import { backoffMs, ignore, sleep, within } from '../support/async.js';
+import { backoffMs, endsWithin, ignore, sleep, within } from '../support/async.js';
 import { messageOf } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
 import { NfsFileSystem } from '../vfs/nfs-file-system.js';
@@ -29,9 +29,6 @@ import { followClientId, type InheritedServer } from './succession.js';
 
 /** For the end of a session with another server, while nothing renews the lease. */
 const PEER_WAIT_MS = 1000;
-
-const waitAtMost = (limitMs: number, work: Promise<unknown>): Promise<unknown> =>
-  within(limitMs, work, () => new Error()).catch(ignore);
 
 /** What the heirs of one mount have in common. */
 export interface Kin {
@@ -152,7 +149,7 @@ export class Heir {
       if (this.#writes.length > 0) row.mark = 1;
       if (row.mark === 1) this.#unendedWriters.add(ended);
       if (!isHome && !row.value.isDataServer) this.#unendedPeers.add(ended);
-      return waitAtMost(isHome ? Infinity : PEER_WAIT_MS, ended);
+      return endsWithin(isHome ? Infinity : PEER_WAIT_MS, ended).catch(ignore);
     });
     await Promise.all(endings);
   }
@@ -161,7 +158,7 @@ export class Heir {
   async #outwaitWriters(): Promise<boolean> {
     // Otherwise an earlier successor has waited already.
     if (this.#writes.length > 0)
-      await waitAtMost(this.server.place.options.ioTimeoutMs, Promise.all(this.#unendedWriters));
+      await endsWithin(this.server.place.options.ioTimeoutMs, Promise.all(this.#unendedWriters)).catch(ignore);
     return this.#unendedWriters.size === 0;
   }
 

@@ -6,7 +6,7 @@ import { type FrontEnd, type FuseMount, type FuseOptions, isDescriptorPath } fro
 import { mountAt, readMountTable } from '../fuse/mount-table.js';
 import { inheritedDescriptor, openFuseDevice } from '../fuse/mounting.js';
 import type { Ledger } from '../handover/ledger.js';
-import { deferred, ignore, within } from '../support/async.js';
+import { deferred, endsWithin, ignore } from '../support/async.js';
 import { UserError } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
 import { type OpenExport, openExport, storageFor } from './export.js';
@@ -164,10 +164,7 @@ export async function resumeMount(inherited: Inherited, hooks: MountHooks): Prom
   });
   const takenUp = namespace.takenUp();
   await Promise.race([takenUp, ending]);
-  const late = new Error();
-  await within(request.options.stopTimeoutMs, takenUp, () => late).catch((error: unknown) =>
-    error === late ? giveUp(namespace, fuse, hooks) : Promise.reject(error),
-  );
+  if (!(await endsWithin(request.options.stopTimeoutMs, takenUp))) await giveUp(namespace, fuse, hooks);
   log.info({ requests: leftovers.length, unsafeBytes }, 'took the mount up');
   // The descriptor is closed by then, and must not be passed on.
   return running(request, namespace, hasEnded ? { ...fuse, connection: undefined } : fuse, monitor, log, device);
@@ -249,7 +246,7 @@ function running(
     },
     leave: async () => {
       const settled = namespace.saveAll(LEAVING_MS).then(() => (isEnding ? undefined : fuse.connection?.pause()));
-      await within(LEAVING_MS, settled, () => new Error()).catch(ignore);
+      await endsWithin(LEAVING_MS, settled).catch(ignore);
       if (isEnding) return;
       // An exit would wait for threads, which may be waiting for a request that has been left to the successor.
       process.kill(process.pid, 'SIGKILL');

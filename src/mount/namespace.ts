@@ -12,7 +12,7 @@ import { follow, formatLocation, type Location } from '../referrals/locations.js
 import { Member, type Target } from '../referrals/members.js';
 import { type Endpoint, formatEndpoint } from '../rpc/address.js';
 import { RpcError } from '../rpc/errors.js';
-import { ignore, within } from '../support/async.js';
+import { endsWithin, ignore, within } from '../support/async.js';
 import { now } from '../support/clock.js';
 import { type Errno, ErrnoError, type FailureKind, messageOf, UserError } from '../support/errors.js';
 import type { Logger } from '../support/log.js';
@@ -151,10 +151,7 @@ export class Namespace {
   /** Waits for the referred servers too, but for all of them together no longer than `limitMs`. */
   async mostlyTakenUp(limitMs: number): Promise<void> {
     const all = Promise.all([this.takenUp(), ...this.referred.map(({ opening }) => opening.catch(ignore))]);
-    const late = new Error();
-    await within(limitMs, all, () => late).catch((error: unknown) => {
-      if (error !== late) throw error;
-    });
+    await endsWithin(limitMs, all);
   }
 
   get referred(): readonly JoinedServer[] {
@@ -194,8 +191,7 @@ export class Namespace {
     const lists = this.#servers.map(async (server) => {
       const { heir, opening } = server;
       // State runs out with the lease, so only data is worth waiting for a silent server.
-      if (server.opened === undefined && heir?.unsafeBytes)
-        await within(awayMs, opening, () => new Error()).catch(ignore);
+      if (server.opened === undefined && heir?.unsafeBytes) await endsWithin(awayMs, opening).catch(ignore);
       const { opened } = server;
       const paths = opened ? await save(opened, Math.max(0, deadline - now())) : (heir?.unsavedPaths ?? []);
       return paths.map((path) => (server === this.first ? path : `${path} (on ${opened?.client.name ?? heir?.name})`));

@@ -9,7 +9,7 @@ import { op } from '../nfs4/wire/compound.js';
 import type { WireSegment } from '../nfs4/wire/layout-operations.js';
 import { optional, type Request, type Results } from '../nfs4/wire/operation.js';
 import { ANONYMOUS_STATEID, type FileHandle, MAX_BODY, type Stateid, seqidDistance } from '../nfs4/wire/types.js';
-import { backoffMs, ignore, sleep, within } from '../support/async.js';
+import { backoffMs, endsWithin, ignore, sleep, within } from '../support/async.js';
 import { KiB, type Range } from '../support/range.js';
 import type { Iomode } from './driver.js';
 import { STAT_AFTERWARDS } from './file-requests.js';
@@ -172,8 +172,7 @@ export class LayoutState {
    */
   async giveBack(body: Buffer, followsFailedWrite = false): Promise<boolean> {
     if (this.isRecalledInBulk) return false;
-    if (this.#pendingGet !== undefined)
-      await within(PENDING_GET_WAIT_MS, this.#pendingGet, () => new Error()).catch(ignore);
+    if (this.#pendingGet !== undefined) await endsWithin(PENDING_GET_WAIT_MS, this.#pendingGet).catch(ignore);
     if (this.#stateid !== undefined) return followsFailedWrite ? this.#insistOnReturn(body) : this.#return(body);
     this.#bodyOwed = body;
     return true;

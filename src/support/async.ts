@@ -39,6 +39,15 @@ export async function within<T>(ms: number, work: Promise<T>, timedOut: () => Er
   }
 }
 
+/** Waits for `work` for at most `ms`, and gives whether it has ended. It fails if `work` does meanwhile. */
+export function endsWithin(ms: number, work: Promise<unknown>): Promise<boolean> {
+  const late = new Error();
+  return within(ms, work, () => late).then(
+    () => true,
+    (error: unknown) => (error === late ? false : Promise.reject(error)),
+  );
+}
+
 /** The pause before try number `attempt` (from 0): doubling, capped, and jittered so that clients do not move in step. */
 export function backoffMs(attempt: number, firstMs: number, longestMs: number): number {
   return Math.min(longestMs, firstMs * 2 ** attempt) * (0.75 + Math.random() / 4);
