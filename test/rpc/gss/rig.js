@@ -57,14 +57,8 @@ export async function useRig(t, { window = 32 } = {}) {
   };
   const server = createServer((socket) => {
     rig.serverEnd = Object.assign(Connection.accept(socket, serve), { checkCall });
-  }).listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const endpoint = { host: '127.0.0.1', port: server.address().port };
-  const connection = await Connection.open(endpoint, { reservedPort: false, timeoutMs: 30_000 });
-  t.teardown(() => {
-    connection.close();
-    server.close();
   });
+  const connection = await useConnectionTo(t, server);
 
   const initiator = {
     async begin(user) {
@@ -76,4 +70,16 @@ export async function useRig(t, { window = 32 } = {}) {
   const echo = (text, { uid = 1, flavor = 'krb5p' } = {}) =>
     client.call(connection, { credential: { uid }, flavor, deadline: Infinity }, () => echoOf(text));
   return Object.assign(rig, { client, connection, echo, acceptor });
+}
+
+/** Starts `server` on the loopback address. Both end with the test. */
+export async function useConnectionTo(t, server) {
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const endpoint = { host: '127.0.0.1', port: server.address().port };
+  const connection = await Connection.open(endpoint, { reservedPort: false, timeoutMs: 30_000 });
+  t.teardown(() => {
+    connection.close();
+    server.close();
+  });
+  return connection;
 }

@@ -1,14 +1,12 @@
 /** Under krb5i, file data is received where its caller wants it and checked there. */
-import { once } from 'node:events';
 import { createServer } from 'node:net';
 import t from 'tap';
 import { Parking } from '../../../dist/movers/parking.js';
-import { Connection } from '../../../dist/rpc/connection.js';
 import { Envelope } from '../../../dist/rpc/gss/envelope.js';
 import { AesTokens } from '../../../dist/rpc/gss/tokens.js';
 import * as xdr from '../../../dist/xdr/index.js';
 import { seeded } from '../../support/random.js';
-import { bytes, KEYS, PROCEDURE } from './rig.js';
+import { bytes, KEYS, PROCEDURE, useConnectionTo } from './rig.js';
 
 const random = seeded('signed data');
 const [ours, theirs] = [new AesTokens(KEYS), new AesTokens(KEYS, 'acceptor')];
@@ -38,14 +36,8 @@ async function useServer(t) {
         socket.write(Buffer.concat([header, body.subarray(0, cut)]));
         setTimeout(() => socket.write(body.subarray(cut)), 1);
       }),
-  ).listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const endpoint = { host: '127.0.0.1', port: server.address().port };
-  const connection = await Connection.open(endpoint, { reservedPort: false, timeoutMs: 30_000 });
-  t.teardown(() => {
-    connection.close();
-    server.close();
-  });
+  );
+  const connection = await useConnectionTo(t, server);
   return async (answer, room) => {
     body = answer;
     const envelope = new Envelope(ours, 'krb5i', 5);
