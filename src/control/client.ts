@@ -14,15 +14,17 @@ import {
 import type { FileLayout, MountStatus } from '../mount/inspection.js';
 import { findOurMount, type OurMount } from '../mount/paths.js';
 import { runtimeDirectoriesOf } from '../mount/runtime-directory.js';
-import { ignore } from '../support/async.js';
+import { ignore, sleep } from '../support/async.js';
 import { UserError } from '../support/errors.js';
 import { MiB } from '../support/range.js';
 import { controlService } from './definition.js';
 import type { Installation } from './service.js';
-import { socketsFor, UNKNOWN_DEVICE } from './sockets.js';
+import { isKept, socketsFor, UNKNOWN_DEVICE } from './sockets.js';
 import type { TracedCalls } from './trace-stream.js';
 
 const STATUS_MS = 15_000;
+const SUCCESSOR_MS = 10_000;
+const POLL_MS = 25;
 const LAYOUT_MS = 60_000;
 const MAX_REPLY_BYTES = 64 * MiB;
 
@@ -55,8 +57,9 @@ export class ControlClient {
     return ControlClient.of(findOurMount(path));
   }
 
-  static async of(mount: OurMount): Promise<ControlClient> {
-    return new ControlClient(mount, await findSocket(mount));
+  /** During a handover it waits for the successor, for `limitMs` at most. */
+  static async of(mount: OurMount, limitMs: number = SUCCESSOR_MS): Promise<ControlClient> {
+    return new ControlClient(mount, await findSocket(mount, limitMs));
   }
 
   get mountPoint(): string {
@@ -158,7 +161,7 @@ export class ControlClient {
   }
 }
 
-async function findSocket({ device, mountPoint, owner }: OurMount): Promise<string> {
+async function findSocket({ device, mountPoint, owner }: OurMount, limitMs: number): Promise<string> {
   const uid = process.geteuid?.() ?? 0;
   if (uid !== 0 && uid !== owner) {
     throw new UserError(`${mountPoint} was mounted by user ${owner}.`, 'Only that user and root can inspect it.');
@@ -166,10 +169,19 @@ async function findSocket({ device, mountPoint, owner }: OurMount): Promise<stri
   // Whoever mounted a descriptor may have handed it to a daemon that runs as the caller.
   const directories = [...new Set([owner, uid])].flatMap(runtimeDirectoriesOf);
   const sockets = (name: string): string[] => directories.flatMap((directory) => socketsFor(directory, name));
-  const named = sockets(device);
-  const live = await Promise.all((named.length > 0 ? named : sockets(UNKNOWN_DEVICE)).map(ifListening));
-  const [found, another] = live.flat();
-  if (found !== undefined && another === undefined) return found;
+  for (const deadline = performance.now() + limitMs; ; await sleep(POLL_MS)) {
+    const named = sockets(device);
+    const candidates = named.length > 0 ? named : sockets(UNKNOWN_DEVICE);
+    const [found, another] = (await Promise.all(candidates.map(ifListening))).flat();
+    if (found !== undefined && another === undefined) return found;
+    if (found !== undefined || !candidates.some(isKept)) break;
+    if (performance.now() >= deadline) {
+      throw new NoDaemon(
+        `no daemon answers for ${mountPoint} yet.`,
+        'A new one is taking the mount up, and may be waiting for the server. See its log.',
+      );
+    }
+  }
   throw new NoDaemon(
     `no daemon answers for ${mountPoint}.`,
     'If it has died, mount again, which replaces the dead mount. If it runs in a container, run this command there.',

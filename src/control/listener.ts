@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import { chmodSync, rmSync } from 'node:fs';
 import { createServer } from 'node:net';
+import { keeperPid } from '../handover/keeper.js';
 import type { Mount } from '../mount/mount.js';
 import { ownRuntimeDirectory } from '../mount/runtime-directory.js';
 import { ignore, sleep } from '../support/async.js';
@@ -41,10 +42,10 @@ export async function listenForControl(
   try {
     const directory = ownRuntimeDirectory();
     const leftByTheDead = mount.device === undefined ? [] : socketsFor(directory, mount.device);
-    for (const path of leftByTheDead) rmSync(path, { force: true });
-    const path = newSocketPath(directory, mount.device ?? UNKNOWN_DEVICE);
+    const path = newSocketPath(directory, mount.device ?? UNKNOWN_DEVICE, keeperPid());
     await once(server.listen(path), 'listening');
     chmodSync(path, 0o600);
+    for (const dead of leftByTheDead) rmSync(dead, { force: true });
   } catch (error) {
     log.warn({ reason: messageOf(error) }, 'there is no control socket, so "status" will not work');
   }

@@ -24,7 +24,7 @@ export function surveyMounts(): Promise<SurveyedMount[]> {
       turns.run(async () => {
         const { source, mountPoint } = entry;
         try {
-          const client = await ControlClient.of(withOwner(entry, mountPoint));
+          const client = await ControlClient.of(withOwner(entry, mountPoint), ANSWER_MS);
           return { source, mountPoint, status: await client.status(ANSWER_MS).finally(() => client.close()) };
         } catch (error) {
           return { source, mountPoint, problem: messageOf(error) };

@@ -4,7 +4,15 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import t from 'tap';
 import { useInstalledCopy } from '../support/installed-copy.js';
-import { isMounted, keepersOf, pnfsMount, spawnPnfsMount, useMount, useMountPoint } from '../support/mount.js';
+import {
+  isMounted,
+  isRunning,
+  keepersOf,
+  pnfsMount,
+  spawnPnfsMount,
+  useMount,
+  useMountPoint,
+} from '../support/mount.js';
 import { useApplication } from '../support/posix/application.js';
 import { eventually, run } from '../support/process.js';
 import { useSandbox } from '../support/sandbox.js';
@@ -18,6 +26,18 @@ function copyWithAnotherState(t) {
   writeFileSync(arena, readFileSync(arena, 'utf8').replace(/STATE_VERSION = \d+/, 'STATE_VERSION = 1000'));
   return copy;
 }
+
+t.test('a command that comes during a handover is answered by the successor', async (t) => {
+  const mount = await useMount(t, sandbox.source, sandbox.mountOptions);
+  const [keeper] = keepersOf(mount.dir);
+  process.kill(keeper, 'SIGSTOP');
+  process.kill(mount.pid, 'SIGKILL');
+  await eventually('the death', () => !isRunning(mount.pid) && readdirSync(`/proc/${mount.pid}/task`).length === 1);
+  const asking = mount.status();
+  const listed = await pnfsMount(['status', '--json']).finally(() => process.kill(keeper, 'SIGCONT'));
+  t.match(listed.stdout, `no daemon answers for ${mount.dir} yet.`, 'a list does not wait for long');
+  t.match(await asking, { handovers: 1, keeperPid: keeper });
+});
 
 t.test('an upgrade', async (t) => {
   const old = useInstalledCopy(t);
