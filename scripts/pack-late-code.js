@@ -2,26 +2,25 @@
  * Makes dist/late-code.pack from what tsc has compiled: all that a daemon may need after its start, with the libraries
  * that it uses. src/support/late.ts reads it.
  */
-import { existsSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { basename, join, relative } from 'node:path';
 import { build, transform } from 'esbuild';
+import { bundleDaemon } from './bundle-daemon.js';
+import { BUNDLING, LATE_CALL, replace } from './bundling.js';
 import { ROOT } from './project.js';
 
-/** What these import without `late` is loaded from its own file, as a daemon starts. */
-const DAEMONS = ['dist/cli/daemon.js', 'dist/cli/mount.js', 'dist/cli/sidecar.js'];
+/** What these import without `late` is loaded as a daemon starts. */
+const DAEMONS = ['dist/cli/daemon-life.js', 'dist/cli/mount.js', 'dist/cli/sidecar.js'];
 /** Each runs in a process of its own, and so is bundled whole. */
 const PROGRAMS = { 'dist/kerberos-agent.js': 'dist/rpc/gss/agent-main.js' };
 const TEXTS = ['src/control/control.proto', 'src/control/health.proto', 'src/control/csi.proto'];
 
-const LATE_CALL = /\blate\(\s*'([^']+)',\s*\(\) => import\('([^']+)'\),?\s*\)|\brequireLate\('([^']+)'\)/g;
 const OWN_IMPORT = /(?:from |import |import\()'(\.[^']+)'/g;
 
 /** See src/handover/program.ts. */
 const HELPER_OF_A_PROGRAM = `const addon = { exports: {} };
 try { process.dlopen(addon, '/proc/self/fd/4'); } catch { addon.exports = undefined; }
 export const nativeHelper = () => addon.exports;`;
-
-const BUNDLING = { absWorkingDir: ROOT, bundle: true, format: 'esm', platform: 'node', write: false, metafile: true };
 
 const read = (path) => readFileSync(join(ROOT, path), 'utf8');
 const resolve = (from, wanted) => (wanted.startsWith('.') ? join(from, '..', wanted) : wanted);
@@ -100,14 +99,6 @@ function licencesOf(inputs) {
   });
 }
 
-/** A daemon may be starting from the last build. */
-function replace(path, contents) {
-  const destination = join(ROOT, path);
-  if (existsSync(destination) && readFileSync(destination).equals(contents)) return;
-  writeFileSync(`${destination}.${process.pid}`, contents);
-  renameSync(`${destination}.${process.pid}`, destination);
-}
-
 async function pack() {
   const { files, shared, pathByName, inputs } = await bundleLate(survey());
   const programs = await Promise.all(Object.entries(PROGRAMS).map(bundleProgram));
@@ -122,6 +113,7 @@ async function pack() {
   const index = JSON.stringify({ shared, pathByName, rangeByPath });
   replace('dist/late-code.pack', Buffer.from([index, '\n', ...all.map(([, text]) => text)].join('')));
   replace('dist/late-code.licences.txt', Buffer.from(licencesOf(inputs).join('\n')));
+  await bundleDaemon(shared);
 }
 
 await pack();

@@ -6,6 +6,7 @@ import { TAKEN_VERSIONS } from '../handover/arena.js';
 import { nativeHelper } from '../native/helper.js';
 import { messageOf } from '../support/errors.js';
 import { checkLateCode } from '../support/late.js';
+import { importDaemon } from './bundle.js';
 
 try {
   const offered = process.argv[2];
@@ -15,7 +16,7 @@ try {
     );
   if (nativeHelper() === undefined) throw new Error('the installed copy has no native helper');
   await Promise.all([import('./serve.js'), import('../mount/bequest.js'), import('../fuse/device/mount.js')]);
-  await checkLateCode();
+  await Promise.all([checkLateCode(), importDaemon()]);
 } catch (error) {
   console.log(messageOf(error));
   process.exitCode = 1;

@@ -17,10 +17,13 @@ interface Index {
   readonly rangeByPath: Readonly<Record<string, readonly [start: number, end: number]>>;
 }
 
+type Importer = (path: string) => unknown;
+
 const PACKAGE = new URL('../../', import.meta.url);
 const PACK = new URL('dist/late-code.pack', PACKAGE);
 
 const requireInstalled = createRequire(import.meta.url);
+const importInstalled: Importer = (path) => import(new URL(path, PACKAGE).href);
 
 class Pack {
   readonly #index: Index;
@@ -38,9 +41,8 @@ class Pack {
     return Object.keys(this.#index.pathByName);
   }
 
-  async importShared(): Promise<void> {
-    const share = async (path: string) =>
-      this.#moduleByPath.set(path, { exports: await import(new URL(path, PACKAGE).href) });
+  async importShared(importModule: Importer): Promise<void> {
+    const share = async (path: string) => this.#moduleByPath.set(path, { exports: await importModule(path) });
     await Promise.all(this.#index.shared.map(share));
   }
 
@@ -74,11 +76,11 @@ class Pack {
 
 let held: Pack | undefined;
 
-/** From now on, nothing that this file gives comes from the disk. */
-export async function holdLateCode(): Promise<void> {
+/** From now on, nothing that this file gives comes from the disk. A bundle passes its own copies of the shared modules. */
+export async function holdLateCode(importModule: Importer = importInstalled): Promise<void> {
   if (held !== undefined) return;
   const pack = new Pack(readFileSync(PACK));
-  await pack.importShared();
+  await pack.importShared(importModule);
   held = pack;
 }
 

@@ -63,4 +63,6 @@ if (process.argv[1]?.endsWith('/daemon.js')) {
     if (says(request, '@poison')) die();
     while (asks(request, '@spin'));
   });
+  // The bundle has its own copies of these classes, so the daemon runs from here, and never gets to it.
+  await (await import('../../dist/cli/daemon-life.js')).runDaemon();
 }

@@ -22,8 +22,8 @@ t.jobs = 3;
 
 function copyWithAnotherState(t) {
   const copy = useInstalledCopy(t);
-  const arena = join(copy.root, 'dist/handover/arena.js');
-  writeFileSync(arena, readFileSync(arena, 'utf8').replace(/STATE_VERSION = \d+/, 'STATE_VERSION = 1000'));
+  for (const file of ['handover/arena.js', 'cli/daemon.bundle.js'].map((name) => join(copy.root, 'dist', name)))
+    writeFileSync(file, readFileSync(file, 'utf8').replace(/STATE_VERSION = \d+/, 'STATE_VERSION = 1000'));
   return copy;
 }
 
