@@ -6,7 +6,7 @@
  * A cell counts once its kind is stored. A record changes by moving: the new cell names the one that it replaces until
  * that has been freed, so a successor finds exactly one of the two. The marks are numbers that change in place.
  */
-import { MiB } from '../support/range.js';
+import { KiB, MiB } from '../support/range.js';
 import { type Arena, type Block, Use } from './arena.js';
 
 /** A block's index and a place in it. Never 0. */
@@ -22,12 +22,33 @@ const Word = { kind: 0, length: 1, replaced: 2 } as const;
 const FIRST_MARK = 2;
 const SMALLEST_BITS = 6;
 const BLOCK_SIZE = MiB;
+/** A shelf that keeps growing gets its pages in runs, which costs less than a fault for each. */
+const POPULATED_AT_ONCE = 128 * KiB;
 const PLACE_BITS = 20 - SMALLEST_BITS;
 export const LARGEST_RECORD = BLOCK_SIZE - HEADER_SIZE;
 
 const cellAt = ({ index }: Block, offset: number): Cell => ((index + 1) << PLACE_BITS) | (offset >> SMALLEST_BITS);
 const offsetOf = (cell: Cell): number => (cell & ((1 << PLACE_BITS) - 1)) << SMALLEST_BITS;
 const bitsFor = (size: number): number => Math.max(SMALLEST_BITS, 32 - Math.clz32(size - 1));
+
+/** Writes the header, which makes the cell count. */
+function seal(
+  { words, numbers }: Block,
+  cell: Cell,
+  kind: number,
+  length: number,
+  mark: number,
+  secondMark: number,
+  replaced: Cell,
+): Cell {
+  const offset = offsetOf(cell);
+  numbers[(offset >> 3) + FIRST_MARK] = mark;
+  numbers[(offset >> 3) + FIRST_MARK + 1] = secondMark;
+  words[(offset >> 2) + Word.length] = length;
+  words[(offset >> 2) + Word.replaced] = replaced;
+  words[(offset >> 2) + Word.kind] = kind;
+  return cell;
+}
 
 /** The cells of one size. */
 interface Shelf {
@@ -61,21 +82,21 @@ export class Cells {
     return cellsByKind;
   }
 
-  /** Stores the first `length` of `bytes`, in the place of `replaced` if that is not 0. */
-  write(kind: number, bytes: Buffer, length: number, mark: number, secondMark: number, replaced: Cell): Cell {
-    if (length > LARGEST_RECORD) throw new RangeError(`a record of ${length} bytes fits in no cell`);
-    const cell = this.#take(bitsFor(HEADER_SIZE + length));
+  add(kind: number, bytes: Buffer, secondMark: number): Cell {
+    const cell = this.#take(bytes.length);
     const block = this.#blockOf(cell);
-    const offset = offsetOf(cell);
-    block.bytes.set(
-      length === bytes.length ? bytes : new Uint8Array(bytes.buffer, bytes.byteOffset, length),
-      offset + HEADER_SIZE,
-    );
-    block.numbers[(offset >> 3) + FIRST_MARK] = mark;
-    block.numbers[(offset >> 3) + FIRST_MARK + 1] = secondMark;
-    block.words[(offset >> 2) + Word.length] = length;
-    block.words[(offset >> 2) + Word.replaced] = replaced;
-    block.words[(offset >> 2) + Word.kind] = kind;
+    block.bytes.set(bytes, offsetOf(cell) + HEADER_SIZE);
+    return seal(block, cell, kind, bytes.length, 0, secondMark, 0);
+  }
+
+  /** Stores the first `length` bytes of `words`, in the place of `replaced` if that is not 0. */
+  write(kind: number, words: Uint32Array, length: number, mark: number, secondMark: number, replaced: Cell): Cell {
+    const cell = this.#take(length);
+    const block = this.#blockOf(cell);
+    // Most records are so short that making a view of them would cost more than this.
+    const start = (offsetOf(cell) + HEADER_SIZE) >> 2;
+    for (let at = 0; at < length >> 2; at++) block.words[start + at] = words[at] as number;
+    seal(block, cell, kind, length, mark, secondMark, replaced);
     if (replaced !== 0) this.#endMove(cell);
     return cell;
   }
@@ -107,7 +128,9 @@ export class Cells {
     this.#blockOf(cell).words[(offsetOf(cell) >> 2) + Word.replaced] = 0;
   }
 
-  #take(bits: number): Cell {
+  #take(length: number): Cell {
+    if (length > LARGEST_RECORD) throw new RangeError(`a record of ${length} bytes fits in no cell`);
+    const bits = bitsFor(HEADER_SIZE + length);
     const shelf = this.#shelves[bits] as Shelf;
     const used = shelf.free.pop();
     if (used !== undefined) return used;
@@ -115,6 +138,8 @@ export class Cells {
       shelf.block = this.arena.grow(Use.records, 1 << bits, BLOCK_SIZE >> bits);
       shelf.next = 0;
     }
+    if (shelf.next > 0 && shelf.next % POPULATED_AT_ONCE === 0)
+      this.arena.helper.populatePages(shelf.block.bytes.subarray(shelf.next, shelf.next + POPULATED_AT_ONCE));
     shelf.next += 1 << bits;
     return cellAt(shelf.block, shelf.next - (1 << bits));
   }

@@ -4,8 +4,9 @@ import { type Cell, type Cells, LARGEST_RECORD } from './cells.js';
 
 /** Encodes into one buffer, again and again. Some rows are written for each name of a listing. */
 class Scratch extends xdr.Writer {
-  readonly room = Buffer.allocUnsafeSlow(LARGEST_RECORD);
-  readonly #view = new DataView(this.room.buffer);
+  readonly words = new Uint32Array(LARGEST_RECORD / 4);
+  readonly #room = new Uint8Array(this.words.buffer);
+  readonly #view = new DataView(this.words.buffer);
   end = 0;
 
   override uint32(value: number): void {
@@ -13,9 +14,14 @@ class Scratch extends xdr.Writer {
     this.end += 4;
   }
 
+  override uint64(value: bigint): void {
+    this.#view.setBigUint64(this.end, value);
+    this.end += 8;
+  }
+
   override bytes(bytes: Buffer): void {
     this.#view.setUint32(this.end + (bytes.length & ~3), 0);
-    this.room.set(bytes, this.end);
+    this.#room.set(bytes, this.end);
     this.end += xdr.padded(bytes.length);
   }
 }
@@ -106,7 +112,7 @@ export class Table<T> {
 
   /** For bytes that need no encoding. */
   addBytes(bytes: Buffer, secondMark: number): Row<T> {
-    return new Row(this, this.cells.write(this.kind, bytes, bytes.length, 0, secondMark, 0));
+    return new Row(this, this.cells.add(this.kind, bytes, secondMark));
   }
 
   /** Changes `row`, or adds one if there is none. */
@@ -119,6 +125,6 @@ export class Table<T> {
     scratch ??= new Scratch();
     scratch.end = 0;
     this.codec.encode(scratch, value);
-    return this.cells.write(this.kind, scratch.room, scratch.end, mark, secondMark, replaced);
+    return this.cells.write(this.kind, scratch.words, scratch.end, mark, secondMark, replaced);
   }
 }

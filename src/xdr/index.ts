@@ -1,4 +1,5 @@
 /** Typed codecs for XDR (RFC 4506). Use as `import * as xdr`. Every variable length has a bound. */
+import { straightLine } from './straight-line.js';
 import { padded, Reader, Writer, XdrError } from './stream.js';
 
 export { padded, Reader, Writer, XdrError };
@@ -44,14 +45,14 @@ export const int32: Codec<number> = convert(
   (value) => value >>> 0,
 );
 
-export const bool: Codec<boolean> = convert(uint32, (wire) => wire !== 0, Number);
+export const bool: Codec<boolean> = {
+  encode: (writer, value) => writer.uint32(value ? 1 : 0),
+  decode: (reader) => reader.uint32() !== 0,
+};
 
 /** For ids, cookies, change attributes and keys, where every bit counts. */
 export const uint64: Codec<bigint> = {
-  encode(writer, value) {
-    writer.uint32(Number(BigInt.asUintN(32, value >> 32n)));
-    writer.uint32(Number(BigInt.asUintN(32, value)));
-  },
+  encode: (writer, value) => writer.uint64(value),
   decode: (reader) => reader.buffer.readBigUInt64BE(reader.advance(8)),
 };
 
@@ -68,8 +69,9 @@ const ALL_ONES = WORD - 1;
 export const size64: Codec<number> = {
   encode(writer, value) {
     const endless = value >= WORD * WORD;
-    writer.uint32(endless ? ALL_ONES : Math.floor(value / WORD));
-    writer.uint32(endless ? ALL_ONES : value % WORD);
+    const high = Math.floor(value / WORD);
+    writer.uint32(endless ? ALL_ONES : high);
+    writer.uint32(endless ? ALL_ONES : value - high * WORD);
   },
   decode(reader) {
     const high = reader.uint32();
@@ -175,19 +177,7 @@ export type Fields = Record<string, Codec<unknown>>;
 export type Struct<F extends Fields> = { readonly [Name in keyof F]: Infer<F[Name]> };
 
 /** Fields travel in the order in which they are declared. */
-export function struct<F extends Fields>(fields: F): Codec<Struct<F>> {
-  const members = Object.entries(fields).map(([name, codec]) => ({ name, codec }));
-  return {
-    encode(writer, value) {
-      for (const { name, codec } of members) codec.encode(writer, value[name]);
-    },
-    decode(reader) {
-      const value: Record<string, unknown> = {};
-      for (const { name, codec } of members) value[name] = codec.decode(reader);
-      return value as Struct<F>;
-    },
-  };
-}
+export const struct = <F extends Fields>(fields: F): Codec<Struct<F>> => straightLine(fields) as Codec<Struct<F>>;
 
 /** Names in the program, numbers on the wire. */
 export function enumeration<Name extends string>(numberByName: Record<Name, number>): Codec<Name> {
@@ -207,15 +197,15 @@ export type Union<A extends Arms> = { [Kind in keyof A]: { readonly kind: Kind }
 export function union<const A extends Arms>(arms: A): Codec<Union<A>> {
   const entries = Object.entries(arms);
   const kinds = enumeration(Object.fromEntries(entries.map(([kind, [number]]) => [kind, number])));
-  const codecByKind = new Map(entries.map(([kind, [, fields]]) => [kind, struct(fields)]));
+  const implied = (kind: string): Codec<string> => ({ encode: () => {}, decode: () => kind });
+  const codecByKind = new Map(
+    entries.map(([kind, [, fields]]) => [kind, straightLine({ kind: implied(kind), ...fields })]),
+  );
   return {
     encode(writer, value) {
       kinds.encode(writer, value.kind as string);
       codecByKind.get(value.kind as string)?.encode(writer, value);
     },
-    decode(reader) {
-      const kind = kinds.decode(reader);
-      return { kind, ...codecByKind.get(kind)?.decode(reader) } as Union<A>;
-    },
+    decode: (reader) => codecByKind.get(kinds.decode(reader))?.decode(reader) as Union<A>,
   };
 }

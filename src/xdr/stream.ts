@@ -56,6 +56,9 @@ const FIRST_CHUNK = 512;
 /** Below this size, copying a payload costs less than one more entry in a writev. */
 const COPY_BELOW = 2048;
 
+/** Takes a bigint apart without making others. */
+const BIG = new DataView(new ArrayBuffer(8));
+
 export class Writer {
   #buffer = Buffer.allocUnsafe(FIRST_CHUNK);
   #start = 0;
@@ -71,6 +74,13 @@ export class Writer {
     if (value >>> 0 !== value) throw new XdrError(`${value} is not an unsigned 32-bit number`);
     const position = this.#reserve(4);
     this.#buffer.writeUInt32BE(value, position);
+  }
+
+  uint64(value: bigint): void {
+    const position = this.#reserve(8);
+    BIG.setBigUint64(0, value);
+    this.#buffer.writeUInt32BE(BIG.getUint32(0), position);
+    this.#buffer.writeUInt32BE(BIG.getUint32(4), position + 4);
   }
 
   bytes(bytes: Buffer): void {

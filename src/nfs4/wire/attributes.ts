@@ -113,9 +113,12 @@ export function attributesWith<const Extra extends Table>(
   const table: Table = { ...ATTRIBUTES, ...extra };
   const known = Object.entries(table).map(([name, [bit, codec]]) => ({ name, bit, codec }));
   const attributeByBit = new Map(known.map((attribute) => [attribute.bit, attribute]));
+  const attributeByName = new Map(known.map((attribute) => [attribute.name, attribute]));
   return {
     encode(writer, values) {
-      const present = known.filter(({ name }) => values[name] !== undefined);
+      const present = Object.keys(values)
+        .flatMap((name) => (values[name] === undefined ? [] : (attributeByName.get(name) ?? [])))
+        .sort((a, b) => a.bit - b.bit);
       const list = new xdr.Writer();
       for (const { name, codec } of present) codec.encode(list, values[name]);
       wire.bitmap.encode(
