@@ -31,6 +31,7 @@ export interface Block {
   readonly bytes: Buffer;
   readonly words: Uint32Array;
   readonly numbers: Float64Array;
+  readonly view: DataView;
 }
 
 const MAGIC = 0x73666e70;
@@ -115,7 +116,7 @@ export class Arena {
     const memory = this.helper.mapSharedMemory(this.fd, this.#size, unitSize * units);
     this.#size += roundUp(memory.byteLength, ALIGNMENT);
     const views = { bytes: Buffer.from(memory), words: new Uint32Array(memory), numbers: new Float64Array(memory) };
-    const block = { index: this.blocks.length, use, unitSize, ...views };
+    const block = { index: this.blocks.length, use, unitSize, view: new DataView(memory), ...views };
     this.blocks.push(block);
     return block;
   }

@@ -9,6 +9,9 @@ export type Created = Extract<Progress, { kind: 'created' | 'createdEmpty' }>;
 export const isCreated = (progress: Progress | undefined): progress is Created =>
   progress?.kind === 'created' || progress?.kind === 'createdEmpty';
 
+/** As the second mark of a request that has no data, it stands for the progress `done`, and overrules any other. */
+export const DONE = -1;
+
 export class Attempt {
   onEnd: (() => void) | undefined;
   /** Stands for how the file was before the request's change to its bytes, or 0. It is kept with the next `note`. */
@@ -46,9 +49,17 @@ export class Attempt {
   /** With nothing, the next daemon starts afresh. */
   note(progress: Progress | undefined): void {
     this.#asFound();
-    if (progress === undefined || this.request.isRemoved) return void this.row?.remove();
-    this.row = this.ledger.progress.put(this.row, progress, this.id);
-    this.row.secondMark = this.witness;
+    const { request } = this;
+    if (request.isRemoved) return void this.row?.remove();
+    // Nearly every change ends so, and one store costs less than a record.
+    const isPlainlyDone = progress?.kind === 'done' && !this.isRepeat && this.witness === 0 && request.secondMark <= 0;
+    if (isPlainlyDone) request.secondMark = DONE;
+    if (isPlainlyDone || progress === undefined) this.row?.remove();
+    else {
+      this.row = this.ledger.progress.put(this.row, progress, this.id);
+      this.row.secondMark = this.witness;
+    }
+    if (!isPlainlyDone && request.secondMark === DONE) request.secondMark = 0;
   }
 
   /** The request has been answered, and its work has ended. */

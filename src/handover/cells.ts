@@ -17,7 +17,7 @@ const UNTOUCHED = 0;
 const FREE = 1;
 export const FIRST_KIND = 2;
 
-const HEADER_SIZE = 32;
+export const HEADER_SIZE = 32;
 const Word = { kind: 0, length: 1, replaced: 2 } as const;
 const FIRST_MARK = 2;
 const SMALLEST_BITS = 6;
@@ -28,27 +28,8 @@ const PLACE_BITS = 20 - SMALLEST_BITS;
 export const LARGEST_RECORD = BLOCK_SIZE - HEADER_SIZE;
 
 const cellAt = ({ index }: Block, offset: number): Cell => ((index + 1) << PLACE_BITS) | (offset >> SMALLEST_BITS);
-const offsetOf = (cell: Cell): number => (cell & ((1 << PLACE_BITS) - 1)) << SMALLEST_BITS;
+export const offsetOf = (cell: Cell): number => (cell & ((1 << PLACE_BITS) - 1)) << SMALLEST_BITS;
 const bitsFor = (size: number): number => Math.max(SMALLEST_BITS, 32 - Math.clz32(size - 1));
-
-/** Writes the header, which makes the cell count. */
-function seal(
-  { words, numbers }: Block,
-  cell: Cell,
-  kind: number,
-  length: number,
-  mark: number,
-  secondMark: number,
-  replaced: Cell,
-): Cell {
-  const offset = offsetOf(cell);
-  numbers[(offset >> 3) + FIRST_MARK] = mark;
-  numbers[(offset >> 3) + FIRST_MARK + 1] = secondMark;
-  words[(offset >> 2) + Word.length] = length;
-  words[(offset >> 2) + Word.replaced] = replaced;
-  words[(offset >> 2) + Word.kind] = kind;
-  return cell;
-}
 
 /** The cells of one size. */
 interface Shelf {
@@ -83,20 +64,30 @@ export class Cells {
   }
 
   add(kind: number, bytes: Buffer, secondMark: number): Cell {
-    const cell = this.#take(bytes.length);
-    const block = this.#blockOf(cell);
-    block.bytes.set(bytes, offsetOf(cell) + HEADER_SIZE);
-    return seal(block, cell, kind, bytes.length, 0, secondMark, 0);
+    const cell = this.take(bytes.length);
+    this.blockOf(cell).bytes.set(bytes, offsetOf(cell) + HEADER_SIZE);
+    return this.seal(cell, kind, bytes.length, 0, secondMark, 0);
   }
 
-  /** Stores the first `length` bytes of `words`, in the place of `replaced` if that is not 0. */
-  write(kind: number, words: Uint32Array, length: number, mark: number, secondMark: number, replaced: Cell): Cell {
-    const cell = this.#take(length);
-    const block = this.#blockOf(cell);
+  /** Stores the first `length` bytes of `record`, in the place of `replaced` if that is not 0. */
+  write(kind: number, record: Uint32Array, length: number, mark: number, secondMark: number, replaced: Cell): Cell {
+    const cell = this.take(length);
+    const { words } = this.blockOf(cell);
     // Most records are so short that making a view of them would cost more than this.
     const start = (offsetOf(cell) + HEADER_SIZE) >> 2;
-    for (let at = 0; at < length >> 2; at++) block.words[start + at] = words[at] as number;
-    seal(block, cell, kind, length, mark, secondMark, replaced);
+    for (let at = 0; at < length >> 2; at++) words[start + at] = record[at] as number;
+    return this.seal(cell, kind, length, mark, secondMark, replaced);
+  }
+
+  /** Makes a cell count, once its record has been stored. */
+  seal(cell: Cell, kind: number, length: number, mark: number, secondMark: number, replaced: Cell): Cell {
+    const { words, numbers } = this.blockOf(cell);
+    const offset = offsetOf(cell);
+    numbers[(offset >> 3) + FIRST_MARK] = mark;
+    numbers[(offset >> 3) + FIRST_MARK + 1] = secondMark;
+    words[(offset >> 2) + Word.length] = length;
+    words[(offset >> 2) + Word.replaced] = replaced;
+    words[(offset >> 2) + Word.kind] = kind;
     if (replaced !== 0) this.#endMove(cell);
     return cell;
   }
@@ -104,19 +95,19 @@ export class Cells {
   /** A view, not a copy. */
   read(cell: Cell): Buffer {
     const start = offsetOf(cell) + HEADER_SIZE;
-    return this.#blockOf(cell).bytes.subarray(start, start + this.#word(cell, Word.length));
+    return this.blockOf(cell).bytes.subarray(start, start + this.#word(cell, Word.length));
   }
 
   mark(cell: Cell, which: 0 | 1): number {
-    return this.#blockOf(cell).numbers[(offsetOf(cell) >> 3) + FIRST_MARK + which] as number;
+    return this.blockOf(cell).numbers[(offsetOf(cell) >> 3) + FIRST_MARK + which] as number;
   }
 
   setMark(cell: Cell, which: 0 | 1, mark: number): void {
-    this.#blockOf(cell).numbers[(offsetOf(cell) >> 3) + FIRST_MARK + which] = mark;
+    this.blockOf(cell).numbers[(offsetOf(cell) >> 3) + FIRST_MARK + which] = mark;
   }
 
   free(cell: Cell): void {
-    const block = this.#blockOf(cell);
+    const block = this.blockOf(cell);
     block.words[(offsetOf(cell) >> 2) + Word.kind] = FREE;
     this.#shelves[bitsFor(block.unitSize)]?.free.push(cell);
   }
@@ -125,10 +116,11 @@ export class Cells {
     const replaced = this.#word(cell, Word.replaced);
     if (replaced === 0) return;
     if (this.#word(replaced, Word.kind) !== FREE) this.free(replaced);
-    this.#blockOf(cell).words[(offsetOf(cell) >> 2) + Word.replaced] = 0;
+    this.blockOf(cell).words[(offsetOf(cell) >> 2) + Word.replaced] = 0;
   }
 
-  #take(length: number): Cell {
+  /** A cell with room for so many bytes. It must be sealed before another is taken. */
+  take(length: number): Cell {
     if (length > LARGEST_RECORD) throw new RangeError(`a record of ${length} bytes fits in no cell`);
     const bits = bitsFor(HEADER_SIZE + length);
     const shelf = this.#shelves[bits] as Shelf;
@@ -145,10 +137,10 @@ export class Cells {
   }
 
   #word(cell: Cell, index: number): number {
-    return this.#blockOf(cell).words[(offsetOf(cell) >> 2) + index] as number;
+    return this.blockOf(cell).words[(offsetOf(cell) >> 2) + index] as number;
   }
 
-  #blockOf(cell: Cell): Block {
+  blockOf(cell: Cell): Block {
     return this.arena.blocks[(cell >> PLACE_BITS) - 1] as Block;
   }
 }

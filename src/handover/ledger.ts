@@ -9,6 +9,7 @@ import type * as xdr from '../xdr/index.js';
 import { Aftermath } from './aftermath.js';
 import { Arena } from './arena.js';
 import { Cells, FIRST_KIND } from './cells.js';
+import { ListedRecords } from './listed-records.js';
 import { RECORDS, type RecordOf } from './records.js';
 import { SharedSlabs } from './shared-slabs.js';
 import { type Row, Table } from './table.js';
@@ -21,6 +22,7 @@ export type Ledger = { readonly [N in Name]: Table<RecordOf<N>> } & {
   readonly arena: Arena;
   readonly slabs: SharedSlabs;
   readonly aftermath: Aftermath;
+  readonly listed: ListedRecords;
   /** The tables of the server with this number. The mounted server's is 0. */
   ofServer(server: number): Ledger;
   /** Removes the inherited rows of each server whose tables nobody has asked for. */
@@ -46,7 +48,11 @@ function ledgerIn(arena: Arena): Ledger {
       return [name, new Table(cells, kind, codec as xdr.Codec<unknown>, inherited)];
     });
     const parts = { ...Object.fromEntries(tables), arena, slabs, ofServer, discardOtherServers };
-    const ledger = { ...parts, aftermath: new Aftermath(parts) };
+    const ledger = {
+      ...parts,
+      aftermath: new Aftermath(parts),
+      listed: new ListedRecords(cells, parts.nodes.kind, parts.names.kind),
+    };
     ledgersByServer.set(server, ledger);
     return ledger;
   }

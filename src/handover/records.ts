@@ -35,7 +35,7 @@ export const RECORDS = {
   initiator: bytes,
   units: unit,
 
-  /** A request as the kernel sent it, until its work has ended. Marks: the deaths blamed on it; where its data is. */
+  /** A request as the kernel sent it, until its work has ended. Marks: the deaths blamed on it; where its data is, or DONE. */
   requests: xdr.nothing,
   /** How far a request has got that must not be done twice. Marks: the request's id; its `Attempt.witness`. */
   progress: xdr.union({

@@ -31,7 +31,8 @@ let scratch: Scratch | undefined;
 export class Row<T> {
   constructor(
     private readonly table: Table<T>,
-    private cell: Cell,
+    /** For a record that is held without its row. See listed-records.ts. */
+    public cell: Cell,
   ) {}
 
   /** Decoded anew each time. */
@@ -82,7 +83,7 @@ export class Table<T> {
 
   constructor(
     readonly cells: Cells,
-    private readonly kind: number,
+    readonly kind: number,
     readonly codec: xdr.Codec<T>,
     inherited: readonly Cell[],
   ) {

@@ -58,6 +58,8 @@ export interface Transmission {
   readonly deadline: number;
   /** Called before each try, so it can stop one by throwing. */
   requests(): readonly Request[];
+  /** Lent the bytes of the requests, before each try leaves. */
+  readonly onEncoded?: (requests: Buffer) => void;
   /** A copy was refused for its security, and so has not run. */
   readonly onTurnedAway?: () => void;
   readonly into?: Buffer;
@@ -202,7 +204,7 @@ export class Link {
         credential,
         into,
         timeoutMs: Math.max(1, Math.min(this.options.timeoutMs, deadline - now())),
-        encode: (writer) => encodeCompound(writer, minorVersion, requests),
+        encode: (writer) => encodeCompound(writer, minorVersion, requests, transmission.onEncoded),
         decode: (reader) => decodeReply(reader, requests),
       };
     };

@@ -5,11 +5,10 @@
  * A successor that finds no outcome sends the same compound on the old session. The server then either runs it for the
  * first time or repeats its reply (RFC 5661, section 2.10.6.2), so the successor knows what has become of it.
  */
-import type { Attempt, Progress } from '../handover/attempt.js';
+import type { Progress } from '../handover/attempt.js';
 import * as xdr from '../xdr/index.js';
-import type { Transmission } from './link.js';
 import { standardAttributes } from './wire/attributes.js';
-import { encodeRequests, OPERATIONS, type Operations } from './wire/compound.js';
+import { OPERATIONS, type Operations } from './wire/compound.js';
 import type { ArgsOf, Request, ResultOf } from './wire/operation.js';
 
 type OpenArgs = ArgsOf<Operations['open']>;
@@ -21,19 +20,7 @@ const REPEATED = { ...OPERATIONS, getAttr: { ...OPERATIONS.getAttr, result: stan
 export const isChange = ({ name, spec, args }: Request): boolean =>
   spec.mutates === true && (name !== 'open' || (args as OpenArgs).create !== undefined);
 
-/** `requests` start with the SEQUENCE. */
-export function noteSending(
-  attempt: Attempt,
-  call: Omit<Transmission, 'requests'>,
-  requests: readonly Request[],
-): void {
-  const { minorVersion, flavor, credential } = call;
-  const writer = new xdr.Writer();
-  encodeRequests(writer, requests);
-  attempt.note({ kind: 'sent', minorVersion, flavor, credential, requests: writer.toBuffer() });
-}
-
-/** The reverse of what `noteSending` does. */
+/** Takes those of a change that was `sent`, which start with its SEQUENCE. */
 export function decodeRequests(bytes: Buffer): Request[] {
   const reader = new xdr.Reader(bytes);
   const requests: Request[] = [];

@@ -10,7 +10,7 @@ import { backoffMs, deferred, ignore, within } from '../support/async.js';
 import { now } from '../support/clock.js';
 import * as xdr from '../xdr/index.js';
 import { type Link, type Transmission, timedOut } from './link.js';
-import { noteSending, progressAfter } from './once.js';
+import { progressAfter } from './once.js';
 import { type Slot, SlotTable } from './slots.js';
 import type { Stragglers } from './stragglers.js';
 import { type Operations, op, type Reply } from './wire/compound.js';
@@ -18,7 +18,7 @@ import type { Request, ResultOf } from './wire/operation.js';
 import type { ChannelLimits } from './wire/session-operations.js';
 import type { StatusName } from './wire/status.js';
 
-export interface SessionCall extends Omit<Transmission, 'requests' | 'queuedAt'> {
+export interface SessionCall extends Omit<Transmission, 'requests' | 'queuedAt' | 'onEncoded'> {
   readonly requests: readonly Request[];
   readonly cacheReply: boolean;
   readonly isUrgent: boolean;
@@ -164,7 +164,7 @@ export class Session {
     const requests = (): Request[] => {
       call.gate?.();
       slot.unanswered++;
-      const all = [
+      return [
         op.sequence({
           sessionId: this.id,
           sequenceId: slot.sequenceId,
@@ -174,19 +174,30 @@ export class Session {
         }),
         ...call.requests,
       ];
-      if (call.attempt !== undefined) noteSending(call.attempt, call, all);
-      return all;
     };
 
     // Named one by one, because spreading an object and adding to it is slow on Node 20.
-    const { minorVersion, credential, flavor, deadline, onTurnedAway, into, isBulk } = call;
-    const transmission = { minorVersion, credential, flavor, deadline, onTurnedAway, into, isBulk, queuedAt, requests };
+    const { minorVersion, credential, flavor, deadline, onTurnedAway, into, isBulk, attempt } = call;
+    const onEncoded =
+      attempt && ((requests: Buffer) => attempt.note({ kind: 'sent', minorVersion, flavor, credential, requests }));
+    const transmission = {
+      minorVersion,
+      credential,
+      flavor,
+      deadline,
+      onTurnedAway,
+      into,
+      isBulk,
+      queuedAt,
+      requests,
+      onEncoded,
+    };
     let reply = await this.#link.transmit(transmission);
     // DELAY from SEQUENCE itself: the server is still at work on an earlier copy (RFC 5661, section 2.10.6.2).
-    for (let attempt = 0; reply.results.length === 0 && reply.status === 'DELAY'; attempt++) {
+    for (let delays = 0; reply.results.length === 0 && reply.status === 'DELAY'; delays++) {
       slot.unanswered--;
       if (now() >= call.deadline) throw timedOut(this.#link.name);
-      await this.#link.pause(backoffMs(attempt, 20, 1000));
+      await this.#link.pause(backoffMs(delays, 20, 1000));
       reply = await this.#link.transmit(transmission);
     }
 
@@ -197,7 +208,7 @@ export class Session {
       void this.retire();
       throw new xdr.XdrError(`${this.#link.name} answered for another slot than the one that was used`);
     }
-    if (call.attempt !== undefined) call.attempt.note(progressAfter(call.requests, results));
+    attempt?.note(progressAfter(call.requests, results));
     advance(slot);
     this.#home = this.#link.place;
     // A slow reply tells of the table as it was. To forget slots that have come since would make replays of new calls.

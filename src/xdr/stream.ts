@@ -105,6 +105,12 @@ export class Writer {
     this.#pad(length);
   }
 
+  /** What has been written since `length` was `start`. It may be a view. */
+  since(start: number): Buffer {
+    const from = this.#start + start - this.#chunkedLength;
+    return from >= this.#start ? this.#buffer.subarray(from, this.#position) : this.toBuffer().subarray(start);
+  }
+
   chunks(): Buffer[] {
     this.#endChunk();
     return this.#chunks;

@@ -5,6 +5,7 @@ import t from 'tap';
 import { STATE_VERSION } from '../../dist/handover/arena.js';
 import { createLedger, inheritLedger } from '../../dist/handover/ledger.js';
 import { Slab } from '../../dist/support/slab.js';
+import * as xdr from '../../dist/xdr/index.js';
 import { seeded } from '../support/random.js';
 import { ROWS } from './state-1.js';
 
@@ -31,6 +32,30 @@ t.test('rows of any size, added, changed and removed over many successions', asy
     const isRight = rows.length === expected.size && rows.every(({ mark, value }) => expected.get(mark) === value);
     t.ok(isRight && ledger.arena.nextId() > lastId && ledger.arena.generation === generation);
   }
+});
+
+t.test('the records of a listing have the bytes that their codecs give', async (t) => {
+  const random = seeded('listed');
+  const ledger = createLedger();
+  const id = () => random.below(2 ** random.below(21)) * 2 ** random.below(32);
+  const { listed, nodes, names } = ledger;
+  const pairs = Array.from({ length: 3000 }, () => {
+    const [node, parent, name] = [id(), id(), random.bytes(random.below(129))];
+    const fileId = random.chance(0.5) ? random.bytes(8).readBigUInt64BE() : undefined;
+    const record = { node, fileHandle: name, type: random.below(9), fileId, volume: random.below(1000) };
+    // So that cells are used again with other bytes in them.
+    ledger.requests.addBytes(random.bytes(random.below(200)), 0).remove();
+    return [
+      [listed.addNode(record, 0), xdr.encode(nodes.codec, record)],
+      [listed.addName(parent, name, node), xdr.encode(names.codec, { parent, name, node })],
+    ];
+  });
+  t.strictSame(
+    pairs.flat().filter(([cell, expected]) => !listed.cells.read(cell).equals(expected)),
+    [],
+  );
+  const heir = inheritLedger(ledger.arena.fd);
+  t.strictSame([heir.nodes.inheritedCount, heir.names.inheritedCount], [3000, 3000]);
 });
 
 t.test('a death in the middle of a change leaves one row', async (t) => {

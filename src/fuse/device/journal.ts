@@ -7,7 +7,7 @@
  */
 import { writeSync } from 'node:fs';
 import { constants } from 'node:os';
-import { Attempt } from '../../handover/attempt.js';
+import { Attempt, DONE } from '../../handover/attempt.js';
 import type { Ledger, RowOf } from '../../handover/ledger.js';
 import { Condition, deferred, ignore, within } from '../../support/async.js';
 import type { Logger } from '../../support/log.js';
@@ -80,6 +80,10 @@ export function findLeftovers(ledger: Ledger, fd: number): Leftover[] {
   const progressById = new Map(ledger.progress.takeInherited().map((row) => [row.mark, row]));
   const leftovers: Leftover[] = [];
   for (const [id, row] of rowsById) {
+    if (row.secondMark === DONE) {
+      progressById.set(id, ledger.progress.put(progressById.get(id), { kind: 'done' }, id));
+      row.secondMark = 0;
+    }
     const { bytes: message, secondMark: place } = row;
     const hasWorkLeft = OUTLAST_THEIR_ANSWER.includes(opcodeOf(message)) && progressById.get(id)?.value.kind !== 'done';
     if (!hasWorkLeft && !answerInterrupt(fd, id, 0)) {

@@ -1,4 +1,6 @@
 /** Requests about names and directories. */
+
+import { noteSmallCall } from '../../support/compiler-pace.js';
 import { ErrnoError } from '../../support/errors.js';
 import { MAX_IO } from '../../support/slab.js';
 import type { Entry, FileSystem, NodeId } from '../../vfs/file-system.js';
@@ -21,6 +23,7 @@ async function list(request: Request, fs: FileSystem): Promise<void> {
   try {
     await fs.readdir(caller, handle, position, (listed) => {
       if (listedSize(listed.name) > out.room) return false;
+      noteSmallCall();
       const entry = listed.claim();
       if (entry !== undefined) claimed.push(entry.node);
       putListed(out, listed, entry);

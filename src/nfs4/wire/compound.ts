@@ -44,9 +44,17 @@ const INCIDENTAL = new Set('sequence putFh putRootFh saveFh restoreFh getFh getA
 export const purposeOf = (requests: readonly Request[]): string =>
   (requests.find(({ name }) => !INCIDENTAL.has(name)) ?? requests.at(-1))?.name ?? 'null';
 
-export function encodeCompound(writer: xdr.Writer, minorVersion: number, requests: readonly Request[]): void {
+/** `onEncoded` is lent the bytes of the requests. */
+export function encodeCompound(
+  writer: xdr.Writer,
+  minorVersion: number,
+  requests: readonly Request[],
+  onEncoded?: (requests: Buffer) => void,
+): void {
   compoundHeader.encode(writer, { tag: NO_TAG, minorVersion, count: requests.length });
+  const start = writer.length;
   encodeRequests(writer, requests);
+  onEncoded?.(writer.since(start));
 }
 
 export function encodeRequests(writer: xdr.Writer, requests: readonly Request[]): void {

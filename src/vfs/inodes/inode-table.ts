@@ -107,14 +107,12 @@ export class InodeTable implements InodeHost, NameCacheHost {
     const { node, fileHandle, volume, references } = inode;
     if (!volume.isKept) ledger.volumes.add({ ...volume.fsid, index: volume.index });
     volume.isKept = true;
-    inode.row ??= ledger.nodes.add({
-      node,
-      fileHandle,
-      type: TYPES.indexOf(inode.type),
-      fileId: inode.attributes.fileId,
-      volume: volume.index,
-    });
-    inode.row.mark = references;
+    if (inode.cell !== undefined) ledger.listed.cells.setMark(inode.cell, 0, references);
+    else {
+      const { type, attributes } = inode;
+      const record = { node, fileHandle, type: TYPES.indexOf(type), fileId: attributes.fileId, volume: volume.index };
+      inode.cell = ledger.listed.addNode(record, references);
+    }
   }
 
   /** Takes up the inodes of an earlier daemon, each pinned for the caller. Nothing is known of their attributes. */
@@ -135,7 +133,7 @@ export class InodeTable implements InodeHost, NameCacheHost {
       const volume = volumes.get(index) as Volume;
       const unknown = { attributes: { type: TYPES[type], fileId, fsid: volume.fsid }, sentAt: -Infinity };
       const inode = new Inode(this, node, handleKey(fileHandle), unpooled(fileHandle), volume, unknown);
-      inode.row = row;
+      inode.cell = row.cell;
       inode.references = row.mark;
       inode.pins = 1;
       this.#inodesByNode.set(node, inode);
@@ -179,7 +177,7 @@ export class InodeTable implements InodeHost, NameCacheHost {
     const inode = this.#inodesByNode.get(node);
     if (inode === undefined) return undefined;
     inode.references = Math.max(0, inode.references - references);
-    if (inode.row !== undefined) inode.row.mark = inode.references;
+    if (inode.cell !== undefined) this.ledger?.listed.cells.setMark(inode.cell, 0, inode.references);
     if (inode.references > 0) return undefined;
     inode.kernel.noteForgotten();
     inode.dropData();
@@ -225,7 +223,8 @@ export class InodeTable implements InodeHost, NameCacheHost {
 
   #dropIfUnused(inode: Inode): void {
     if (inode.references > 0 || inode.pins > 0) return;
-    inode.row?.remove();
+    if (inode.cell !== undefined) this.ledger?.listed.cells.free(inode.cell);
+    inode.cell = undefined;
     this.#inodesByNode.delete(inode.node);
     if (this.#inodesByKey.get(inode.key) === inode) {
       this.#inodesByKey.delete(inode.key);

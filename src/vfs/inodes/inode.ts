@@ -1,5 +1,5 @@
 /** One object on the server: who it is, where it was seen, and who refers to it. What we believe of it is in Belief. */
-import type { RowOf } from '../../handover/ledger.js';
+import type { Cell } from '../../handover/cells.js';
 import type { CachedFile } from '../../nfs4/state/context.js';
 import type { WriteDelegation } from '../../nfs4/state/write-delegation.js';
 import type { FileHandle, FileType } from '../../nfs4/wire/types.js';
@@ -36,7 +36,7 @@ export class Inode extends Belief implements CachedFile {
   file: OpenFile | undefined;
   linkTarget: Buffer | undefined;
   /** For a successor, once the kernel has been told of the inode. */
-  row: RowOf<'nodes'> | undefined;
+  cell: Cell | undefined;
   /** While it has been opened ahead of a user who has not come for it: undoes that. */
   dropGuess: (() => void) | undefined;
 

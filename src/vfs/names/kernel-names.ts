@@ -6,8 +6,8 @@
  * than one: then the opening thread has just looked up the one that it used. Taking a name back takes a moment, so only
  * a lookup by the very call that opens is believed.
  */
-import type { Ledger, RowOf } from '../../handover/ledger.js';
-import type { RecordOf } from '../../handover/records.js';
+import type { Cell } from '../../handover/cells.js';
+import type { Ledger } from '../../handover/ledger.js';
 import type { Inode, Place } from '../inodes/inode.js';
 
 /** It stays the same object when this mount renames it. */
@@ -18,14 +18,12 @@ export interface KernelName {
   change: bigint | undefined;
   /** The last thread to look the name up, unless it has since opened the inode or looked up another of its names. */
   finder: number | undefined;
-  /** For a successor. */
-  readonly row: RowOf<'names'> | undefined;
+  /** Its record for a successor, until it is removed. */
+  cell: Cell | undefined;
 }
 
 /** The kernel drops a name without a word, so the oldest of an inode's are taken to have gone. */
 const MAX_NAMES_OF_INODE = 16;
-
-const recordOf = ({ parent, name }: Place, { node }: Inode): RecordOf<'names'> => ({ parent: parent.node, name, node });
 
 const keyOf = ({ parent, name }: Place): string => `${parent.node}/${name.toString('latin1')}`;
 
@@ -55,20 +53,20 @@ export class KernelNames {
     for (const name of this.of(inode)) if (name.finder === thread) name.finder = undefined;
   }
 
-  /** The kernel is being told that `place` names `inode`. Or it was by an earlier daemon, which left `row`. */
-  add(
-    place: Place,
-    inode: Inode,
-    change: bigint | undefined,
-    finder: number | undefined,
-    row?: RowOf<'names'>,
-  ): KernelName {
+  /** The kernel is being told that `place` names `inode`. Or it was by an earlier daemon, which left `cell`. */
+  add(place: Place, inode: Inode, change: bigint | undefined, finder: number | undefined, cell?: Cell): KernelName {
     let name = this.at(place);
     if (name?.inode !== inode) {
       if (name !== undefined) this.remove(place);
       const older = this.of(inode);
       if (older[0] !== undefined && older.length === MAX_NAMES_OF_INODE) this.remove(older[0].place);
-      name = { place, inode, change, finder, row: row ?? this.ledger?.names.add(recordOf(place, inode)) };
+      name = {
+        place,
+        inode,
+        change,
+        finder,
+        cell: cell ?? this.ledger?.listed.addName(place.parent.node, place.name, inode.node),
+      };
       this.#byPlace.set(keyOf(place), name);
       this.#byInode.set(inode, this.of(inode).concat(name));
     }
@@ -86,14 +84,19 @@ export class KernelNames {
     this.#byPlace.delete(keyOf(from));
     this.#byPlace.set(keyOf(to), name);
     name.place = to;
-    name.row?.set(recordOf(to, name.inode));
+    name.cell &&= this.ledger?.listed.addName(to.parent.node, to.name, name.inode.node, name.cell);
+  }
+
+  /** The kernel may use the name for so long without asking. */
+  noteLent({ cell }: KernelName, ms: number): void {
+    if (cell !== undefined) this.ledger?.listed.cells.setMark(cell, 0, Date.now() + ms);
   }
 
   remove(place: Place): void {
     const name = this.at(place);
     if (name === undefined) return;
     this.#byPlace.delete(keyOf(place));
-    name.row?.remove();
+    this.#erase(name);
     const rest = this.of(name.inode).filter((other) => other !== name);
     if (rest.length > 0) this.#byInode.set(name.inode, rest);
     else this.#byInode.delete(name.inode);
@@ -101,10 +104,15 @@ export class KernelNames {
 
   /** The kernel has forgotten the inode. */
   removeAll(inode: Inode): void {
-    for (const { place, row } of this.of(inode)) {
-      this.#byPlace.delete(keyOf(place));
-      row?.remove();
+    for (const name of this.of(inode)) {
+      this.#byPlace.delete(keyOf(name.place));
+      this.#erase(name);
     }
     this.#byInode.delete(inode);
+  }
+
+  #erase(name: KernelName): void {
+    if (name.cell !== undefined) this.ledger?.listed.cells.free(name.cell);
+    name.cell = undefined;
   }
 }

@@ -173,11 +173,11 @@ export class Resolver {
   lend(place: Place, inode: Inode, finder?: number): Entry {
     const record = this.cacheOf(place.parent).get(place.name);
     const isRecorded = record?.inode === inode;
-    const { row } = this.kernelNames.add(place, inode, isRecorded ? record.change : inode.attributes.change, finder);
+    const given = this.kernelNames.add(place, inode, isRecorded ? record.change : inode.attributes.change, finder);
     const isSole = this.#takeBackOtherNames(inode, place);
     const nameValidMs = isRecorded && isSole ? this.#lendingMs(place.parent, inode) : 0;
     if (isRecorded && nameValidMs > 0) record.lentUntil = now() + nameValidMs;
-    if (row !== undefined && nameValidMs > 0) row.mark = Date.now() + nameValidMs;
+    if (nameValidMs > 0) this.kernelNames.noteLent(given, nameValidMs);
     this.server.inodes.refer(inode);
     return { node: inode.node, nameValidMs, ...cachedStat(this.server, inode) };
   }

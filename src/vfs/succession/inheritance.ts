@@ -107,7 +107,7 @@ export class Inheritance {
       }
       inode.place = place;
       const lentMs = row.mark - wallClock;
-      names.kernelNames.add(place, inode, undefined, undefined, row);
+      names.kernelNames.add(place, inode, undefined, undefined, row.cell);
       if (lentMs > 0) names.cacheOf(place.parent).set(place.name, inode, clock + lentMs);
     }
   }
