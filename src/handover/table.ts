@@ -2,31 +2,13 @@
 import * as xdr from '../xdr/index.js';
 import { type Cell, type Cells, LARGEST_RECORD } from './cells.js';
 
-/** Encodes into one buffer, again and again. Some rows are written for each name of a listing. */
-class Scratch extends xdr.Writer {
-  readonly words = new Uint32Array(LARGEST_RECORD / 4);
-  readonly #room = new Uint8Array(this.words.buffer);
-  readonly #view = new DataView(this.words.buffer);
-  end = 0;
+/** Every record is encoded here first. One that overflows it is too long for any cell. */
+let scratch: { readonly bytes: Buffer; readonly words: Uint32Array } | undefined;
 
-  override uint32(value: number): void {
-    this.#view.setUint32(this.end, value);
-    this.end += 4;
-  }
-
-  override uint64(value: bigint): void {
-    this.#view.setBigUint64(this.end, value);
-    this.end += 8;
-  }
-
-  override bytes(bytes: Buffer): void {
-    this.#view.setUint32(this.end + (bytes.length & ~3), 0);
-    this.#room.set(bytes, this.end);
-    this.end += xdr.padded(bytes.length);
-  }
+function newScratch(): NonNullable<typeof scratch> {
+  const words = new Uint32Array(LARGEST_RECORD / 4);
+  return { words, bytes: Buffer.from(words.buffer) };
 }
-
-let scratch: Scratch | undefined;
 
 export class Row<T> {
   constructor(
@@ -123,9 +105,9 @@ export class Table<T> {
 
   /** For Row alone. */
   write(value: T, mark: number, secondMark: number, replaced: Cell): Cell {
-    scratch ??= new Scratch();
-    scratch.end = 0;
-    this.codec.encode(scratch, value);
-    return this.cells.write(this.kind, scratch.words, scratch.end, mark, secondMark, replaced);
+    scratch ??= newScratch();
+    const writer = new xdr.Writer(scratch.bytes);
+    this.codec.encode(writer, value);
+    return this.cells.write(this.kind, scratch.words, writer.length, mark, secondMark, replaced);
   }
 }

@@ -60,11 +60,16 @@ const COPY_BELOW = 2048;
 const BIG = new DataView(new ArrayBuffer(8));
 
 export class Writer {
-  #buffer = Buffer.allocUnsafe(FIRST_CHUNK);
+  #buffer: Buffer;
   #start = 0;
   #position = 0;
   readonly #chunks: Buffer[] = [];
   #chunkedLength = 0;
+
+  /** It writes to `room` for as long as that lasts. */
+  constructor(room: Buffer = Buffer.allocUnsafe(FIRST_CHUNK)) {
+    this.#buffer = room;
+  }
 
   get length(): number {
     return this.#chunkedLength + this.#position - this.#start;
@@ -73,20 +78,25 @@ export class Writer {
   uint32(value: number): void {
     if (value >>> 0 !== value) throw new XdrError(`${value} is not an unsigned 32-bit number`);
     const position = this.#reserve(4);
-    this.#buffer.writeUInt32BE(value, position);
+    // Node's own method checks all over again.
+    const buffer = this.#buffer;
+    buffer[position] = value >>> 24;
+    buffer[position + 1] = value >>> 16;
+    buffer[position + 2] = value >>> 8;
+    buffer[position + 3] = value;
   }
 
   uint64(value: bigint): void {
-    const position = this.#reserve(8);
     BIG.setBigUint64(0, value);
-    this.#buffer.writeUInt32BE(BIG.getUint32(0), position);
-    this.#buffer.writeUInt32BE(BIG.getUint32(4), position + 4);
+    this.uint32(BIG.getUint32(0));
+    this.uint32(BIG.getUint32(4));
   }
 
   bytes(bytes: Buffer): void {
-    const position = this.#reserve(bytes.length);
-    this.#buffer.set(bytes, position);
-    this.#pad(bytes.length);
+    const position = this.#reserve(padded(bytes.length));
+    const buffer = this.#buffer;
+    buffer.set(bytes, position);
+    for (let at = position + bytes.length; at < this.#position; at++) buffer[at] = 0;
   }
 
   /** File data, which is referred to and not copied: it must not change until it has been sent. */
