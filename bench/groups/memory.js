@@ -6,6 +6,9 @@ import { dd, figureRow, GiB, onFreshMount, peakMemoryMiB, writeZeros } from '../
 
 const STREAM = 10 * GiB;
 const SLOW_RATE = 100;
+const READERS = 64;
+
+const memoryRow = (work, peak) => figureRow({ work, unit: 'MiB of memory', target: { atMost: 256 } }, peak);
 
 async function streamingRow(work, source, options) {
   const peak = await onFreshMount(source, options, async (mount) => {
@@ -16,7 +19,21 @@ async function streamingRow(work, source, options) {
     await run('rm', [file]);
     return peakMemoryMiB(mount.pid);
   });
-  return figureRow({ work, unit: 'MiB of memory', target: { atMost: 256 } }, peak);
+  return memoryRow(work, peak);
+}
+
+async function crowdedRow(source) {
+  const peak = await onFreshMount(source, [], async (mount) => {
+    const [read, written] = [mount.path('read'), mount.path('written')];
+    await writeZeros(read, 2 * GiB);
+    await dd(`if=${read}`, 'iflag=nocache', 'count=0');
+    const count = (2 * GiB) / MiB / READERS;
+    const readPart = (_, index) => dd(`if=${read}`, 'of=/dev/null', `skip=${index * count}`, `count=${count}`);
+    await Promise.all([writeZeros(written, 2 * GiB), ...Array.from({ length: READERS }, readPart)]);
+    await run('rm', [read, written]);
+    return peakMemoryMiB(mount.pid);
+  });
+  return memoryRow(`${READERS} readers beside a bulk writer`, peak);
 }
 
 async function slowStreamingRow() {
@@ -30,5 +47,9 @@ async function slowStreamingRow() {
 }
 
 export async function measure({ lab }) {
-  return [await streamingRow('Writing and reading 10 GiB', lab.source, []), await slowStreamingRow()];
+  return [
+    await streamingRow('Writing and reading 10 GiB', lab.source, []),
+    await slowStreamingRow(),
+    await crowdedRow(lab.source),
+  ];
 }

@@ -14,6 +14,12 @@ import { WriteMemory } from './write-behind.js';
 
 const MDS_WINDOW = 12 * MiB;
 
+/** Data that is signed or encrypted is copied on its way, and the copies take the rest of the memory for unsafe writes. */
+function narrowedWriteLimit({ flavors, options }: Core['mds']): number | undefined {
+  if (flavors.strongest === 'krb5p') return 48 * MiB;
+  return flavors.strongest === 'krb5i' || options.dial.tls !== undefined ? 64 * MiB : undefined;
+}
+
 /** File data for one mount. */
 export class Pnfs {
   readonly statistics: Statistics;
@@ -36,7 +42,7 @@ export class Pnfs {
       ),
       layouts: new LayoutRegistry(mds, devices, statistics),
       patienceMs: options.mds.options.patienceMs,
-      writeMemory: new WriteMemory(),
+      writeMemory: new WriteMemory(narrowedWriteLimit(mds)),
       mdsWindow: new Semaphore(MDS_WINDOW),
       mdsMeter: statistics.meter('mds'),
     };

@@ -44,8 +44,8 @@ export class WriteMemory extends Semaphore {
   /** For writes that wait for a ticket: room for four users who had each filled the memory. */
   readonly aside = new Semaphore(4 * MEMORY_LIMIT);
 
-  constructor() {
-    super(MEMORY_LIMIT);
+  constructor(limit: number = MEMORY_LIMIT) {
+    super(limit);
   }
 }
 

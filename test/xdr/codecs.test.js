@@ -22,6 +22,20 @@ for (const [name, codec, value, wire] of [
   t.strictSame(xdr.decode(codec, hex(wire)), value, `${name} decodes`);
 }
 
+t.test('a writer tells what it has taken since any point, also across its chunks', async (t) => {
+  const writer = new xdr.Writer();
+  const starts = [];
+  const wrong = [];
+  for (const length of [0, 3, 100, 500, 1, 5000, 7, 2048, 40]) {
+    starts.push(writer.length);
+    writer.payload(Buffer.alloc(length, length));
+    const told = starts.map((start) => Buffer.from(writer.since(start)));
+    const all = writer.toBuffer();
+    wrong.push(...starts.filter((start, index) => !told[index].equals(all.subarray(start))));
+  }
+  t.strictSame(wrong, []);
+});
+
 for (const [name, codec, wire] of [
   ['a truncated number', xdr.uint64, '00000001'],
   ['bytes over their bound', xdr.bytes(4), '00000005 0102030405000000'],

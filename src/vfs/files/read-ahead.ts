@@ -7,9 +7,14 @@ import { KiB, MiB, overlaps, roundDown } from '../../support/range.js';
 import { MAX_IO } from '../../support/slab.js';
 import type { ReadRequest } from '../file-system.js';
 import { Chunk, type Deliver } from './chunk.js';
+import { ReadTurns } from './read-turns.js';
 
 /** For all files together. When it is used up, reads go on without reading ahead. */
 const memory = new Semaphore(48 * MiB);
+
+/** For the other large reads, each of which takes a slab of MAX_IO. */
+const turns = new ReadTurns(16);
+const LARGEST_WITHOUT_A_TURN = 256 * KiB;
 
 /** A narrow window wastes less when the reader stops. A wide one keeps many servers, or a distant one, busy. */
 const NARROWEST_WINDOW = 20 * MiB;
@@ -68,7 +73,8 @@ export class ReadAhead {
   /** Reads just what is asked for, as O_DIRECT wants. */
   async readExactly(right: IoRight, request: ReadRequest, deliver: Deliver): Promise<void> {
     const { offset: start, length, ship } = request;
-    const chunk = new Chunk(this.io, right, start, start + length, ship !== undefined);
+    const endTurn = length > LARGEST_WITHOUT_A_TURN ? await turns.take() : undefined;
+    const chunk = new Chunk(this.io, right, start, start + length, ship !== undefined, endTurn);
     try {
       await chunk.arrival;
       if (chunk.failure !== undefined) throw chunk.failure;
