@@ -1,5 +1,5 @@
 /** Upgrades under a live mount, and the keeper in the foreground. */
-import { readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import t from 'tap';
@@ -52,6 +52,10 @@ t.test('an upgrade', async (t) => {
     code: 32,
     stderr: /takes only 999 or 1000\.\nIts daemon goes on/,
   });
+
+  const broken = useInstalledCopy(t);
+  rmSync(join(broken.root, 'dist/cli/daemon.bundle.js'));
+  t.match(await pnfsMount(['restart', mount.dir], { bin: broken.bin }), { code: 32, stderr: /daemon\.bundle\.js/ });
 
   const other = await useMount(t, sandbox.source, [sandbox.mountOptions, 'nokeeper']);
   t.strictSame(keepersOf(other.dir), []);

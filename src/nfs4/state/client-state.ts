@@ -34,7 +34,7 @@ export interface StateCounts {
 /** An OPEN by name, for whoever knows where to send it. */
 export interface NamedOpen {
   readonly request: Request<OpenResult>;
-  readonly options: CallOptions;
+  readonly options: Pick<CallOptions, 'credential' | 'gate' | 'atMostOnce'>;
   adopt(fileHandle: FileHandle, result: OpenResult): Hold;
   /** The same without the creation. Its `adopt` fails with EEXIST unless this one had opened the file. */
   retrace(): NamedOpen;

@@ -7,9 +7,8 @@ import { ignore } from '../../support/async.js';
 import type { Nfs4Client } from '../client.js';
 import { op } from '../wire/compound.js';
 import { Status } from '../wire/status.js';
-import { TESTS_PER_CALL } from './recovery.js';
+import { isAlive, testStateids } from './recovery.js';
 
-const ALIVE: readonly number[] = [Status.OK, Status.OLD_STATEID];
 const REVOKED: readonly number[] = [Status.EXPIRED, Status.ADMIN_REVOKED, Status.DELEG_REVOKED];
 
 export class InheritedLayouts {
@@ -28,12 +27,10 @@ export class InheritedLayouts {
     const { client } = this;
     // The seqid is not known, and a layout may not show 0. One that is too low is answered with OLD_STATEID.
     const all = [...this.#rows].map((row) => ({ row, stateid: { seqid: 1, other: row.value } }));
-    for (let start = 0; start < all.length; start += TESTS_PER_CALL) {
-      const batch = all.slice(start, start + TESTS_PER_CALL);
-      const [statuses] = await client.call([op.testStateids(batch.map(({ stateid }) => stateid))]);
-      for (const [index, { row, stateid }] of batch.entries()) {
-        const status = statuses[index] ?? Status.OK;
-        if (ALIVE.includes(status)) continue;
+    for await (const batch of testStateids(client, all)) {
+      for (const { suspect, status } of batch) {
+        if (isAlive(status)) continue;
+        const { row, stateid } = suspect;
         if (REVOKED.includes(status)) await client.call([op.freeStateid(stateid)], { sameEpoch: true }).catch(ignore);
         this.#rows.delete(row);
         row.remove();

@@ -17,7 +17,7 @@ interface HeldFile {
 }
 
 const RECLAIMS_AT_ONCE = 16;
-export const TESTS_PER_CALL = 128;
+const TESTS_PER_CALL = 128;
 
 /** An open that cannot be reclaimed is made afresh at its next use. A lock that cannot is lost. */
 export async function reclaim({ client, log }: StateContext, files: readonly HeldFile[]): Promise<void> {
@@ -70,16 +70,26 @@ function suspectsOf(file: HeldFile): Suspect[] {
   ];
 }
 
-/** Asks the server which stateids of these files it still honours, and forgets and frees the others. */
-export async function audit({ client }: StateContext, files: readonly HeldFile[]): Promise<void> {
-  const { epoch } = client;
-  const suspects = files.flatMap(suspectsOf);
+/** Gives each suspect with the status of its stateid, one call's worth at a time (RFC 5661, section 18.48). */
+export async function* testStateids<Suspect extends { readonly stateid: Stateid }>(
+  client: StateContext['client'],
+  suspects: readonly Suspect[],
+): AsyncGenerator<{ suspect: Suspect; status: number }[]> {
   for (let start = 0; start < suspects.length; start += TESTS_PER_CALL) {
     const batch = suspects.slice(start, start + TESTS_PER_CALL);
     const [statuses] = await client.call([op.testStateids(batch.map(({ stateid }) => stateid))]);
+    yield batch.map((suspect, index) => ({ suspect, status: statuses[index] ?? Status.OK }));
+  }
+}
+
+export const isAlive = (status: number): boolean => status === Status.OK || status === Status.OLD_STATEID;
+
+/** Asks the server which stateids of these files it still honours, and forgets and frees the others. */
+export async function audit({ client }: StateContext, files: readonly HeldFile[]): Promise<void> {
+  const { epoch } = client;
+  for await (const batch of testStateids(client, files.flatMap(suspectsOf))) {
     if (epoch !== client.epoch) return;
-    const isAlive = (status: number = Status.OK): boolean => status === Status.OK || status === Status.OLD_STATEID;
-    const dead = batch.filter((_, index) => !isAlive(statuses[index]));
+    const dead = batch.filter(({ status }) => !isAlive(status)).map(({ suspect }) => suspect);
     // Freed first: an OPEN by the same owner could otherwise be answered with the dead stateid.
     for (const { stateid } of dead) await client.call([op.freeStateid(stateid)], { sameEpoch: true }).catch(ignore);
     for (const suspect of dead) suspect.bury();

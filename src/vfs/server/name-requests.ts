@@ -1,6 +1,5 @@
 /** Builds the compounds that look up, list and change names. */
 import type { Attempt } from '../../handover/attempt.js';
-import type { CallOptions } from '../../nfs4/client.js';
 import { hasStatus } from '../../nfs4/errors.js';
 import { isChange } from '../../nfs4/once.js';
 import type { NamedOpen } from '../../nfs4/state/client-state.js';
@@ -187,14 +186,11 @@ export class NameRequests {
   #call<const Requests extends readonly Request[]>(
     place: Place,
     requests: Requests,
-    options: CallOptions,
+    { credential, gate, atMostOnce }: NamedOpen['options'],
   ): Promise<Results<Requests>> {
-    const attempt = this.attemptsByPlace.get(place);
-    return this.server.call(
-      place.parent,
-      requests,
-      attempt && requests.some(isChange) ? { ...options, attempt } : options,
-    );
+    const noting = this.attemptsByPlace.get(place);
+    const attempt = noting && requests.some(isChange) ? noting : undefined;
+    return this.server.call(place.parent, requests, { credential, gate, atMostOnce, attempt });
   }
 
   async #stat(fileHandle: FileHandle, credential: Credential): Promise<Attributes> {
