@@ -1,3 +1,4 @@
+import { setImmediate as turnOfTheLoop } from 'node:timers/promises';
 import t from 'tap';
 import { Slab } from '../../dist/support/slab.js';
 import { ReadAhead } from '../../dist/vfs/files/read-ahead.js';
@@ -17,7 +18,7 @@ function fileOf(mebibytes) {
 t.test('sixteen readers that divide a file fetch it once, and mostly in large reads', async (t) => {
   const PART = 16;
   const { io, lengths } = fileOf(16 * PART);
-  const readers = Array.from({ length: 16 }, () => new ReadAhead(io));
+  const readers = Array.from({ length: 16 }, () => new ReadAhead(io, {}));
   const wrong = [];
   for (let step = 0; step < PART; step++) {
     for (const [index, reader] of [...readers.entries()].reverse()) {
@@ -33,4 +34,22 @@ t.test('sixteen readers that divide a file fetch it once, and mostly in large re
   t.ok(sum(lengths) <= 1.1 * 16 * PART, `${sum(lengths)} MiB were fetched`);
   t.ok(sum(lengths.filter((length) => length === 4)) >= 8 * PART, 'half or more came in reads of 4 MiB');
   t.equal(Slab.outstanding, 0);
+});
+
+t.test('reads that queue for one server hold up none for another', async (t) => {
+  const answers = [];
+  const slow = {
+    ...fileOf(64).io,
+    read: (_right, _offset, into) => new Promise((end) => answers.push(() => end(into.length))),
+  };
+  const readOne = (io, server) => new ReadAhead(io, server).readExactly({}, { offset: 0, length: MiB }, () => {});
+  const slowServer = {};
+  const queued = Array.from({ length: 20 }, () => readOne(slow, slowServer));
+  const { io, lengths } = fileOf(1);
+  const other = readOne(io, {});
+  await turnOfTheLoop();
+  t.equal(answers.length, 16, 'the slow one has its bound');
+  t.same(lengths, [1], 'and the other has been asked');
+  for (; answers.length > 0; await turnOfTheLoop()) answers.shift()();
+  await Promise.all([...queued, other]);
 });

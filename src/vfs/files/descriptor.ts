@@ -49,7 +49,7 @@ export class Descriptor implements FileUser {
   ) {
     this.#privileges = new Privileges(server, file, hold, openFlags);
     this.locks = server.state.locksOf(hold);
-    this.#readAhead = new ReadAhead(file.io);
+    this.#readAhead = new ReadAhead(file.io, server);
     this.#failureSeenByWrite = this.#failureSeenBySync = file.reportedFailure;
   }
 

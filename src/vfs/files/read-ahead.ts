@@ -12,8 +12,9 @@ import { ReadTurns } from './read-turns.js';
 /** For all files together. When it is used up, reads go on without reading ahead. */
 const memory = new Semaphore(48 * MiB);
 
-/** For the other large reads, each of which takes a slab of MAX_IO. */
-const turns = new ReadTurns(16);
+/** For the other large reads, each of which takes a slab of MAX_IO. In one queue, a slow server would set the pace of all. */
+const turnsByServer = new WeakMap<object, ReadTurns>();
+const TURNS = 16;
 const LARGEST_WITHOUT_A_TURN = 256 * KiB;
 
 /** A narrow window wastes less when the reader stops. A wide one keeps many servers, or a distant one, busy. */
@@ -50,6 +51,7 @@ const KERNEL_REQUESTS_AHEAD = 4;
 export class ReadAhead {
   /** In order and without gaps. */
   readonly #chunks: Chunk[] = [];
+  readonly #turns: ReadTurns;
   #version: number;
   #window = NARROWEST_WINDOW;
   #runStart = 0;
@@ -58,7 +60,13 @@ export class ReadAhead {
   #mayHaveParked = false;
   #idleTimer: NodeJS.Timeout | undefined;
 
-  constructor(private readonly io: FileIo) {
+  /** `server` only stands for the file's MDS. */
+  constructor(
+    private readonly io: FileIo,
+    server: object,
+  ) {
+    this.#turns = turnsByServer.get(server) ?? new ReadTurns(TURNS);
+    turnsByServer.set(server, this.#turns);
     this.#version = io.version;
   }
 
@@ -73,7 +81,7 @@ export class ReadAhead {
   /** Reads just what is asked for, as O_DIRECT wants. */
   async readExactly(right: IoRight, request: ReadRequest, deliver: Deliver): Promise<void> {
     const { offset: start, length, ship } = request;
-    const endTurn = length > LARGEST_WITHOUT_A_TURN ? await turns.take() : undefined;
+    const endTurn = length > LARGEST_WITHOUT_A_TURN ? await this.#turns.take() : undefined;
     const chunk = new Chunk(this.io, right, start, start + length, ship !== undefined, endTurn);
     try {
       await chunk.arrival;
