@@ -53,3 +53,16 @@ t.test('reads that queue for one server hold up none for another', async (t) => 
   for (; answers.length > 0; await turnOfTheLoop()) answers.shift()();
   await Promise.all([...queued, other]);
 });
+
+t.test('what a reader waits for is asked for before what is read ahead', async (t) => {
+  const offsets = [];
+  const { io } = fileOf(64);
+  const read = (right, offset, into) => {
+    offsets.push(offset / MiB);
+    return io.read(right, offset, into);
+  };
+  const reader = new ReadAhead({ ...io, read }, {});
+  await reader.read({}, { offset: 40 * MiB, length: MiB }, () => {});
+  reader.drop();
+  t.same(offsets.slice(0, 2), [40, 41]);
+});

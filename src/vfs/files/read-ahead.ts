@@ -81,7 +81,8 @@ export class ReadAhead {
   /** Reads just what is asked for, as O_DIRECT wants. */
   async readExactly(right: IoRight, request: ReadRequest, deliver: Deliver): Promise<void> {
     const { offset: start, length, ship } = request;
-    const endTurn = length > LARGEST_WITHOUT_A_TURN ? await this.#turns.take() : undefined;
+    // Even a wait for a free turn would let the caller's reads ahead leave first.
+    const endTurn = length > LARGEST_WITHOUT_A_TURN ? (this.#turns.tryTake() ?? (await this.#turns.take())) : undefined;
     const chunk = new Chunk(this.io, right, start, start + length, ship !== undefined, endTurn);
     try {
       await chunk.arrival;

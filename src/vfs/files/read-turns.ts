@@ -11,13 +11,12 @@ const PERIOD_MS = 200;
 const PERIODS_THAT_COUNT = 10;
 
 interface Turn {
-  readonly start: (end: () => void) => void;
   periods: number;
 }
 
 export class ReadTurns {
   readonly #counted = new Set<Turn>();
-  readonly #waiting: Turn[] = [];
+  readonly #waiting: ((end: () => void) => void)[] = [];
   #hasOneEnded = false;
   #timer: NodeJS.Timeout | undefined;
 
@@ -26,20 +25,28 @@ export class ReadTurns {
   /** Gives the function that ends the turn. */
   take(): Promise<() => void> {
     return new Promise((start) => {
-      this.#waiting.push({ start, periods: 0 });
+      this.#waiting.push(start);
       this.#admit();
     });
   }
 
+  /** The same, if a turn is free. Then nobody waits. */
+  tryTake(): (() => void) | undefined {
+    return this.#counted.size < this.capacity ? this.#begin() : undefined;
+  }
+
+  #begin(): () => void {
+    const turn = { periods: 0 };
+    this.#counted.add(turn);
+    return () => {
+      this.#hasOneEnded = true;
+      this.#counted.delete(turn);
+      this.#admit();
+    };
+  }
+
   #admit(): void {
-    for (const turn of this.#waiting.splice(0, this.capacity - this.#counted.size)) {
-      this.#counted.add(turn);
-      turn.start(() => {
-        this.#hasOneEnded = true;
-        this.#counted.delete(turn);
-        this.#admit();
-      });
-    }
+    for (const start of this.#waiting.splice(0, this.capacity - this.#counted.size)) start(this.#begin());
     if (this.#waiting.length > 0) this.#timer ??= setTimeout(() => this.#review(), PERIOD_MS);
   }
 
@@ -48,7 +55,7 @@ export class ReadTurns {
     this.#timer = undefined;
     this.#hasOneEnded = false;
     for (const turn of this.#counted) if (isStuck || ++turn.periods >= PERIODS_THAT_COUNT) this.#counted.delete(turn);
-    if (isStuck) for (const { start } of this.#waiting.splice(0)) start(() => {});
+    if (isStuck) for (const start of this.#waiting.splice(0)) start(() => {});
     this.#admit();
   }
 }
