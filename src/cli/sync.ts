@@ -49,13 +49,17 @@ async function save(
   return { unsaved, isWaiting: unsaved.length > 0 && (await client.status()).memory.unsavedBytes > 0 };
 }
 
+/** A successor that waits for the server is given the same time as the server. */
+const reach = (path: string, { timeout }: SyncFlags): Promise<ControlClient> =>
+  ControlClient.open(path, timeout === undefined ? undefined : 1000 * secondsOf('--timeout', timeout));
+
 const notSaved = (unsaved: readonly string[], remedy: string): UserError =>
   new UserError(`the server does not have all that was written to: ${unsaved.join(', ')}`, remedy);
 
 const WRITE_AGAIN = "Write these files again. The mount's log says what went wrong.";
 
 export async function sync(directory: string, flags: SyncFlags): Promise<void> {
-  const client = await ControlClient.open(directory);
+  const client = await reach(directory, flags);
   const { unsaved, isWaiting } = await save(client, flags).finally(() => client.close());
   if (isWaiting)
     throw notSaved(unsaved, 'The mount keeps the data, and goes on trying. Run this again, or give --timeout.');
@@ -65,7 +69,7 @@ export async function sync(directory: string, flags: SyncFlags): Promise<void> {
 export async function umount(directory: string, flags: SyncFlags): Promise<void> {
   const { mountPoint, path } = findOurMount(directory);
   if (path !== mountPoint) throw new UserError(`${path} is not a mount point.`, `Name ${mountPoint}.`, ExitCode.usage);
-  const client = await ControlClient.open(mountPoint).catch(async (error: unknown) => {
+  const client = await reach(mountPoint, flags).catch(async (error: unknown) => {
     if (!(error instanceof NoDaemon) || !flags.force) throw error;
     await unmountIfIdle(mountPoint, true);
     throw new UserError(

@@ -53,8 +53,8 @@ export class ControlClient {
   }
 
   /** `path` is a mount point, or lies in the mount. */
-  static async open(path: string): Promise<ControlClient> {
-    return ControlClient.of(findOurMount(path));
+  static async open(path: string, limitMs?: number): Promise<ControlClient> {
+    return ControlClient.of(findOurMount(path), limitMs);
   }
 
   /** During a handover it waits for the successor, for `limitMs` at most. */
