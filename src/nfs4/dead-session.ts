@@ -13,6 +13,7 @@ import { decodeRequests, progressAfter } from './once.js';
 import { Registration } from './registration.js';
 import { SESSION_GONE } from './session.js';
 import type { KeeperOptions } from './session-keeper.js';
+import type { Reply } from './wire/compound.js';
 import type { Request } from './wire/operation.js';
 
 type Sent = Extract<Progress, { kind: 'sent' }>;
@@ -22,6 +23,16 @@ const TRIES_WORTH_A_WORD = 8;
 
 /** A server may fence a client that refuses a callback. After silence it only tries again. */
 const NO_CALLBACKS = { onCall: async () => undefined, onPrimaryLost: ignore };
+
+const isNobodyListening = (failure: unknown): boolean =>
+  failure instanceof RpcError && systemCodeOf(failure.cause) === 'ECONNREFUSED';
+
+/** A new link gives up at its first failure. But the session may well be there, and still have the reply. */
+function delayIfCutOff(error: unknown): Reply {
+  const isCutOff = error instanceof RpcError && ['unreachable', 'disconnected', 'timeout'].includes(error.code);
+  if (!isCutOff || isNobodyListening(error)) throw error;
+  return { status: 'DELAY', results: [] };
+}
 
 export class DeadSession {
   readonly #link: Link;
@@ -58,9 +69,9 @@ export class DeadSession {
       await this.#link.admit(credential, flavor, STEP_MS);
       for (let attempt = 0; ; attempt++) {
         const call = { minorVersion, credential, flavor, deadline: Infinity, requests: ifAwaited };
-        const { status, results } = await this.#link.transmit(call);
+        const { status, results } = await this.#link.transmit(call).catch(delayIfCutOff);
         if (results.length > 0 && status !== 'RETRY_UNCACHED_REP') return progressAfter(requests, results);
-        // The server is still at work on the first copy.
+        // The server is still at work on the first copy, or has not been reached.
         if (status !== 'DELAY') return { kind: 'doubtful' };
         await sleep(backoffMs(attempt, 5, 1000));
       }
@@ -80,8 +91,7 @@ export class DeadSession {
         await this.#registration.destroySession(id, deadline);
       };
       const failure = await destroy().then(ignore, (error: unknown) => error);
-      const isNobodyListening = failure instanceof RpcError && systemCodeOf(failure.cause) === 'ECONNREFUSED';
-      if (failure === undefined || hasStatus(failure, ...SESSION_GONE) || isNobodyListening) break;
+      if (failure === undefined || hasStatus(failure, ...SESSION_GONE) || isNobodyListening(failure)) break;
       if (attempt === TRIES_WORTH_A_WORD || (attempt === 0 && failure instanceof RpcError))
         this.options.log.warn(
           { server: this.#link.name, reason: messageOf(failure) },

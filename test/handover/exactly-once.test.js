@@ -53,6 +53,13 @@ t.test('the other changes', async (t) => {
   t.equal((await app.stat('plain')).nlink, 2);
 });
 
+t.test('the successor loses its first connection as it asks for the outcome', async (t) => {
+  await sandbox.inject('mds', { operation: 'open', reply: 'reset' });
+  await app.close(await dying(t, 'an exclusive creation', () => app.create('reset@unsent', 0o644, O_EXCL)));
+  await sandbox.inject('mds', { operation: 'create', reply: 'reset' });
+  await dying(t, 'mkdir', () => app.mkdir('reset directory@unsent'));
+});
+
 t.test("another's file is not taken for one's own", async (t) => {
   // The kernel has been told that the name is free, so it is the server that refuses.
   await t.rejects(app.stat('taken@unheard'), { code: 'ENOENT' });
