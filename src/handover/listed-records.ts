@@ -1,7 +1,7 @@
 /**
  * The two records that each entry of a listing needs: its node and its name. They are stored straight into their cells,
- * and held as bare cells. Codecs and rows would add a tenth to a listing's time. The bytes are as records.ts declares
- * them, and a test compares the two.
+ * and held as bare cells. With codecs and rows, keeping a listing would cost about twice as much. The bytes are as
+ * records.ts declares them, and a test compares the two.
  */
 import { type Cell, type Cells, HEADER_SIZE, offsetOf } from './cells.js';
 import type { RecordOf } from './records.js';
